@@ -1,0 +1,1 @@
+"""The pseudo-marginal chain and its tuning, in NumPy and SciPy alone."""

@@ -1,0 +1,218 @@
+"""One chain from start to finish: transitions grouped into draws, with their statistics."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pymc_apm.mcmc import optimal
+from pymc_apm.mcmc.epochs import Epochs
+from pymc_apm.mcmc.estimator import Array, BuiltIn, Estimator, FromNormals
+from pymc_apm.mcmc.likelihood import Likelihood
+from pymc_apm.mcmc.messages import Outbox
+from pymc_apm.mcmc.proposal import Proposal
+from pymc_apm.mcmc.settings import Settings
+from pymc_apm.mcmc.snapshot import pack, unpack
+from pymc_apm.mcmc.start import find_start
+from pymc_apm.mcmc.streams import Stream
+from pymc_apm.mcmc.walker import Target, Tuning, Walker
+from pymc_apm.mcmc.warmup.correlation import FIRST_CORRELATION
+from pymc_apm.mcmc.warmup.noise import NOISELESS
+from pymc_apm.mcmc.warmup.schedule import Warmup, default_target_sigma
+
+STATISTICS: dict[str, type] = {
+    "n_particles": np.int64,
+    "sigma_hat": np.float64,
+    "target_sigma": np.float64,
+    "correlation": np.float64,
+    "accept_rate": np.float64,
+    "steps_per_draw": np.int64,
+    "estimator_calls": np.int64,
+    "zero_estimates": np.int64,
+    "log_likelihood_estimate": np.float64,
+    "estimate_seed": np.int64,
+    "estimate_particles": np.int64,
+}
+#: The ``estimate_seed`` of a correlated chain, whose estimates no single seed repeats.
+NO_SEED = -1
+
+_AUDIT_EVERY = 50  # warm-up draws
+_MANY_PARTICLES = 1000
+
+
+def same_estimate(first: float, second: float) -> bool:
+    """Whether two log densities differ by no more than rounding."""
+    return math.isclose(first, second, rel_tol=1e-10, abs_tol=1e-8)
+
+
+def _first_tuning(settings: Settings, position: Array) -> Tuning:
+    dimension, walk = position.size, settings.walk
+    root = 0.1 * np.eye(dimension)
+    if walk is not None and walk.cov is not None:
+        root = np.linalg.cholesky(walk.cov)
+    scale = (walk and walk.scale) or optimal.walk_scale(dimension)
+    return Tuning(
+        Proposal(position, root, scale),
+        settings.n_particles,
+        FIRST_CORRELATION if settings.correlation == "auto" else settings.correlation,
+        default_target_sigma(settings, dimension),
+        settings.steps_per_draw or 1,
+    )
+
+
+class Chain:
+    """A pseudo-marginal chain. Call `start` or `restore`, then `draw` repeatedly."""
+
+    def __init__(self, target: Target, estimator: Estimator, settings: Settings) -> None:
+        self.target = target
+        self.settings = settings
+        self.likelihood = Likelihood(estimator, target.describe)
+        self.walker: Walker
+        self.warmup: Warmup | None = None
+        self.epochs: Epochs | None = None
+        self.outbox = Outbox()
+        self.warming_up = True
+        self.draws = 0  # since the start, then since the end of tuning
+
+    def start(self, position: Array, key: list[int]) -> None:
+        """Begin at ``position``, with the random numbers that belong to ``key``."""
+        settings = self.settings
+        self._make_walker(Stream(key), _first_tuning(settings, position))
+        self.place(position)
+        self._audit()
+        position = self.walker.state.position
+        if settings.needs_warmup:
+            self.warmup = Warmup.begin(settings, position.size)
+        if settings.epochs is not None:
+            self.epochs = Epochs(position, np.zeros(position.size))
+
+    def place(self, position: Array) -> None:
+        """Put the chain at or near ``position``, with a new estimate."""
+        self.walker.state = find_start(self.walker, position, self.settings)
+
+    def _make_walker(self, stream: Stream, tuning: Tuning) -> None:
+        self.walker = Walker(self.target, self.likelihood, stream, tuning)
+        self.walker.keeps_auxiliary = self.settings.epochs is not None and self.likelihood.recycles
+
+    def update_prior(self) -> None:
+        """Follow a change in variables that the estimator cannot see; the estimate stays."""
+        state = self.walker.state
+        state.log_prior = self.target.evaluate(state.position)[0]
+
+    def stop_tuning(self) -> None:
+        """Freeze what warm-up has learnt."""
+        if self.warmup is not None:
+            self.warmup.finish(self.walker, self.settings, self.outbox)
+        self.warmup, self.warming_up, self.draws = None, False, 0
+        self.walker.progress.stalled = 0
+        n, estimator = self.walker.tuning.n_particles, self.likelihood.estimator
+        could_correlate = isinstance(estimator, FromNormals) or not isinstance(estimator, BuiltIn)
+        uncorrelated = self.settings.learns_particles and self.settings.correlation is None
+        if n >= _MANY_PARTICLES and uncorrelated and could_correlate:
+            self.outbox.send("try_correlation", n=n)
+
+    def draw(self) -> dict[str, Any]:
+        """Make one draw's transitions and return its statistics."""
+        walker, likelihood = self.walker, self.likelihood
+        tuning = walker.tuning
+        self.draws += 1
+        steps, accepted = tuning.steps_per_draw, 0
+        if self.warmup is None and self.epochs is None:
+            for _ in range(steps):
+                accepted += walker.transition()
+        else:
+            if self.warmup is not None and self.settings.steps_per_draw is None:
+                steps = self.warmup.steps_per_draw(walker.state.position.size)
+            for _ in range(steps):
+                accepted += self._adaptive_transition()
+            if self.warmup is not None and self.draws % _AUDIT_EVERY == 0:
+                self._audit()
+        if not accepted and not self.warming_up:
+            self._watch_for_sticking()
+
+        state = walker.state
+        calls, zeros = likelihood.calls, likelihood.zeros
+        likelihood.calls = likelihood.zeros = 0
+        return {
+            "n_particles": tuning.n_particles,
+            "sigma_hat": tuning.sigma_hat,
+            "target_sigma": tuning.target_sigma,
+            "correlation": tuning.correlation or 0.0,
+            "accept_rate": accepted / steps,
+            "steps_per_draw": steps,
+            "estimator_calls": calls,
+            "zero_estimates": zeros,
+            "log_likelihood_estimate": state.log_estimate,
+            "estimate_seed": state.seed if state.normals is None else NO_SEED,
+            "estimate_particles": state.n_particles,
+        }
+
+    def _adaptive_transition(self) -> bool:
+        walker, settings, warmup = self.walker, self.settings, self.warmup
+        searching = warmup is not None and warmup.search is not None
+        moved = warmup.move(walker, settings, self.outbox) if warmup else walker.transition()
+        if self.epochs is not None and settings.epochs is not None:
+            if searching:  # Algorithm 1 begins where the search ends
+                self.epochs.anchor = walker.state.position
+                return moved
+            self.epochs.update(walker, settings.epochs, settings.max_particles)
+            tuning = walker.tuning
+            if tuning.n_particles >= settings.max_particles and (
+                tuning.sigma_hat > 1.5 * tuning.target_sigma
+            ):
+                details = {"sigma": tuning.sigma_hat, "target": tuning.target_sigma}
+                self.outbox.send("max_particles", n=tuning.n_particles, **details)
+        return moved
+
+    def _audit(self) -> None:
+        """Check that the estimate depends on its seed, and on nothing else."""
+        walker = self.walker
+        state = walker.state
+        if not same_estimate(walker.repeat(state).log_estimate, state.log_estimate):
+            self.outbox.send("global_randomness")
+        elif walker.tuning.sigma_hat <= NOISELESS and state.normals is None:
+            if isinstance(self.likelihood.estimator, BuiltIn):
+                return
+            larger = replace(state, n_particles=state.n_particles + 1)
+            # Counts of hits can tie by chance, so one repeat of the value proves little.
+            if not same_estimate(walker.repeat(larger).log_estimate, state.log_estimate) and all(
+                walker.repeat(replace(larger, seed=seed)).log_estimate
+                == walker.repeat(larger).log_estimate
+                for seed in walker.stream.seeds(30)
+            ):
+                self.outbox.send("frozen_randomness")
+
+    def _watch_for_sticking(self) -> None:
+        walker = self.walker
+        stalled = walker.progress.stalled
+        draws = stalled // walker.tuning.steps_per_draw
+        # Every long run has long stalls; they matter when they are a real part of it.
+        if stalled >= 200 and draws >= max(50, self.draws // 20) and "stuck" not in self.outbox.sent:
+            where = self.target.describe(walker.state.position)
+            self.outbox.send("stuck", draws=draws, estimate=walker.state.log_estimate, where=where)
+
+    def snapshot(self) -> dict[str, Any]:
+        """Return the whole state between two draws, as plain data."""
+        walker = self.walker
+        return pack(
+            {
+                "stream": walker.stream,
+                "tuning": walker.tuning,
+                "state": walker.state,
+                "progress": walker.progress,
+                "warmup": self.warmup,
+                "epochs": self.epochs,
+                "outbox": self.outbox,
+                "warming_up": self.warming_up,
+                "draws": self.draws,
+            }
+        )
+
+    def restore(self, snapshot: dict[str, Any]) -> None:
+        """Continue from a `snapshot`."""
+        saved = unpack(snapshot)
+        self._make_walker(saved["stream"], saved["tuning"])
+        self.walker.state, self.walker.progress = saved["state"], saved["progress"]
+        self.warmup, self.epochs, self.outbox = saved["warmup"], saved["epochs"], saved["outbox"]
+        self.warming_up, self.draws = saved["warming_up"], saved["draws"]

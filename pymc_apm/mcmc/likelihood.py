@@ -1,0 +1,134 @@
+"""Calls to the user's estimator: seeded, counted and checked."""
+
+import copy
+import math
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+import numpy as np
+
+from pymc_apm.mcmc.estimator import Array, Estimator, RecyclingEstimator, Values
+from pymc_apm.mcmc.streams import Reseeder
+
+
+class EstimatorError(RuntimeError):
+    """The estimator failed or returned something that is not a log estimate."""
+
+
+def format_values(values: Values) -> str:
+    """Write parameter values on one line, long arrays abridged."""
+    with np.printoptions(threshold=30, linewidth=10_000):
+        return ", ".join(f"{name}={np.asarray(value)}" for name, value in values.items())
+
+
+def _as_log_estimate(value: Any) -> float:
+    """Return ``value`` as a float below +inf; otherwise raise what is wrong with it."""
+    if value is None:
+        raise EstimatorError("returned None. Does it end with a return statement?")
+    array = np.asarray(value)
+    if array.dtype.kind not in "fiu":
+        raise EstimatorError(f"returned {value!r:.80}. It must return one real number.")
+    if array.size != 1:
+        raise EstimatorError(
+            f"returned an array of shape {array.shape}. It must return one number: "
+            "the log of the mean weight, summed over independent observations."
+        )
+    number = float(array.item())
+    if not number < math.inf:
+        raise EstimatorError(
+            f"returned {'NaN' if math.isnan(number) else '+inf'}. Work in log space "
+            "(scipy.special.logsumexp), and return -inf for an estimate of zero."
+        )
+    return number
+
+
+class Likelihood:
+    """Runs an estimator so that each estimate is a function of (params, N, seed).
+
+    ``where`` is whatever identifies the point to the caller; ``describe(where)`` writes it out
+    when a call fails. The params themselves will not do, as the estimator may overwrite them.
+    """
+
+    def __init__(self, estimator: Estimator, describe: Callable[[Any], str]) -> None:
+        self.estimator: Any = estimator
+        self.describe = describe
+        self.recycles = isinstance(estimator, RecyclingEstimator)
+        self.generator = Reseeder()
+        self.calls = 0
+        self.zeros = 0
+
+    def estimate(self, params: Values, n: int, seed: int, where: Any) -> float:
+        """Return a log estimate from fresh auxiliary variables."""
+        try:
+            value = self.estimator(params, n, self.generator(seed))
+        except Exception as error:
+            self._fail(error, n, where)
+        if isinstance(value, float) and -math.inf < value < math.inf:
+            self.calls += 1
+            return float(value)
+        return self._checked(value, n, where)
+
+    def draw(self, params: Values, n: int, seed: int, where: Any) -> Any:
+        """Draw the auxiliary variables of a `RecyclingEstimator`."""
+        return self._guarded(self.estimator.draw, n, where, params, n, self.generator(seed))
+
+    def move(self, auxiliary: Any, source: Values, target: Values, n: int, where: Any) -> Any:
+        """Apply the map h of a `RecyclingEstimator`."""
+        return self._guarded(self.estimator.move, n, where, auxiliary, source, target)
+
+    def estimate_from(self, params: Values, auxiliary: Any, n: int, where: Any) -> float:
+        """Return the log estimate for given auxiliary variables, which stay untouched."""
+        value = self._guarded(self.estimator.estimate, n, where, params, copy.deepcopy(auxiliary))
+        return self._checked(value, n, where)
+
+    def nudge(self, normals: Array, correlation: float, seed: int) -> Array:
+        """Return standard normals with the given correlation to ``normals``."""
+        moved = self.generator(seed).standard_normal(np.shape(normals))
+        moved *= math.sqrt(1 - correlation**2)
+        moved += correlation * normals
+        return moved
+
+    def _guarded(self, function: Callable[..., Any], n: int, where: Any, *arguments: Any) -> Any:
+        try:
+            return function(*arguments)
+        except Exception as error:
+            self._fail(error, n, where)
+
+    def _checked(self, value: Any, n: int, where: Any) -> float:
+        try:
+            number = _as_log_estimate(value)
+        except (EstimatorError, ValueError) as error:
+            self._fail(error, n, where)
+        self.calls += 1
+        self.zeros += number == -math.inf
+        return number
+
+    def _fail(self, error: Exception, n: int, where: Any) -> NoReturn:
+        # Numba reports a Ctrl-C that lands in compiled code as a SystemError.
+        cause: BaseException | None = error
+        while isinstance(cause, SystemError):
+            cause = cause.__cause__ or cause.__context__
+        if isinstance(cause, KeyboardInterrupt):
+            raise cause from None
+        own = isinstance(error, EstimatorError)
+        problem = str(error) if own else f"raised {type(error).__name__}: {error}"
+        raise EstimatorError(
+            f"The estimator {problem}\nIt was called with N={n} at {self.describe(where)}"
+        ) from (None if own else error)
+
+
+def noise_level(log_estimates: Any) -> float:
+    """Return σ̂, the standard deviation of log estimates, extended to estimates of zero.
+
+    A share p of zeros adds -log(1 - p) to the variance: log-normal noise with that σ̂ has the
+    same relative variance. With fewer than two estimates above zero, σ̂ is infinite.
+    """
+    logs = np.asarray(log_estimates, dtype=float)
+    finite = logs[logs > -np.inf]
+    if finite.size < 2:
+        return math.inf
+    with np.errstate(over="ignore", invalid="ignore"):
+        variance = float(np.var(finite - finite[0], ddof=1))
+    if not variance < math.inf:
+        return math.inf
+    return math.sqrt(variance - math.log(finite.size / logs.size))

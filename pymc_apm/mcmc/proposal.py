@@ -1,0 +1,114 @@
+"""Proposals: a random walk, mixed with independent draws from a fitted Student-t."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import linalg
+
+from pymc_apm.mcmc.checks import positive_number
+from pymc_apm.mcmc.estimator import Array
+from pymc_apm.mcmc.streams import SEED_LIMIT
+
+#: (vector, log density of the fit there, log uniform, seed of the estimate). The vector is the
+#: proposed position, or a random-walk increment when the density is None.
+Move = tuple[Array, float | None, float, int]
+
+BLOCK = 256
+
+
+class RandomWalk:
+    """A Gaussian random-walk proposal with covariance ``scale**2 * cov / d``.
+
+    It moves the d values of the step's variables, flattened in the order of ``vars``, on the
+    sampler's scale: a positive variable is moved as its log unless it has
+    ``default_transform=None``.
+
+    Parameters
+    ----------
+    cov : array_like, optional
+        A d × d positive definite matrix (a number will do for d = 1), best the posterior
+        covariance. It is never adapted. By default it is learnt in warm-up.
+    scale : float, optional
+        Never adapted when given. The default is the optimum for d dimensions (2.0 to 2.56),
+        which warm-up corrects when it also learns ``cov``.
+    """
+
+    def __init__(self, cov: ArrayLike | None = None, scale: float | None = None) -> None:
+        self.scale = None if scale is None else positive_number("scale", scale)
+        self.cov = None if cov is None else _checked_covariance(cov)
+
+    def __repr__(self) -> str:
+        cov = None if self.cov is None else self.cov.tolist()
+        return f"RandomWalk(cov={cov}, scale={self.scale})"
+
+
+def _checked_covariance(cov: ArrayLike) -> Array:
+    matrix = np.atleast_2d(np.array(cov, dtype=float))
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+        raise ValueError(
+            f"cov must be a square matrix, got shape {np.shape(cov)}. "
+            "For a vector of variances, pass np.diag(variances)."
+        )
+    advice = "Pass a posterior covariance, or leave cov out to have it learnt."
+    if not np.isfinite(matrix).all():
+        raise ValueError(f"cov holds NaN or infinite values. {advice}")
+    spread = np.sqrt(np.abs(np.diag(matrix)))
+    if (np.abs(matrix - matrix.T) > 1e-6 * np.outer(spread, spread)).any():
+        raise ValueError(f"cov must be symmetric and positive definite. {advice}")
+    try:
+        np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        raise ValueError(f"cov must be positive definite. {advice}") from None
+    return matrix
+
+
+def multiply_rows(matrix: Array, rows: Array) -> Array:
+    """Apply ``matrix`` to each row, without BLAS, whose last bits vary with its thread count."""
+    return np.einsum("ij,nj->ni", matrix, rows)
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """With probability ``fit_share`` a Student-t draw, otherwise a random-walk step.
+
+    Each of the two moves leaves the posterior invariant by itself, so each is accepted by its
+    own ratio. They share ``root``, a Cholesky factor of the posterior's spread.
+    """
+
+    mean: Array
+    root: Array
+    scale: float
+    dof: float = 4.0
+    fit_share: float = 0.0
+
+    @cached_property
+    def inverse_root(self) -> Array:
+        return linalg.lapack.dtrtri(self.root, lower=1)[0]
+
+    def squared_length(self, difference: Array) -> float:
+        """Return the squared length of ``difference`` in posterior standard deviations."""
+        white = self.inverse_root.dot(difference)
+        return float(white.dot(white))
+
+    def log_fit(self, position: Array) -> float:
+        """Return the Student-t's log density, up to a constant."""
+        distance = self.squared_length(position - self.mean)
+        return -0.5 * (self.dof + self.mean.size) * math.log1p(distance / self.dof)
+
+    def draw_moves(self, rng: np.random.Generator) -> list[Move]:
+        """Draw all that a block of transitions needs; one by one it would dominate their cost."""
+        dimension = self.mean.size
+        normals = rng.standard_normal((BLOCK, dimension))
+        log_uniforms = (-rng.standard_exponential(BLOCK)).tolist()
+        seeds = rng.integers(SEED_LIMIT, size=BLOCK).tolist()
+        from_fit = rng.random(BLOCK) < self.fit_share
+        stretch = np.sqrt(self.dof / rng.chisquare(self.dof, BLOCK))
+        white = normals * np.where(from_fit, stretch, self.scale / math.sqrt(dimension))[:, None]
+        vectors = multiply_rows(self.root, white)
+        vectors[from_fit] += self.mean
+        log_fits = -0.5 * (self.dof + dimension) * np.log1p((white**2).sum(axis=1) / self.dof)
+        densities = np.where(from_fit, log_fits.astype(object), np.array(None)).tolist()
+        return list(zip(vectors, densities, log_uniforms, seeds, strict=True))

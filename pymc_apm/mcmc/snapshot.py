@@ -1,0 +1,65 @@
+"""A chain's state as plain data: dicts, lists, numbers, text and arrays.
+
+Checkpoints store this, so the names of these classes and of their fields are part of the
+checkpoint format. A change to them needs a new format version and a migration.
+"""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from pymc_apm.mcmc.epochs import Epochs
+from pymc_apm.mcmc.messages import Outbox
+from pymc_apm.mcmc.proposal import Proposal
+from pymc_apm.mcmc.streams import Stream
+from pymc_apm.mcmc.walker import Progress, State, Tuning
+from pymc_apm.mcmc.warmup.correlation import CorrelationControl
+from pymc_apm.mcmc.warmup.noise import Thermostat
+from pymc_apm.mcmc.warmup.particles import ParticleControl
+from pymc_apm.mcmc.warmup.schedule import Warmup
+from pymc_apm.mcmc.warmup.search import Search
+from pymc_apm.mcmc.warmup.windows import History, Tally, Window
+
+_RECORDS = {
+    record.__name__: record
+    for record in (
+        *(Epochs, Outbox, Proposal, Stream, Progress, State, Tuning, Warmup, Search),
+        *(CorrelationControl, ParticleControl, Thermostat, History, Tally, Window),
+    )
+}
+
+
+def pack(value: Any) -> Any:
+    """Return a copy of ``value`` made of plain data."""
+    if dataclasses.is_dataclass(value):
+        fields = {item.name: getattr(value, item.name) for item in dataclasses.fields(value)}
+        return {"record": type(value).__name__, **pack(fields)}
+    if isinstance(value, dict):
+        return {key: pack(item) for key, item in value.items()}
+    if isinstance(value, list):
+        if value and isinstance(value[0], np.ndarray):
+            return {"rows": np.array(value)}
+        return [pack(item) for item in value]
+    if isinstance(value, np.ndarray):
+        return value.copy()
+    if isinstance(value, np.generic):
+        value = value.item()
+    # As a bare float NaN differs from itself, and so would two equal states.
+    return {"nan": True} if value != value else value
+
+
+def unpack(data: Any) -> Any:
+    """Undo `pack`."""
+    if isinstance(data, list):
+        return [unpack(item) for item in data]
+    if isinstance(data, np.ndarray):
+        return data.copy()
+    if not isinstance(data, dict):
+        return data
+    if data.keys() == {"rows"}:
+        return list(data["rows"].copy())
+    if data.keys() == {"nan"}:
+        return float("nan")
+    fields = {key: unpack(item) for key, item in data.items() if key != "record"}
+    return _RECORDS[data["record"]](**fields) if "record" in data else fields

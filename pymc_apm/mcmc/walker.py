@@ -1,0 +1,176 @@
+"""The pseudo-marginal transition, and the state it carries."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
+
+from pymc_apm.mcmc.estimator import Array, Params
+from pymc_apm.mcmc.likelihood import Likelihood
+from pymc_apm.mcmc.proposal import BLOCK, Move, Proposal
+from pymc_apm.mcmc.streams import Stream
+
+
+class Target(Protocol):
+    """Everything about the posterior except the estimated likelihood."""
+
+    def evaluate(self, position: Array) -> tuple[float, Params]:
+        """Return the log prior (-inf outside the support) and fresh params for the estimator."""
+
+    def describe(self, position: Array) -> str:
+        """Write out the parameter values, for a message."""
+
+
+@dataclass(slots=True)
+class State:
+    """A position with the estimate it was accepted with, and what it takes to repeat that."""
+
+    position: Array
+    log_prior: float
+    log_estimate: float
+    n_particles: int
+    seed: int
+    normals: Array | None = None  # carried by a correlated chain
+    log_fit: float | None = None  # the Student-t's log density here, once known
+
+    @property
+    def log_target(self) -> float:
+        return self.log_prior + self.log_estimate
+
+
+@dataclass
+class Tuning:
+    """What adaptation may change."""
+
+    proposal: Proposal
+    n_particles: int
+    correlation: float | None
+    target_sigma: float
+    steps_per_draw: int = 1
+    sigma_hat: float = math.nan
+
+
+@dataclass
+class Progress:
+    """Where the chain is in its current block of moves, and since when it has not moved."""
+
+    block: int = 0
+    cursor: int = BLOCK
+    stalled: int = 0
+
+
+class Walker:
+    """One chain's position, and the ways to move it."""
+
+    def __init__(
+        self, target: Target, likelihood: Likelihood, stream: Stream, tuning: Tuning
+    ) -> None:
+        self.target = target
+        self.likelihood = likelihood
+        self.stream = stream
+        self.tuning = tuning
+        self.progress = Progress()
+        self.state: State
+        # What the latest transition saw; adaptation reads it, the next transition does not.
+        self.proposed: Array
+        self.from_fit = False
+        self.log_ratio = -math.inf
+        self.keeps_auxiliary = False
+        self.auxiliary: Any = None
+        self._moves: list[Move] = []
+
+    def transition(self) -> bool:
+        """Make one Metropolis-Hastings transition; return whether it moved."""
+        progress, current = self.progress, self.state
+        if progress.cursor == BLOCK or not self._moves:
+            self._load_moves()
+        vector, log_fit, log_uniform, seed = self._moves[progress.cursor]
+        progress.cursor += 1
+
+        if log_fit is None:
+            position, log_ratio = current.position + vector, 0.0
+        else:
+            if current.log_fit is None:
+                current.log_fit = self.tuning.proposal.log_fit(current.position)
+            position, log_ratio = vector, current.log_fit - log_fit
+        candidate = self.visit(position, seed, current.normals)
+        # The current estimate is the one it was accepted with: a fresh one would bias the chain.
+        log_ratio += candidate.log_prior - current.log_prior
+        log_ratio += candidate.log_estimate - current.log_estimate
+
+        self.proposed, self.from_fit, self.log_ratio = position, log_fit is not None, log_ratio
+        if log_uniform < log_ratio:
+            candidate.log_fit = log_fit
+            self.state = candidate
+            progress.stalled = 0
+            return True
+        progress.stalled += 1
+        return False
+
+    def visit(self, position: Array, seed: int, normals: Array | None = None) -> State:
+        """Estimate the target at ``position``, with noise correlated to ``normals`` if given."""
+        log_prior, params = self.target.evaluate(position)
+        n, correlation = self.tuning.n_particles, self.tuning.correlation
+        likelihood = self.likelihood
+        if log_prior == -math.inf:
+            self.auxiliary = None
+            return State(position, log_prior, -math.inf, n, seed)
+        if correlation is None and not self.keeps_auxiliary:
+            log_estimate = likelihood.estimate(params, n, seed, position)
+            return State(position, log_prior, log_estimate, n, seed)
+        if correlation is None or normals is None:
+            self.auxiliary = likelihood.draw(params, n, seed, position)
+        else:
+            self.auxiliary = likelihood.nudge(normals, correlation, seed)
+        log_estimate = likelihood.estimate_from(params, self.auxiliary, n, position)
+        carried = None if correlation is None else self.auxiliary
+        return State(position, log_prior, log_estimate, n, seed, carried)
+
+    def repeat(self, state: State) -> State:
+        """Compute ``state`` again from its position and its seed or normals."""
+        position, n = state.position, state.n_particles
+        log_prior, params = self.target.evaluate(position)
+        if log_prior == -math.inf:
+            log_estimate = -math.inf
+        elif state.normals is None:
+            log_estimate = self.likelihood.estimate(params, n, state.seed, position)
+        else:
+            log_estimate = self.likelihood.estimate_from(params, state.normals, n, position)
+        return replace(state, log_prior=log_prior, log_estimate=log_estimate)
+
+    def stir(self, count: int) -> float:
+        """Propose new noise at the same position, exactly; return the mean acceptance."""
+        log_uniforms = -self.stream.generator().standard_exponential(count)
+        total = 0.0
+        for seed, log_uniform in zip(self.stream.seeds(count), log_uniforms, strict=True):
+            candidate = self.visit(self.state.position, seed, self.state.normals)
+            log_ratio = candidate.log_estimate - self.state.log_estimate
+            total += math.exp(min(log_ratio, 0.0))
+            if log_uniform < log_ratio:
+                self.state = candidate
+        return total / count
+
+    def refresh(self, seed: int) -> bool:
+        """Replace the estimate by a new one unless that is zero. Inexact: for warm-up only."""
+        state = self.state
+        same_size = state.n_particles == self.tuning.n_particles
+        fresh = self.visit(state.position, seed, state.normals if same_size else None)
+        if fresh.log_estimate == -math.inf:
+            return False
+        self.state = fresh
+        self.progress.stalled = 0
+        return True
+
+    def set_proposal(self, proposal: Proposal) -> None:
+        """Switch proposals, dropping what was computed from the old one."""
+        self.tuning.proposal = proposal
+        self.progress.cursor = BLOCK
+        self.state.log_fit = None
+
+    def _load_moves(self) -> None:
+        progress = self.progress
+        if progress.cursor == BLOCK:
+            rng = self.stream.generator()
+            progress.block, progress.cursor = self.stream.used, 0
+        else:  # restored in the middle of a block
+            rng = self.stream.generator(progress.block)
+        self._moves = self.tuning.proposal.draw_moves(rng)

@@ -1,0 +1,118 @@
+"""The record that warm-up keeps of recent transitions, in bounded memory."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy import fft, stats
+
+from pymc_apm.mcmc.estimator import Array
+from pymc_apm.mcmc.walker import Walker
+
+_ROWS = 600  # kept per window
+_MOST_WINDOWS = 8
+_KEPT_SHARE = 0.7
+
+
+@dataclass
+class Tally:
+    """Totals for one kind of move."""
+
+    count: float = 0.0
+    acceptance: float = 0.0
+    squared_jumps: float = 0.0
+
+    def add(self, acceptance: float, squared_jump: float = 0.0) -> None:
+        self.count += 1
+        self.acceptance += acceptance
+        self.squared_jumps += acceptance * squared_jump
+
+
+@dataclass
+class Window:
+    """A stretch of transitions under one proposal."""
+
+    length: int
+    count: int = 0
+    rows: list[Array] = field(default_factory=list)
+    levels: list[float] = field(default_factory=list)
+    walks: Tally = field(default_factory=Tally)
+    fits: Tally = field(default_factory=Tally)
+    stirs: Tally = field(default_factory=Tally)
+
+    @property
+    def stride(self) -> int:
+        return math.ceil(self.length / _ROWS)
+
+    @property
+    def squared_jumps(self) -> float:
+        return self.walks.squared_jumps + self.fits.squared_jumps
+
+    def record(self, walker: Walker, before: Array) -> None:
+        """Note the transition that ``walker`` just made from ``before``."""
+        acceptance, jump = math.exp(min(walker.log_ratio, 0.0)), 0.0
+        if acceptance > 1e-4:
+            jump = walker.tuning.proposal.squared_length(walker.proposed - before)
+        # Capped, so that one leap out of a heavy tail does not decide the mixture.
+        (self.fits if walker.from_fit else self.walks).add(acceptance, min(jump, 8 * before.size))
+        if self.count % self.stride == 0:
+            self.rows.append(walker.state.position)
+            self.levels.append(walker.state.log_target)
+        self.count += 1
+
+
+@dataclass
+class History:
+    """The recent windows that describe the posterior; the way there is forgotten."""
+
+    windows: list[Window] = field(default_factory=list)
+    transitions: int = 0
+
+    def add(self, window: Window, spread: float) -> bool:
+        """Add a window; return whether the log posterior still rises by more than ``spread``."""
+        self.windows.append(window)
+        self.transitions += window.count
+        typical = np.median(window.levels[-1 - len(window.levels) // 3 :])
+        arrived = [np.array(old.levels) >= typical - spread for old in self.windows]
+        while len(self.windows) > 1 and arrived[0].mean() < 0.05:
+            del self.windows[0], arrived[0]
+        while len(self.windows) > _MOST_WINDOWS or (
+            self.count - self.windows[0].count >= _KEPT_SHARE * self.transitions
+        ):
+            del self.windows[0]
+        return len(self.windows) == 1 and bool(arrived[-1].argmax() > len(window.levels) / 3)
+
+    @property
+    def count(self) -> int:
+        return sum(window.count for window in self.windows)
+
+    def rows(self) -> Array:
+        return np.array([row for window in self.windows for row in window.rows])
+
+    def levels(self) -> Array:
+        return np.concatenate([window.levels for window in self.windows])
+
+    def effective_size(self) -> float:
+        """Return roughly how many independent draws the distance travelled is worth."""
+        dimension = self.windows[0].rows[0].size
+        return sum(window.squared_jumps for window in self.windows) / (2 * dimension)
+
+    def inefficiency(self) -> float:
+        """Return the transitions per independent draw of the slowest coordinate, lately."""
+        recent = self.windows[-max(2, (len(self.windows) + 1) // 2) :]
+        rows = np.array([row for window in recent for row in window.rows])
+        stride = sum(window.count for window in recent) / len(rows)
+        # Ranks and their distance from the middle, as in ArviZ's bulk ESS and r_hat.
+        ranks = stats.rankdata(rows, axis=0) - (len(rows) + 1) / 2
+        return stride * float(_autocorrelation_times(np.hstack([ranks, np.abs(ranks)])).max())
+
+
+def _autocorrelation_times(columns: Array) -> Array:
+    """Sum each column's autocorrelations while pairs of them stay positive (Geyer's rule)."""
+    length = len(columns)
+    power = np.abs(fft.rfft(columns - columns.mean(axis=0), 2 * length, axis=0)) ** 2
+    covariance = fft.irfft(power, axis=0)[: length - length % 2]
+    if length < 4 or (covariance[0] <= 0).any():
+        return np.array([float(length)])
+    pairs = (covariance[0::2] + covariance[1::2]) / covariance[0]
+    return np.maximum(2 * np.minimum.accumulate(np.maximum(pairs, 0)).sum(axis=0) - 1, 1)
