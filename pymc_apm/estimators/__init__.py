@@ -1,0 +1,1 @@
+"""Ready-made estimators and their compiled kernels."""

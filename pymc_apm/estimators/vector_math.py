@@ -1,0 +1,96 @@
+"""exp, log and the like as inline polynomials, accurate to about 1e-15.
+
+Numba calls the C library for these one element at a time. Written out, the loops around them
+vectorise, which makes them several times faster.
+"""
+
+import math
+from typing import Any
+
+import numba
+from numba.extending import intrinsic
+
+#: For loops that should vectorise. No flag here lets LLVM assume that values are finite.
+FAST: dict[str, Any] = {"fastmath": {"contract"}, "error_model": "numpy"}
+_inline = numba.njit(forceinline=True, **FAST)
+
+_LN2_HIGH = 0.693147180369123816490  # its low bits are zero, so multiples of it are exact
+_LN2_LOW = 1.90821492927058770002e-10
+_LN2 = math.log(2)
+_ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the low bits
+_SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
+_EXP_TERMS = tuple(1 / math.factorial(power) for power in range(12, -1, -1))
+_ATANH_TERMS = tuple(2 / power for power in range(19, 0, -2))
+_SINE_TERMS = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(7, -1, -1))
+_COSINE_TERMS = tuple((-1) ** k / math.factorial(2 * k) for k in range(8, -1, -1))
+
+
+def _reinterpret(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    return builder.bitcast(arguments[0], context.get_value_type(signature.return_type))
+
+
+@intrinsic
+def _bits(typing_context: Any, value: Any) -> Any:
+    return numba.int64(numba.float64), _reinterpret
+
+
+@intrinsic
+def from_bits(typing_context: Any, bits: Any) -> Any:
+    """Return the float with these 64 bits."""
+    return numba.float64(numba.int64), _reinterpret
+
+
+@intrinsic
+def _polynomial(typing_context: Any, terms: Any, x: Any) -> Any:
+    """Horner's rule, unrolled; a loop here would stop the caller's loop from vectorising."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        total = builder.extract_value(arguments[0], 0)
+        for index in range(1, len(terms)):
+            product = builder.fmul(total, arguments[1], flags=("contract",))
+            term = builder.extract_value(arguments[0], index)
+            total = builder.fadd(product, term, flags=("contract",))
+        return total
+
+    return numba.float64(terms, numba.float64), generate
+
+
+@_inline
+def exp(x: float) -> float:
+    """Return exp(x): zero below -708, and no more than exp(709)."""
+    clipped = min(max(x, -708.0), 709.0)
+    shifted = clipped * (1 / _LN2) + _ROUNDER
+    twos = shifted - _ROUNDER
+    rest = (clipped - twos * _LN2_HIGH) - twos * _LN2_LOW
+    value = _polynomial(_EXP_TERMS, rest) * from_bits((_bits(shifted) + 1023) << 52)
+    return 0.0 if x < -708.0 else value
+
+
+@_inline
+def log(x: float) -> float:
+    """Return log(x) for a positive, finite, normal x."""
+    twos = (_bits(x) - _SQRT_HALF_BITS) >> 52
+    rest = from_bits(_bits(x) - (twos << 52))
+    ratio = (rest - 1) / (rest + 1)
+    power = from_bits(_bits(_ROUNDER) + twos) - _ROUNDER
+    return power * _LN2 + ratio * _polynomial(_ATANH_TERMS, ratio * ratio)
+
+
+@_inline
+def softplus(x: float) -> float:
+    """Return log(1 + exp(x)), to full relative accuracy for any x."""
+    small = exp(-abs(x))
+    halve = small > 0.4142
+    ratio = (small - 1 if halve else small) / (small + 3 if halve else small + 2)
+    series = ratio * _polynomial(_ATANH_TERMS, ratio * ratio)
+    return max(x, 0.0) + (series + _LN2 if halve else series)
+
+
+@_inline
+def circle(turn: float) -> tuple[float, float]:
+    """Return the cosine and sine of 2π × ``turn``, for a turn within ±1/2."""
+    angle = turn * (math.pi / 2)
+    cosine = _polynomial(_COSINE_TERMS, angle * angle)
+    sine = angle * _polynomial(_SINE_TERMS, angle * angle)
+    cosine, sine = (cosine - sine) * (cosine + sine), 2 * cosine * sine
+    return (cosine - sine) * (cosine + sine), 2 * cosine * sine

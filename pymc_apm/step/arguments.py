@@ -1,0 +1,93 @@
+"""From a step's arguments to checked settings."""
+
+from numbers import Real
+from typing import Any
+
+from pymc_apm.mcmc.checks import positive_number, whole_number
+from pymc_apm.mcmc.epochs import EpochAdaptation
+from pymc_apm.mcmc.estimator import BuiltIn, FromNormals, check_signature
+from pymc_apm.mcmc.proposal import RandomWalk
+from pymc_apm.mcmc.settings import Correlation, Settings
+
+
+def make_settings(
+    estimator: Any,
+    *,
+    n_particles: Any,
+    proposal: Any,
+    correlation: Any,
+    steps_per_draw: Any,
+    adapts_particles: bool,
+    target_sigma: Any = None,
+    max_particles: Any = None,
+    adaptation: Any = None,
+) -> Settings:
+    """Check the arguments of `PM` or `APM`."""
+    check_signature(estimator, "estimator", ("params", "n", "rng"))
+    if proposal is not None and not isinstance(proposal, RandomWalk):
+        raise TypeError(f"proposal must be None or RandomWalk(...), got {proposal!r:.80}.")
+    if adaptation is not None and not isinstance(adaptation, EpochAdaptation):
+        raise TypeError(f"adaptation must be None or EpochAdaptation(...), got {adaptation!r:.80}.")
+    if target_sigma is not None:
+        target_sigma = positive_number("target_sigma", target_sigma)
+    if steps_per_draw is not None:
+        steps_per_draw = whole_number("steps_per_draw", steps_per_draw)
+    if n_particles is not None or not adapts_particles:
+        n_particles = whole_number("n_particles", n_particles)
+    max_particles = whole_number("max_particles", max_particles) if adapts_particles else n_particles
+
+    floor = estimator._least_particles if isinstance(estimator, BuiltIn) else 1
+    if n_particles is None:
+        n_particles = min(floor if floor > 1 else Settings.n_particles, max_particles)
+    if n_particles > max_particles:
+        raise ValueError(
+            f"n_particles={n_particles} exceeds max_particles={max_particles}. "
+            "Lower the first or raise the second."
+        )
+    correlation = _checked_correlation(correlation, estimator)
+    if adaptation is not None and correlation is not None:
+        raise ValueError(
+            "EpochAdaptation is defined for independent estimates only. "
+            "Leave out either correlation or adaptation."
+        )
+    return Settings(
+        n_particles=n_particles,
+        adapts_particles=adapts_particles,
+        # Someone who names a noise level wants it, even where more particles would be free.
+        least_particles=min(floor, max_particles) if target_sigma is None else 1,
+        max_particles=max_particles,
+        target_sigma=target_sigma,
+        epochs=adaptation,
+        walk=RandomWalk() if adaptation is not None and proposal is None else proposal,
+        correlation=correlation,
+        steps_per_draw=steps_per_draw,
+    )
+
+
+def _checked_correlation(correlation: Any, estimator: Any) -> Correlation:
+    if correlation is None:
+        return None
+    automatic = isinstance(correlation, str) and correlation == "auto"
+    if not automatic and not (isinstance(correlation, Real) and 0 <= float(correlation) < 1):
+        raise ValueError(
+            f'correlation must be None, "auto" or a number in [0, 1), got {correlation!r}.'
+        )
+    if not isinstance(estimator, FromNormals):
+        raise TypeError(
+            "correlation needs an estimator whose randomness is an array of standard normals: "
+            "RandomEffects, or FromNormals. To convert yours, write it as fn(params, z), using z "
+            "wherever it drew from rng (scipy.special.ndtr(z) is uniform), and pass "
+            "FromNormals(fn, shape=lambda n: (groups, n)). ParticleFilter cannot be converted."
+        )
+    return "auto" if automatic else float(correlation) or None
+
+
+def check_dimension(settings: Settings, names: list[str], dimension: int) -> None:
+    """Refuse a covariance that does not match the step's variables."""
+    cov = settings.walk and settings.walk.cov
+    if cov is not None and len(cov) != dimension:
+        raise ValueError(
+            f"cov has shape {cov.shape}, but the step moves {dimension} values "
+            f"({', '.join(names)}, flattened in that order), so it must be "
+            f"{dimension} × {dimension}."
+        )

@@ -1,0 +1,203 @@
+"""The `BlockedStep` under PM and APM: PyMC's hooks around one `Chain`."""
+
+from collections.abc import Callable
+from dataclasses import field
+from typing import Any, ClassVar
+
+import cloudpickle
+import numpy as np
+from pymc.model import modelcontext
+from pymc.stats.convergence import SamplerWarning
+from pymc.step_methods.compound import BlockedStep, StepMethodState
+from pymc.step_methods.state import dataclass_state
+from pymc.util import get_random_generator
+from rich.progress import TextColumn
+from rich.table import Column
+
+from pymc_apm.mcmc.chain import STATISTICS, Chain
+from pymc_apm.mcmc.estimator import BuiltIn, Estimator, Params, Values
+from pymc_apm.mcmc.settings import Settings
+from pymc_apm.mcmc.streams import draw_key
+from pymc_apm.step import wiring
+from pymc_apm.step.arguments import check_dimension
+from pymc_apm.step.notices import Notices
+from pymc_apm.step.target import ModelTarget, Point
+
+#: Statistic, heading and format of each column in the progress bar.
+COLUMNS = (("n_particles", "N", ".0f"), ("sigma_hat", "σ̂", ".2f"), ("accept_rate", "Accept", ".2f"))
+
+
+@dataclass_state
+class PseudoMarginalState(StepMethodState):
+    """Everything that changes while a chain runs."""
+
+    tune: bool = field()
+    _snapshot: dict[str, Any] | None = field()
+
+
+class PseudoMarginalStep(BlockedStep):
+    """What `PM` and `APM` share: all but their arguments."""
+
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
+        **{name: (dtype, []) for name, dtype in STATISTICS.items()},
+        "warning": (SamplerWarning, None),
+    }
+    _state_class = PseudoMarginalState
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Any:
+        """Refuse what `BlockedStep` would otherwise act on before ``__init__`` sees it."""
+        if not kwargs.get("blocked", True):
+            raise ValueError(
+                f"{cls.__name__} cannot use blocked=False: one estimate covers all of its "
+                "variables, so they move together. Leave blocked out."
+            )
+        if args and "estimator" not in kwargs:
+            raise TypeError(f"Pass the estimator by name: {cls.__name__}(estimator=...).")
+        return super().__new__(cls, *args, **kwargs)
+
+    def _set_up(
+        self, vars: Any, estimator: Estimator, inputs: Any, settings: Settings, model: Any, rng: Any
+    ) -> None:
+        model = modelcontext(model)
+        self.vars, expressions = wiring.resolve(model, vars, estimator, inputs)
+        self.estimator = estimator
+        self._settings = settings
+        self._target = ModelTarget(model, self.vars, expressions)
+        self._notices = Notices()
+        self._reset(rng, driven=False)
+        # Compiling here, before PyMC starts its workers, serves every chain.
+        self._bind(model.initial_point(random_seed=0))
+
+    def _bind(self, point: Point) -> None:
+        target = self._target
+        target.bind(point)
+        check_dimension(self._settings, [value.name for value in self.vars], target.dimension)
+        if isinstance(self.estimator, BuiltIn):
+            log_prior, params = target.evaluate(target.flatten(point))
+            if log_prior > -np.inf:
+                self.estimator._prepare(params)
+
+    def _reset(self, rng: Any, *, driven: bool) -> None:
+        self.rng = get_random_generator(rng, copy=not driven)
+        self.tune = True
+        self._driven = driven
+        self._chain: Chain | None = None
+        self._pending: dict[str, Any] | None = None
+        self._returned: Point = {}
+        self._returned_state: Any = None
+
+    def set_rng(self, rng: Any) -> None:
+        """Begin a new chain (PyMC 5's hook)."""
+        self._reset(rng, driven=True)
+
+    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+        """Begin a new chain (PyMC 6's hook)."""
+        self._reset(rng, driven=True)
+
+    def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
+        """Make one draw from ``point``; return the new point and its statistics."""
+        chain, target = self._chain, self._target
+        if chain is None:
+            chain = self._begin(point)
+        elif target.others and target.follow_others(point):
+            chain.update_prior()
+        for name, value in self._returned.items():
+            if point[name].tobytes() != value.tobytes():
+                self._move_to(chain, point, name)
+                break
+        if chain.warming_up and not self.tune:
+            chain.stop_tuning()
+
+        stats = chain.draw()
+        stats["warning"] = None
+        if chain.outbox.waiting:
+            stats["warning"] = self._wrap(*chain.outbox.waiting.pop(0))
+        if chain.walker.state is not self._returned_state:
+            self._remember(chain)
+        point = dict(point)
+        for name, value in self._returned.items():
+            point[name] = value.copy()
+        return point, [stats]
+
+    def _remember(self, chain: Chain) -> None:
+        self._returned_state = state = chain.walker.state
+        self._returned = self._target.unflatten(state.position)
+
+    def _begin(self, point: Point) -> Chain:
+        self._bind(point)
+        chain = Chain(self._target, self.estimator, self._settings)
+        if self._pending is None:
+            chain.start(self._target.flatten(point), draw_key(self.rng))
+            self._returned = {}
+        else:
+            chain.restore(self._pending)
+            self._remember(chain)
+            if self._target.others:
+                chain.update_prior()
+        self._chain, self._pending = chain, None
+        return chain
+
+    def _move_to(self, chain: Chain, point: Point, name: str) -> None:
+        if self._driven:
+            raise ValueError(
+                f"Another step method moved {name!r}, which {type(self).__name__} owns. It cannot "
+                "see the estimated likelihood, so the posterior would be wrong. Give each "
+                "variable to one step only."
+            )
+        chain.place(self._target.flatten(point))
+
+    def _wrap(self, kind: str, text: str) -> SamplerWarning:
+        seeds = self.rng.bit_generator.seed_seq
+        run, chain = getattr(seeds, "entropy", None), getattr(seeds, "spawn_key", None)
+        return self._notices.wrap(kind, text, str(run), str(chain))
+
+    @property
+    def _snapshot(self) -> dict[str, Any] | None:
+        return self._pending if self._chain is None else self._chain.snapshot()
+
+    @_snapshot.setter
+    def _snapshot(self, snapshot: dict[str, Any] | None) -> None:
+        self._chain, self._pending = None, snapshot
+
+    def _params_at(self, values: Values | None) -> Params:
+        """Return the estimator's params at ``values``, by default the model's initial point."""
+        target = self._target
+        point = target.model.initial_point(random_seed=0)
+        self._bind(point)
+        known = target.natural_values(target.flatten(point))
+        if unknown := sorted(set(values or {}) - set(known)):
+            raise KeyError(f"{unknown} are not variables of this step, which owns {list(known)}.")
+        for name, value in (values or {}).items():
+            known[name] = np.broadcast_to(value, known[name].shape)
+        return target.params_function(known)(known)
+
+    def __getnewargs_ex__(self) -> Any:
+        try:
+            cloudpickle.dumps(self.estimator)
+        except Exception as error:
+            raise TypeError(
+                f"The estimator cannot be sent to a worker process ({error}). Create open files, "
+                "locks, connections and foreign objects inside the estimator, or sample with "
+                "cores=1."
+            ) from error
+        return super().__getnewargs_ex__()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_chain": None, "_pending": self._snapshot}
+
+    # PyMC's progress-bar hooks are private. If they are renamed, nothing calls these two and the
+    # columns go; if only one is, the other must do no harm alone.
+    @staticmethod
+    def _progressbar_config(n_chains: int = 1, **_: Any) -> tuple[list[Any], dict[str, Any]]:
+        columns = [
+            TextColumn(f"{{task.fields[{name}]:{style}}}", table_column=Column(heading, ratio=1))
+            for name, heading, style in COLUMNS
+        ]
+        return columns, {name: [0] * n_chains for name, _, _ in COLUMNS}
+
+    @staticmethod
+    def _make_progressbar_update_functions(*_: Any, **__: Any) -> tuple[Callable[..., Any]]:
+        def update(stats: dict[str, Any]) -> dict[str, Any]:
+            return {name: stats.get(name, 0) for name, _, _ in COLUMNS}
+
+        return (update,)

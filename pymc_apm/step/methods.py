@@ -1,0 +1,136 @@
+"""The two public step methods."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from pymc_apm.mcmc.epochs import EpochAdaptation
+from pymc_apm.mcmc.estimator import Estimator
+from pymc_apm.mcmc.proposal import RandomWalk
+from pymc_apm.mcmc.settings import Correlation, Settings
+from pymc_apm.step.arguments import make_settings
+from pymc_apm.step.base import PseudoMarginalStep
+
+
+class APM(PseudoMarginalStep):
+    """Adaptive pseudo-marginal sampler: it finds the number of particles by itself.
+
+    N, the proposal and ``steps_per_draw`` are learnt in warm-up and then frozen, so the kept
+    draws come from a plain pseudo-marginal chain, whose target is the exact posterior.
+
+    Parameters
+    ----------
+    vars : list of model variables, optional
+        The variables this step owns. By default, those that ``inputs`` depend on; without
+        ``inputs``, all free variables. It must include every one that the estimator can see.
+    estimator : callable
+        ``estimator(params, n, rng)`` returns the log of a non-negative, unbiased estimate of the
+        likelihood from ``n`` particles, or ``-inf`` for an estimate of zero. ``params`` maps names
+        to values on their natural scale. All randomness must come from ``rng``, a NumPy Generator.
+    inputs : dict, optional
+        Names and the PyTensor expressions or data that ``params`` holds. By default it holds
+        the step's own variables.
+    n_particles : int, optional
+        The N to start from.
+    target_sigma : float, optional
+        The standard deviation of the log estimate to aim for. By default the optimum for the
+        dimension and the proposal, between 0.92 and 1.81.
+    max_particles : int, default 100,000
+        N never exceeds this.
+    adaptation : EpochAdaptation, optional
+        Adapt N by the paper's Algorithm 1 instead.
+    proposal : RandomWalk, optional
+        Use only a random walk. By default it is mixed with draws from a fitted Student-t.
+    correlation : float or "auto", optional
+        Correlate successive estimates, so that far fewer particles will do. Needs `FromNormals`
+        or `RandomEffects`. With ``"auto"``, it is learnt together with N.
+    steps_per_draw : int, optional
+        Transitions per stored draw. By default, enough for an effective sample size of about
+        half the draws, and at most 200.
+    model : pymc.Model, optional
+        By default, the model of the enclosing ``with`` block.
+    rng : int or numpy.random.Generator, optional
+        Seeds a step that is driven by hand; ``pm.sample`` uses its ``random_seed``.
+    blocked : bool
+        Must be True. PyMC passes it to every step method.
+
+    Examples
+    --------
+    >>> def estimator(params, n, rng):
+    ...     latent = rng.normal(params["theta"], 1.0, size=n)
+    ...     return np.log(np.mean(np.exp(-0.5 * (1.3 - latent) ** 2)))
+    >>> with pm.Model():
+    ...     theta = pm.Normal("theta", 0, 2)
+    ...     idata = pm.sample(step=APM(estimator=estimator))
+    """
+
+    name = "apm"
+
+    def __init__(
+        self,
+        vars: Any = None,
+        *,
+        estimator: Estimator,
+        inputs: Mapping[str, Any] | None = None,
+        n_particles: int | None = None,
+        target_sigma: float | None = None,
+        max_particles: int = Settings.max_particles,
+        adaptation: EpochAdaptation | None = None,
+        proposal: RandomWalk | None = None,
+        correlation: Correlation = None,
+        steps_per_draw: int | None = None,
+        model: Any = None,
+        rng: Any = None,
+        blocked: bool = True,
+    ) -> None:
+        settings = make_settings(
+            estimator,
+            n_particles=n_particles,
+            proposal=proposal,
+            correlation=correlation,
+            steps_per_draw=steps_per_draw,
+            adapts_particles=True,
+            target_sigma=target_sigma,
+            max_particles=max_particles,
+            adaptation=adaptation,
+        )
+        self._set_up(vars, estimator, inputs, settings, model, rng)
+
+
+class PM(PseudoMarginalStep):
+    """Pseudo-marginal sampler with a fixed number of particles.
+
+    Everything except N is still learnt in warm-up, as by `APM`.
+
+    Parameters
+    ----------
+    n_particles : int
+        N, the ``n`` of every call to the estimator.
+    vars, estimator, inputs, proposal, correlation, steps_per_draw, model, rng, blocked
+        As for `APM`.
+    """
+
+    name = "pm"
+
+    def __init__(
+        self,
+        vars: Any = None,
+        *,
+        estimator: Estimator,
+        n_particles: int,
+        inputs: Mapping[str, Any] | None = None,
+        proposal: RandomWalk | None = None,
+        correlation: Correlation = None,
+        steps_per_draw: int | None = None,
+        model: Any = None,
+        rng: Any = None,
+        blocked: bool = True,
+    ) -> None:
+        settings = make_settings(
+            estimator,
+            n_particles=n_particles,
+            proposal=proposal,
+            correlation=correlation,
+            steps_per_draw=steps_per_draw,
+            adapts_particles=False,
+        )
+        self._set_up(vars, estimator, inputs, settings, model, rng)

@@ -1,0 +1,91 @@
+"""Which variables a step owns and which expressions its estimator sees."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.util import get_value_vars_from_user_vars
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.random.type import RandomType
+
+from pymc_apm.mcmc.estimator import BuiltIn
+
+
+def as_tensor(name: str, value: Any) -> Any:
+    """Return one of the estimator's inputs as a plain tensor."""
+    try:
+        if isinstance(value, Variable):
+            return pt.as_tensor(value, allow_xtensor_conversion=True)
+        if isinstance(value, list | tuple) and any(isinstance(item, Variable) for item in value):
+            return pt.stack(value)
+        array = np.asarray(value)
+        if array.dtype.kind not in "fiub":
+            array = array.astype(float)
+        return pt.constant(array, dtype=array.dtype)
+    except (TypeError, ValueError, NotImplementedError) as error:
+        raise TypeError(
+            f"inputs[{name!r}] must be a model variable, a PyTensor expression or numbers, "
+            f"got {value!r:.80}."
+        ) from error
+
+
+def is_random(graphs: list[Any]) -> bool:
+    """Whether evaluating the graphs draws random numbers."""
+    return any(isinstance(node.type, RandomType) for node in ancestors(graphs))
+
+
+def resolve(model: Any, vars: Any, estimator: Any, inputs: Any) -> tuple[list[Any], dict[str, Any]]:
+    """Return the step's value variables and the estimator's inputs, or refuse the combination."""
+    own = estimator._inputs if isinstance(estimator, BuiltIn) else None
+    if own is not None:
+        if inputs is not None:
+            raise ValueError(
+                f"This {type(estimator).__name__} brings its own inputs. "
+                "Leave inputs= out of the step."
+            )
+        inputs = own
+    owned = None
+    if vars is not None:
+        owned = list(dict.fromkeys(get_value_vars_from_user_vars(vars, model)))
+    if inputs is None:
+        owned = list(model.value_vars) if owned is None else owned
+        variables = [model.values_to_rvs[value] for value in owned]
+        return owned, {rv.name: as_tensor(rv.name, rv) for rv in variables}
+
+    if not isinstance(inputs, Mapping) or not all(isinstance(name, str) for name in inputs):
+        raise TypeError("inputs must be a dict from names to expressions, like {'eta': X @ beta}.")
+    expressions = {name: as_tensor(name, value) for name, value in inputs.items()}
+    seen = _visible_variables(model, expressions)
+    if owned is None:
+        owned = [value for value in model.value_vars if value in seen]
+    if not owned:
+        raise ValueError(
+            "The estimator's inputs depend on no free variable of the model, so there is nothing "
+            "to sample. Build them from the model's random variables."
+        )
+    if strangers := [value for value in seen if value not in owned]:
+        found = ", ".join(
+            f"{model.values_to_rvs[value].name!r} (through {seen[value]!r})" for value in strangers
+        )
+        raise ValueError(
+            f"The estimator can see {found}, which this step does not own. Another step would "
+            "move it without the likelihood, and the posterior would be wrong. Add it to vars, "
+            "or leave vars out."
+        )
+    return owned, expressions
+
+
+def _visible_variables(model: Any, expressions: dict[str, Any]) -> dict[Any, str]:
+    """Map each value variable that the expressions depend on to the name of one that does."""
+    free, seen = set(model.value_vars), {}
+    for name, expression in expressions.items():
+        graph = model.replace_rvs_by_values([expression])
+        if is_random(graph):
+            raise ValueError(
+                f"The input {name!r} depends on a random variable that is not part of this model. "
+                "Build it inside the same `with pm.Model()` block as the step."
+            )
+        seen.update({node: name for node in ancestors(graph) if node in free})
+    return seen
