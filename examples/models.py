@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from pymc_apm import RandomEffects
+from pymc_apm import FromNormals, ParticleFilter, RandomEffects
 
 DATA = Path(__file__).parent / "data"
 COVARIATES = ["age", "xero", "cosine", "sine", "female", "height", "stunted"]
@@ -34,3 +34,71 @@ def respiratory(importance="stratified", **tau_options):
             importance=importance,
         )
     return model, estimator
+
+
+def returns():
+    """Return the daily percentage changes of the GBP/USD rate."""
+    rates = pd.read_csv(DATA / "gbp_usd.csv", index_col="date", parse_dates=True)["rate"]
+    return 100 * np.log(rates).diff().dropna()
+
+
+def _initial(params, n, rng):
+    return rng.normal(params["mu"], params["sigma"] / np.sqrt(1 - params["rho"] ** 2), n)
+
+
+def _transition(params, t, x, rng):
+    mu = params["mu"]
+    return mu + params["rho"] * (x - mu) + params["sigma"] * rng.standard_normal(x.size)
+
+
+def _log_observation(params, t, x, y):
+    return -0.5 * (np.log(2 * np.pi) + x + y**2 * np.exp(-x))
+
+
+def volatility(observed=None, **filter_options):
+    """Return the stochastic volatility model, and its particle filter."""
+    with pm.Model() as model:
+        pm.Normal("mu", 0, 2)
+        pm.Beta("rho", 9, 1)
+        pm.Gamma("sigma", 2, 2)
+    estimator = ParticleFilter(
+        initial=_initial,
+        transition=_transition,
+        log_observation=_log_observation,
+        observed=returns() if observed is None else observed,
+        **filter_options,
+    )
+    return model, estimator
+
+
+def synthetic_data(length=200):
+    """Return the stored 200 observations, or any other number drawn at θ = 0."""
+    if length == 200:
+        return pd.read_csv(DATA / "synthetic.csv")["y"].to_numpy()
+    return np.random.default_rng(length).normal(0, np.sqrt(2), length)
+
+
+def synthetic_log_likelihood(theta, y):
+    """Return the exact log-likelihood of the paper's synthetic model."""
+    variance = 1 + 1 / (theta**2 + 1)
+    return -0.5 * (y.size * np.log(2 * np.pi * variance) + ((y - theta) ** 2).sum() / variance)
+
+
+def synthetic(length=200):
+    """Return the paper's synthetic model, and its estimator: draws of U from the prior."""
+    y = synthetic_data(length)
+
+    def log_mean_weights(params, z):
+        theta = params["theta"]
+        weights = z * (theta**2 + 1) ** -0.5
+        weights += (theta - y)[:, None]
+        weights *= weights
+        nearest = weights.min(axis=1, keepdims=True)
+        weights -= nearest
+        weights *= -0.5
+        means = np.exp(weights, out=weights).mean(axis=1)
+        return np.log(means).sum() - 0.5 * (nearest.sum() + y.size * np.log(2 * np.pi))
+
+    with pm.Model() as model:
+        pm.Normal("theta", 0, 1e5)
+    return model, FromNormals(log_mean_weights, shape=lambda n: (y.size, n))

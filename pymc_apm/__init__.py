@@ -6,3 +6,4 @@ from pymc_apm.mcmc.estimator import FromNormals, RecyclingEstimator
 from pymc_apm.mcmc.likelihood import EstimatorError
 from pymc_apm.mcmc.proposal import RandomWalk
 from pymc_apm.step.methods import APM, PM
+from pymc_apm.estimators.particle_filter import ParticleFilter

@@ -5,6 +5,7 @@ as in NumPy, which Numba's Generator refuses. And arrays of normals, the main co
 filters, come from a vectorised Box-Muller transform of SplitMix64 bits keyed by the Generator.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -12,8 +13,8 @@ from typing import Any
 import numba
 import numpy as np
 from numba import types
-from numba.core.datamodel import default_manager
 from numba.extending import intrinsic, overload, overload_method, register_model
+from numba.np.random.generator_core import NumPyRandomGeneratorTypeModel
 
 from pymc_apm.estimators.vector_math import FAST, circle, from_bits, log
 from pymc_apm.mcmc.estimator import Array
@@ -30,8 +31,10 @@ class _FastGenerator(types.NumPyRandomGeneratorType):
         self.name = "Generator"
 
 
-register_model(_FastGenerator)(type(default_manager.lookup(_PLAIN)))
+register_model(_FastGenerator)(NumPyRandomGeneratorTypeModel)
 FAST_GENERATOR = _FastGenerator()
+# Strict checking would refuse a lambda for lacking the annotations of the function it implements.
+_method = functools.partial(overload_method, _FastGenerator, strict=False)
 
 
 def _relabel(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -85,7 +88,7 @@ def _shape(size: Any, first: Any, second: Any) -> Any:
     """Return the shape of a draw, by NumPy's rules."""
 
 
-@overload(_shape)
+@overload(_shape, strict=False)
 def _shape_overload(size: Any, first: Any, second: Any) -> Any:
     if isinstance(size, types.Integer):
         return lambda size, first, second: (size,)
@@ -106,19 +109,19 @@ def _normal_array(rng: Any, shape: Any) -> Array:
     return _normals(np.uint64(key), count).reshape(shape)
 
 
-@overload_method(_FastGenerator, "standard_normal")
+@_method("standard_normal")
 def _standard_normal(rng: Any, size: Any = None) -> Any:
     if _is_none(size):
         return lambda rng, size=None: _as_plain(rng).standard_normal()
     return lambda rng, size=None: _normal_array(rng, _shape(size, 0, 0))
 
 
-@overload_method(_FastGenerator, "normal")
+@_method("normal")
 def _normal(rng: Any, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
     if _is_none(size) and not _any_array(loc, scale):
         return lambda rng, loc=0.0, scale=1.0, size=None: _as_plain(rng).normal(loc, scale)
 
-    def normal(rng, loc=0.0, scale=1.0, size=None):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
+    def normal(rng: Any, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
         if np.any(scale < 0):
             raise ValueError("scale < 0")
         return loc + scale * _normal_array(rng, _shape(size, loc, scale))
@@ -169,25 +172,25 @@ def _one_gamma(rng: Any, shape: Any, scale: Any) -> Any:
     return rng.gamma(np.float64(shape), np.float64(scale))
 
 
-@overload_method(_FastGenerator, "binomial")
+@_method("binomial")
 def _binomial(rng: Any, n: Any, p: Any, size: Any = None) -> Any:
     draw = _broadcasting(_one_binomial, np.int64, n, p, size)
     return lambda rng, n, p, size=None: draw(rng, n, p, size)
 
 
-@overload_method(_FastGenerator, "poisson")
+@_method("poisson")
 def _poisson(rng: Any, lam: Any = 1.0, size: Any = None) -> Any:
     draw = _broadcasting(_one_poisson, np.int64, lam, 0, size)
     return lambda rng, lam=1.0, size=None: draw(rng, lam, 0, size)
 
 
-@overload_method(_FastGenerator, "negative_binomial")
+@_method("negative_binomial")
 def _negative_binomial(rng: Any, n: Any, p: Any, size: Any = None) -> Any:
     draw = _broadcasting(_one_negative_binomial, np.int64, n, p, size)
     return lambda rng, n, p, size=None: draw(rng, n, p, size)
 
 
-@overload_method(_FastGenerator, "gamma")
+@_method("gamma")
 def _gamma(rng: Any, shape: Any, scale: Any = 1.0, size: Any = None) -> Any:
     draw = _broadcasting(_one_gamma, np.float64, shape, scale, size)
     return lambda rng, shape, scale=1.0, size=None: draw(rng, shape, scale, size)

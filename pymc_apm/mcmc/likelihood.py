@@ -15,6 +15,14 @@ class EstimatorError(RuntimeError):
     """The estimator failed or returned something that is not a log estimate."""
 
 
+def reraise_interrupt(error: BaseException | None) -> None:
+    """Raise the Ctrl-C behind ``error``, if any: from compiled code it comes as a SystemError."""
+    while isinstance(error, SystemError):
+        error = error.__cause__ or error.__context__
+    if isinstance(error, KeyboardInterrupt):
+        raise error from None
+
+
 def format_values(values: Values) -> str:
     """Write parameter values on one line, long arrays abridged."""
     with np.printoptions(threshold=30, linewidth=10_000):
@@ -104,17 +112,12 @@ class Likelihood:
         return number
 
     def _fail(self, error: Exception, n: int, where: Any) -> NoReturn:
-        # Numba reports a Ctrl-C that lands in compiled code as a SystemError.
-        cause: BaseException | None = error
-        while isinstance(cause, SystemError):
-            cause = cause.__cause__ or cause.__context__
-        if isinstance(cause, KeyboardInterrupt):
-            raise cause from None
+        reraise_interrupt(error)
         own = isinstance(error, EstimatorError)
         problem = str(error) if own else f"raised {type(error).__name__}: {error}"
         raise EstimatorError(
             f"The estimator {problem}\nIt was called with N={n} at {self.describe(where)}"
-        ) from (None if own else error)
+        ) from (error.__cause__ if own else error)
 
 
 def noise_level(log_estimates: Any) -> float:

@@ -1,0 +1,325 @@
+"""Hard problems with exact answers. Each is sampled with default settings from the default start.
+
+A case is called inside a model. It adds the priors and returns the estimator, and a function
+that passes the draws through their exact marginal CDFs, which must make them uniform.
+"""
+
+import numpy as np
+import pymc as pm
+import pytensor
+from scipy import special, stats
+
+from examples.validation.harness import flat
+from pymc_apm import APM
+
+CASES = {}
+
+
+def case(function):
+    CASES[function.__name__] = function
+    return function
+
+
+def build(name):
+    """Return a case's model, its APM step and its CDF function."""
+
+
+    float_type = "float32" if name == "float32" else "float64"
+    with pytensor.config.change_flags(floatX=float_type), pm.Model() as model:
+        estimator, to_uniform = CASES[name]()
+        return model, APM(estimator=estimator), to_uniform
+
+
+def noisy(log_likelihood, variance=lambda params, n: 100 / n):
+    """Multiply a likelihood by log-normal noise of mean one."""
+
+    def estimator(params, n, rng):
+        spread = variance(params, n)
+        return log_likelihood(params) + np.sqrt(spread) * rng.standard_normal() - spread / 2
+
+    return estimator
+
+
+def gaussian(mean, sd, correlation=None):
+    mean, sd = np.asarray(mean, dtype=float), np.asarray(sd, dtype=float)
+    precision = np.eye(mean.size) if correlation is None else np.linalg.inv(correlation)
+    pm.Flat("x", shape=mean.size)
+
+    def log_likelihood(params):
+        standard = (params["x"] - mean) / sd
+        return -0.5 * standard.dot(precision.dot(standard))
+
+    return noisy(log_likelihood), lambda idata: special.ndtr((flat(idata, "x") - mean) / sd)
+
+
+def chained(dimension, rho):
+    return rho ** np.abs(np.subtract.outer(np.arange(dimension), np.arange(dimension)))
+
+
+@case
+def mixed_scales():
+    return gaussian(np.zeros(5), np.logspace(-4, 4, 5))
+
+
+@case
+def strong_correlation():
+    return gaussian(np.zeros(5), np.ones(5), chained(5, 0.999))
+
+
+@case
+def far_start():
+    return gaussian([50, -40, 80, 30, -60], np.ones(5))
+
+
+@case
+def all_three():
+    sd = np.logspace(-3, 3, 6)
+    return gaussian(np.array([50, 40, -30, 60, 30, -50]) * sd, sd, chained(6, 0.99))
+
+
+@case
+def far_along_a_valley():
+    sd = np.logspace(-2, 2, 8)
+    return gaussian(60 * sd, sd, chained(8, 0.999))
+
+
+@case
+def thirty_dimensions():
+    return gaussian(np.linspace(-3, 3, 30), np.logspace(-1, 1, 30), chained(30, 0.7))
+
+
+@case
+def banana():
+    pm.Flat("x", shape=2)
+
+    def straighten(x):
+        return x[..., 0], (x[..., 1] - x[..., 0] ** 2) / 0.5
+
+    def log_likelihood(params):
+        first, second = straighten(params["x"])
+        return -0.5 * (first**2 + second**2)
+
+    return noisy(log_likelihood), lambda i: special.ndtr(np.stack(straighten(flat(i, "x")), -1))
+
+
+@case
+def heavy_tails():
+    pm.Flat("x", shape=3)
+    estimator = noisy(lambda params: -1.5 * np.log1p((params["x"] - 5) ** 2 / 2).sum())
+    return estimator, lambda idata: stats.t.cdf(flat(idata, "x") - 5, 2)
+
+
+@case
+def against_a_boundary():
+    pm.Uniform("p", 0, 1)
+    pm.Exponential("rate", 1, default_transform=None)
+    estimator = noisy(lambda params: 200 * np.log1p(-params["p"]) - 99 * params["rate"])
+    return estimator, lambda idata: np.dstack(
+        [stats.beta.cdf(flat(idata, "p"), 1, 201), stats.expon.cdf(100 * flat(idata, "rate"))]
+    )
+
+
+@case
+def simplex():
+    counts = np.array([40, 7, 0, 150])
+    pm.Dirichlet("w", np.ones(4))
+    estimator = noisy(lambda params: special.xlogy(counts, params["w"]).sum())
+    return estimator, lambda i: stats.beta.cdf(flat(i, "w"), counts + 1, 200 - counts)
+
+
+@case
+def ordered():
+    pm.Normal("x", shape=3, transform=pm.distributions.transforms.ordered, initval=[-1, 0, 1])
+    estimator = noisy(lambda params: -1.5 * ((params["x"] - 2) ** 2).sum())
+
+    def to_uniform(idata):  # order statistics of three Normal(1.5, 0.5) draws
+        return stats.beta.cdf(special.ndtr((flat(idata, "x") - 1.5) / 0.5), [1, 2, 3], [3, 2, 1])
+
+    return estimator, to_uniform
+
+
+@case
+def cholesky():
+    pm.LKJCholeskyCov("root", n=2, eta=1, sd_dist=pm.Exponential.dist(1), compute_corr=False)
+
+    def natural(root):
+        second = np.hypot(root[..., 1], root[..., 2])
+        return root[..., 0], second, root[..., 1] / second
+
+    def log_likelihood(params):  # conjugate to the exponential sds and the uniform correlation
+        first, second, rho = natural(params["root"])
+        of_sds = 20 * np.log(first) - 9 * first + 5 * np.log(second) - 19 * second
+        return of_sds + 18 * np.log1p(rho) + 2 * np.log1p(-rho)
+
+    def to_uniform(idata):
+        first, second, rho = natural(flat(idata, "root"))
+        of_sds = [stats.gamma.cdf(10 * first, 21), stats.gamma.cdf(20 * second, 6)]
+        return np.dstack([*of_sds, stats.beta.cdf((1 + rho) / 2, 19, 3)])
+
+    return noisy(log_likelihood), to_uniform
+
+
+def one_normal(mean=3.0, sd=0.2):
+    pm.Flat("x")
+    return (
+        lambda params: -0.5 * ((params["x"] - mean) / sd) ** 2,
+        lambda idata: special.ndtr((flat(idata, "x") - mean) / sd),
+    )
+
+
+@case
+def float32():
+    pm.Exponential("rate", 1)
+    log_likelihood, to_uniform = one_normal()
+    estimator = noisy(lambda p: log_likelihood(p) + 30 * np.log(p["rate"]) - 9 * p["rate"])
+    return estimator, lambda i: np.dstack([to_uniform(i), stats.gamma.cdf(10 * flat(i, "rate"), 31)])
+
+
+@case
+def noisy_start():
+    log_likelihood, to_uniform = one_normal(10, 0.25)
+    return noisy(log_likelihood, lambda p, n: 50 * (1 + 0.99 * (p["x"] - 10) ** 2) ** 2 / n), to_uniform
+
+
+@case
+def noisy_start_of_an_importance_sampler():
+    data = np.random.default_rng(1).normal(25, np.sqrt(1.25), 30)
+    _, to_uniform = one_normal(data.mean(), np.sqrt(1.25 / data.size))
+
+    def estimator(params, n, rng):
+        latent = params["x"] + 0.5 * rng.standard_normal((data.size, n))
+        logs = -0.5 * (data[:, None] - latent) ** 2
+        top = logs.max(axis=1)
+        return (top + np.log(np.exp(logs - top[:, None]).mean(axis=1))).sum()
+
+    return estimator, to_uniform
+
+
+@case
+def often_zero():
+    log_likelihood, to_uniform = one_normal()
+
+    def estimator(params, n, rng):
+        hits = rng.binomial(n, 0.002)
+        return log_likelihood(params) + np.log(hits / n) if hits else -np.inf
+
+    return estimator, to_uniform
+
+
+@case
+def simulator_hits():
+    """The share of simulations within 0.01 of the data: nearly always zero at the start."""
+    pm.Normal("x", 0, 10)
+
+    def chance(x):
+        return special.ndtr(3.01 - x) - special.ndtr(2.99 - x)
+
+    def estimator(params, n, rng):
+        hits = rng.binomial(n, chance(params["x"]))
+        return np.log(hits / n) if hits else -np.inf
+
+    grid = np.linspace(-5, 11, 8001)
+    mass = np.cumsum(chance(grid) * stats.norm.pdf(grid, 0, 10))
+    return estimator, lambda idata: np.interp(flat(idata, "x"), grid, mass / mass[-1])
+
+
+@case
+def ring():
+    """The mean lies in the hole, where the noise is enormous."""
+    pm.Flat("x", shape=2, initval=np.array([2.0, 0.0]))
+
+    def excess(params):
+        return (params["x"].dot(params["x"]) - 9) / 1.5
+
+    def to_uniform(idata):
+        x = flat(idata, "x")
+        angle = np.arctan2(x[..., 1], x[..., 0]) / (2 * np.pi) + 0.5
+        return np.dstack([special.ndtr(((x**2).sum(axis=2) - 9) / 1.5), angle])
+
+    def variance(params, n):
+        return (1e8 if excess(params) < -5 else 100) / n
+
+    return noisy(lambda params: -0.5 * excess(params) ** 2, variance), to_uniform
+
+
+@case
+def hole_in_the_prior():
+    x = pm.Normal("x", initval=1.0)
+    pm.Potential("hole", pm.math.switch(abs(x) < 0.5, -np.inf, 0.0))
+
+    def log_likelihood(params):
+        assert abs(params["x"]) >= 0.5
+        return 0.0
+
+    def to_uniform(idata):
+        x, tail = flat(idata, "x"), special.ndtr(-0.5)
+        return (special.ndtr(x) - (x > 0) * (1 - 2 * tail)) / (2 * tail)
+
+    return noisy(log_likelihood), to_uniform
+
+
+@case
+def noiseless():
+    log_likelihood, to_uniform = one_normal()
+    return lambda params, n, rng: log_likelihood(params), to_uniform
+
+
+@case
+def noise_falls_fast():
+    log_likelihood, to_uniform = one_normal()
+    return noisy(log_likelihood, lambda params, n: (200 / n) ** 3), to_uniform
+
+
+@case
+def noise_falls_slowly():
+    log_likelihood, to_uniform = one_normal()
+    return noisy(log_likelihood, lambda params, n: (2000 / n) ** 0.4), to_uniform
+
+
+@case
+def integer():
+    pm.DiscreteUniform("k", 0, 200)
+    log_likelihood, to_uniform = one_normal()
+
+    def both(params):
+        assert isinstance(params["k"], np.integer)
+        return log_likelihood(params) + params["k"] * np.log(2.5) - special.gammaln(params["k"] + 1)
+
+    def with_k(idata):
+        k = flat(idata, "k")
+        jitter = np.random.default_rng(0).random(k.shape)
+        of_k = stats.poisson.cdf(k, 2.5) - jitter * stats.poisson.pmf(k, 2.5)
+        return np.dstack([to_uniform(idata), of_k])
+
+    return noisy(both), with_k
+
+
+@case
+def writes_into_its_arrays():
+    pm.Flat("x", shape=2)
+
+    def log_likelihood(params):
+        x = params["x"]
+        x -= 3
+        x *= x
+        return -0.5 * x.sum()
+
+    return noisy(log_likelihood), lambda idata: special.ndtr(flat(idata, "x") - 3)
+
+
+@case
+def returns_arrays():
+    log_likelihood, to_uniform = one_normal()
+    plain = noisy(log_likelihood)
+    return lambda p, n, rng: np.full([(), (1,), (1, 1)][rng.integers(3)], plain(p, n, rng)), to_uniform
+
+
+@case
+def outside_filter():
+    log_likelihood, to_uniform = one_normal()
+    plain = noisy(log_likelihood)
+
+    def outside(params, particles, seed):
+        return plain(params, particles, np.random.default_rng(seed))
+
+    return lambda params, n, rng: outside(params, n, seed=rng.integers(2**32)), to_uniform
