@@ -1,9 +1,48 @@
-"""Self-tuning pseudo-marginal MCMC for PyMC."""
+"""Self-tuning pseudo-marginal MCMC for PyMC: exact posteriors from estimated likelihoods.
 
+The names below are the public interface. The modules they come from are not part of it.
+"""
+
+from pymc_apm.diagnostics.estimator_check import check_estimator
+from pymc_apm.diagnostics.filter_check import check_filter
+from pymc_apm.diagnostics.mixing import geweke, inefficiency_factor
+from pymc_apm.diagnostics.plots import plot_adaptation, plot_noise
+from pymc_apm.diagnostics.run_summary import summary
+from pymc_apm.estimators.particle_filter import ParticleFilter
 from pymc_apm.estimators.random_effects import RandomEffects
 from pymc_apm.mcmc.epochs import EpochAdaptation
 from pymc_apm.mcmc.estimator import FromNormals, RecyclingEstimator
 from pymc_apm.mcmc.likelihood import EstimatorError
 from pymc_apm.mcmc.proposal import RandomWalk
+from pymc_apm.runs.archive import CheckpointError
+from pymc_apm.runs.latent import add_log_likelihood, sample_latent
+from pymc_apm.runs.sampling import sample
+from pymc_apm.runs.three_step import find_n_particles, sample_three_step
 from pymc_apm.step.methods import APM, PM
-from pymc_apm.estimators.particle_filter import ParticleFilter
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "APM",
+    "PM",
+    "CheckpointError",
+    "EpochAdaptation",
+    "EstimatorError",
+    "FromNormals",
+    "ParticleFilter",
+    "RandomEffects",
+    "RandomWalk",
+    "RecyclingEstimator",
+    "add_log_likelihood",
+    "check_estimator",
+    "check_filter",
+    "find_n_particles",
+    "geweke",
+    "inefficiency_factor",
+    "plot_adaptation",
+    "plot_noise",
+    "sample",
+    "sample_latent",
+    "sample_three_step",
+    "summary",
+]

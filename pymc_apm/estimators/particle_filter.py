@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -218,18 +218,23 @@ class ParticleFilter(BuiltIn):
                 return  # the chain may start elsewhere; if not, it reports this with the values
 
     def _draw_latent(
-        self, params: Values, n: int, rng: np.random.Generator, choices: Sequence[Any]
-    ) -> tuple[float, list[Array]]:
+        self,
+        params: Values,
+        n: int,
+        rng: np.random.Generator,
+        count: int,
+        choice: np.random.Generator,
+    ) -> tuple[float, Array]:
         run = self._run(params, n, rng, history=True)
         if run.log_estimate == -math.inf:
-            return run.log_estimate, []
+            return run.log_estimate, np.empty(0)
         chances = run.weights / run.weights.sum()
-        lineage = np.array([choice.choice(n, p=chances) for choice in choices])
+        lineage = choice.choice(n, size=count, p=chances)
         steps = []
         for states, parents in zip(run.states[::-1], run.ancestry[::-1], strict=True):
             steps.append(states[lineage])
             lineage = parents[lineage]
-        return run.log_estimate, list(np.array(steps[::-1]).swapaxes(0, 1))
+        return run.log_estimate, np.array(steps[::-1]).swapaxes(0, 1)
 
     def _latent_coords(self) -> dict[str, Any]:
         return {"time": self._times}

@@ -1,7 +1,6 @@
 """A generalised linear mixed model's likelihood, with the random intercepts integrated out."""
 
 import math
-from collections.abc import Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -158,19 +157,25 @@ class RandomEffects(BuiltIn, FromNormals):
             raise ValueError(f"RandomEffects {error}") from None
 
     def _draw_latent(
-        self, params: Values, n: int, rng: np.random.Generator, choices: Sequence[Any]
-    ) -> tuple[float, list[Array]]:
+        self,
+        params: Values,
+        n: int,
+        rng: np.random.Generator,
+        count: int,
+        choice: np.random.Generator,
+    ) -> tuple[float, Array]:
         estimates, effects, log_weights = self._weigh(params, self.draw(params, n, rng))
         data, draws = self._data, []
-        for choice in choices:
+        for _ in range(count):
             picked = (log_weights + choice.gumbel(size=log_weights.shape)).argmax(axis=0)
             draw = choice.standard_normal(len(data.labels))  # kept by groups with no response
             draw[data.present] = effects[picked, np.arange(picked.size)]
             draws.append(_scalar(params, "sd") * draw)
-        return float(estimates.sum()), draws
+        return float(estimates.sum()), np.array(draws)
 
-    def _latent_coords(self) -> dict[str, Any]:
-        return {"group": self._data.labels}
+    def _latent_coords(self, only_observed: bool = False) -> dict[str, Any]:
+        labels = self._data.labels
+        return {"group": [labels[g] for g in self._data.present] if only_observed else labels}
 
     def _group_log_likelihoods(self, params: Values) -> Array:
         """Return the log-likelihood, by quadrature, of each group that has a response."""

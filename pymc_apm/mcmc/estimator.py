@@ -130,9 +130,14 @@ class BuiltIn(ABC):
 
     @abstractmethod
     def _draw_latent(
-        self, params: Values, n: int, rng: np.random.Generator, choices: Sequence[Any]
-    ) -> tuple[float, list[Array]]:
-        """Repeat a call; return its estimate and one latent draw per generator in ``choices``."""
+        self,
+        params: Values,
+        n: int,
+        rng: np.random.Generator,
+        count: int,
+        choice: np.random.Generator,
+    ) -> tuple[float, Array]:
+        """Repeat a call; return its estimate and ``count`` latent draws picked by ``choice``."""
 
     @abstractmethod
     def _latent_coords(self) -> dict[str, Any]:

@@ -40,6 +40,8 @@ TEXTS = {
         'correlation="auto" needs far fewer particles.'
     ),
 }
+#: Logged as information, not as a warning.
+ADVICE = {"try_correlation"}
 
 
 @dataclass

@@ -123,9 +123,12 @@ class PseudoMarginalStep(BlockedStep):
         self._returned_state = state = chain.walker.state
         self._returned = self._target.unflatten(state.position)
 
-    def _begin(self, point: Point) -> Chain:
+    def _new_chain(self, point: Point) -> Chain:
         self._bind(point)
-        chain = Chain(self._target, self.estimator, self._settings)
+        return Chain(self._target, self.estimator, self._settings)
+
+    def _begin(self, point: Point) -> Chain:
+        chain = self._new_chain(point)
         if self._pending is None:
             chain.start(self._target.flatten(point), draw_key(self.rng))
             self._returned = {}
@@ -159,17 +162,20 @@ class PseudoMarginalStep(BlockedStep):
     def _snapshot(self, snapshot: dict[str, Any] | None) -> None:
         self._chain, self._pending = None, snapshot
 
+    def _default_values(self) -> dict[str, Any]:
+        """Bind to the model as it is now; return its initial point on the natural scale."""
+        point = self._target.model.initial_point(random_seed=0)
+        self._bind(point)
+        return self._target.natural_values(self._target.flatten(point))
+
     def _params_at(self, values: Values | None) -> Params:
         """Return the estimator's params at ``values``, by default the model's initial point."""
-        target = self._target
-        point = target.model.initial_point(random_seed=0)
-        self._bind(point)
-        known = target.natural_values(target.flatten(point))
+        known = self._default_values()
         if unknown := sorted(set(values or {}) - set(known)):
             raise KeyError(f"{unknown} are not variables of this step, which owns {list(known)}.")
         for name, value in (values or {}).items():
             known[name] = np.broadcast_to(value, known[name].shape)
-        return target.params_function(known)(known)
+        return self._target.params_function(known)(known)
 
     def __getnewargs_ex__(self) -> Any:
         try:

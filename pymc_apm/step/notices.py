@@ -7,7 +7,7 @@ import weakref
 from pymc.stats import convergence
 from pymc.stats.convergence import SamplerWarning, WarningType
 
-_ADVICE = {"try_correlation"}
+from pymc_apm.mcmc.messages import ADVICE
 
 
 class _Notice(str):
@@ -52,4 +52,4 @@ class Notices:
     def wrap(self, kind: str, text: str, run: str, chain: str) -> SamplerWarning:
         notice = _Notice(text)
         notice.step, notice.kind, notice.run, notice.chain = self._step, kind, run, chain
-        return SamplerWarning(WarningType.BAD_PARAMS, notice, "info" if kind in _ADVICE else "warn")
+        return SamplerWarning(WarningType.BAD_PARAMS, notice, "info" if kind in ADVICE else "warn")

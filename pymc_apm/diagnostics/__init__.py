@@ -1,0 +1,1 @@
+"""Checks before a run, and summaries and plots after it."""

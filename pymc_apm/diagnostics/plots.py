@@ -1,0 +1,141 @@
+"""Pictures of the adaptation and of the noise. Matplotlib is imported on first use."""
+
+from typing import Any
+
+import numpy as np
+from scipy import special, stats
+
+from pymc_apm.diagnostics import results
+from pymc_apm.diagnostics.probe import Probe, climb, particles_for
+from pymc_apm.mcmc.checks import positive_number, whole_number
+from pymc_apm.mcmc.estimator import Array, Values
+from pymc_apm.mcmc.likelihood import noise_level
+from pymc_apm.mcmc.optimal import INDEPENDENCE_SIGMA
+
+
+def _plain_ticks(axis: Any) -> None:
+    from matplotlib import ticker
+
+    for set_formatter in (axis.set_major_formatter, axis.set_minor_formatter):
+        set_formatter(ticker.LogFormatter(minor_thresholds=(2, 0.5)))
+    low, high = axis.get_view_interval()
+    if high < 1000 * low:
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high > 4 * low else "all"))
+        axis.set_major_formatter(ticker.FormatStrFormatter("%g"))
+        axis.set_minor_formatter(ticker.NullFormatter())
+
+
+def plot_adaptation(idata: Any) -> Any:
+    """Plot each chain's N, σ̂ against its target, and acceptance rate, over the whole run.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        A result sampled with ``discard_tuned_samples=False``. Without its warm-up, only the kept
+        draws are shown, under a note that says so.
+
+    Returns
+    -------
+    ndarray of matplotlib.axes.Axes
+        The three panels.
+    """
+    import matplotlib.pyplot as plt
+
+    steps, tune = [[kept] for kept in results.step_statistics(idata)], 0
+    if results.group(idata, "warmup_sample_stats") is not None:
+        for parts, warmup in zip(
+            steps, results.step_statistics(idata, "warmup_sample_stats"), strict=True
+        ):
+            parts.insert(0, warmup)
+            tune = warmup.sizes["draw"]
+    figure, axes = plt.subplots(3, sharex=True, figsize=(8, 6), layout="constrained")
+    for number, parts in enumerate(steps):
+        names = ("n_particles", "sigma_hat", "target_sigma", "accept_rate")
+        series = [np.hstack([part[name].values for part in parts]) for name in names]
+        for chain, *values in zip(parts[0]["chain"].values, *series, strict=True):
+            label = f"chain {chain}" + (f", step {number}" if len(steps) > 1 else "")
+            _draw_chain(axes, label, *values)
+
+    axes[0].set(ylabel="particles N", yscale="log")
+    axes[1].set(ylabel="noise σ̂ (dashed: target)")
+    sigmas = np.concatenate([line.get_ydata() for line in axes[1].lines])
+    if (sigmas[np.isfinite(sigmas)] > 0).all():
+        axes[1].set_yscale("log")
+        _plain_ticks(axes[1].yaxis)
+    _plain_ticks(axes[0].yaxis)
+    axes[2].set(ylabel="acceptance rate", xlabel="draw", ylim=(0, 1))
+    if tune:
+        for axis in axes:
+            axis.axvspan(0, tune, color="0.93", zorder=0, label="warm-up")
+    elif steps[0][0].attrs.get("tuning_steps", 1):
+        figure.suptitle(
+            "Warm-up was not kept. To see it, sample with discard_tuned_samples=False.", size=10
+        )
+    axes[0].legend(ncols=5, fontsize="small")
+    return axes
+
+
+def _draw_chain(axes: Any, label: str, n: Array, sigma: Array, target: Array, rate: Array) -> None:
+    colour = axes[0].plot(n, drawstyle="steps-post", label=label)[0].get_color()
+    axes[1].plot(sigma, drawstyle="steps-post", color=colour)
+    axes[1].plot(target, drawstyle="steps-post", color=colour, ls="--", lw=1)
+    bins = np.array_split(np.arange(rate.size), max(1, min(60, rate.size // 10)))
+    axes[2].plot([b.mean() for b in bins], [rate[b].mean() for b in bins], color=colour)
+
+
+def plot_noise(
+    estimator: Any,
+    params: Values | None = None,
+    *,
+    target_sigma: float = INDEPENDENCE_SIGMA,
+    max_particles: int = 8192,
+    replicates: int = 500,
+    rng: Any = None,
+) -> Any:
+    """Plot an estimator's noise against N, and its shape at the N that meets the target.
+
+    Parameters
+    ----------
+    estimator, params, target_sigma, max_particles, rng
+        As for `check_estimator`.
+    replicates : int, default 500
+        Estimates in the histogram; each point of the curve gets a fifth as many.
+
+    Returns
+    -------
+    ndarray of matplotlib.axes.Axes
+        The two panels.
+    """
+    import matplotlib.pyplot as plt
+
+    target_sigma = positive_number("target_sigma", target_sigma)
+    count = whole_number("replicates", replicates, least=20) // 5
+    probe = Probe(estimator, params, rng)
+    samples = climb(probe, target_sigma / 2, whole_number("max_particles", max_particles), count)
+    noise = {n: noise_level(logs) for n, logs in samples.items()}
+    n = particles_for(target_sigma, noise) or max(noise)
+    logs = probe(n, replicates)
+    sigma, finite = noise_level(logs), logs[logs > -np.inf]
+    if not 0 < sigma < np.inf:
+        raise ValueError(
+            f"There is no noise to plot: at N={n} the estimates are all "
+            f"{'equal' if sigma == 0 else 'zero'}. check_estimator says more."
+        )
+
+    _, axes = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
+    sizes = np.array(list(noise))
+    axes[0].loglog(sizes, list(noise.values()), "o-", label="measured")
+    axes[0].loglog(sizes, sigma * np.sqrt(n / sizes), color="0.6", ls=":", label="σ² ∝ 1/N")
+    axes[0].axhline(target_sigma, color="C3", ls="--", lw=1, label=f"target, at N ≈ {n}")
+    axes[0].set(xlabel="particles N", ylabel="noise σ")
+    _plain_ticks(axes[0].yaxis)
+
+    errors = finite - (special.logsumexp(finite) - np.log(logs.size))
+    zeros = f" ({1 - finite.size / logs.size:.0%} zeros not shown)" * (finite.size < logs.size)
+    axes[1].hist(errors, bins=30, density=True, alpha=0.6, label=f"N = {n}{zeros}")
+    grid = -(sigma**2) / 2 + sigma * np.linspace(-3.5, 3.5, 200)
+    axes[1].plot(grid, stats.norm.pdf(grid, -(sigma**2) / 2, sigma), "k", lw=1, label="N(−σ²/2, σ²)")
+    axes[1].set(xlabel="log estimate − log of the mean estimate", ylabel="density")
+    for axis in axes:
+        axis.legend(fontsize="small")
+    return axes

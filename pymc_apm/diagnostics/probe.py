@@ -1,0 +1,63 @@
+"""Repeated estimates at one point, outside any chain."""
+
+from typing import Any
+
+import numpy as np
+
+from pymc_apm.mcmc.estimator import Array, Values, check_signature, copy_params
+from pymc_apm.mcmc.likelihood import Likelihood, format_values, noise_level
+from pymc_apm.mcmc.streams import SEED_LIMIT
+
+
+def estimator_and_params(subject: Any, params: Values | None) -> tuple[Any, Values]:
+    """Accept an estimator with its params, or a step with values of its variables."""
+    if hasattr(subject, "_params_at"):
+        return subject.estimator, subject._params_at(params)
+    check_signature(subject, "estimator", ("params", "n", "rng"))
+    if params is None:
+        raise TypeError("Pass the params to run the estimator at, such as {'theta': 0.5}.")
+    return subject, copy_params(params)
+
+
+class Probe:
+    """Draws log estimates at fixed params."""
+
+    def __init__(self, subject: Any, params: Values | None, rng: Any) -> None:
+        estimator, self._params = estimator_and_params(subject, params)
+        self._likelihood = Likelihood(estimator, format_values)
+        self._rng = np.random.default_rng(rng)
+
+    def seeds(self, count: int) -> list[int]:
+        return self._rng.integers(SEED_LIMIT, size=count).tolist()
+
+    def at_seeds(self, n: int, seeds: list[int]) -> Array:
+        estimate, params = self._likelihood.estimate, self._params
+        return np.array([estimate(copy_params(params), n, seed, params) for seed in seeds])
+
+    def __call__(self, n: int, count: int) -> Array:
+        return self.at_seeds(n, self.seeds(count))
+
+
+def particles_for(target: float, noise: dict[int, float]) -> int | None:
+    """Return the N at which σ crosses ``target``, interpolating in logs; None if it never does."""
+    previous = None
+    for n, sigma in sorted(noise.items()):
+        if sigma <= target:
+            if previous is None:  # below the smallest N tried, assume σ² ∝ 1 / N
+                return max(1, round(n * (sigma / target) ** 2))
+            if not np.isfinite(previous[1]) or sigma == 0:
+                return n
+            share = np.log(previous[1] / target) / np.log(previous[1] / sigma)
+            return round(previous[0] * (n / previous[0]) ** share)
+        previous = (n, sigma)
+    return None
+
+
+def climb(probe: Probe, target: float, max_particles: int, count: int) -> dict[int, Array]:
+    """Return log estimates at N = 2, 8, 32, ... until the noise is well below ``target``."""
+    samples, n = {}, min(2, max_particles)
+    while True:
+        samples[n] = probe(n, count)
+        if n == max_particles or (len(samples) >= 3 and noise_level(samples[n]) < 0.75 * target):
+            return samples
+        n = min(4 * n, max_particles)

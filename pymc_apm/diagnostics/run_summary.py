@@ -1,0 +1,70 @@
+"""One row per chain: what the tuning chose, and what it bought."""
+
+from typing import Any
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_apm.diagnostics import results
+from pymc_apm.mcmc.estimator import Array
+
+
+def summary(idata: Any) -> pd.DataFrame:
+    """Summarise how each chain ran after tuning.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        The result of sampling with `APM` or `PM`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row per chain (per step and chain, if the run had several such steps):
+
+        - ``n_particles``, ``sigma_hat``, ``steps_per_draw``: their final values;
+        - ``accept_rate``: the share of proposals accepted;
+        - ``longest_stall``: the most consecutive draws without a move;
+        - ``estimator_calls``, ``zero_estimates``: totals after tuning;
+        - ``ess_bulk``: the chain's least bulk ESS over the variables;
+        - ``ess_per_call``: that over ``estimator_calls``;
+        - ``ess_per_second``: that over the wall time of the whole run, warm-up included, so that
+          the column sums to the run's rate.
+    """
+    draws = results.posterior(idata)
+    steps = results.step_statistics(idata)
+    ess = np.array([_least_ess(draws.sel(chain=[chain])) for chain in draws["chain"].values])
+    tables = [_table(stats, ess) for stats in steps]
+    return tables[0] if len(tables) == 1 else pd.concat(dict(enumerate(tables)), names=["step"])
+
+
+def _table(stats: xr.Dataset, ess: Array) -> pd.DataFrame:
+    final, calls = stats.isel(draw=-1), stats["estimator_calls"].sum("draw").values
+    columns = {
+        **{name: final[name].values for name in ("n_particles", "sigma_hat", "steps_per_draw")},
+        "accept_rate": stats["accept_rate"].mean("draw").values,
+        "longest_stall": [_longest_run(rates == 0) for rates in stats["accept_rate"].values],
+        "estimator_calls": calls,
+        "zero_estimates": stats["zero_estimates"].sum("draw").values,
+        "ess_bulk": ess,
+        "ess_per_call": ess / np.maximum(calls, 1),
+        "ess_per_second": ess / stats.attrs.get("sampling_time", np.nan),
+    }
+    return pd.DataFrame(columns, index=pd.Index(stats["chain"].values, name="chain"))
+
+
+def _longest_run(flags: Array) -> int:
+    breaks = np.flatnonzero(np.concatenate([[True], ~flags, [True]]))
+    return int(np.diff(breaks).max() - 1)
+
+
+def _least_ess(chain: xr.Dataset) -> float:
+    """Ignore constants, to which ArviZ gives a full ESS, unless nothing moved at all."""
+    chain = chain.astype(float)
+    moved = chain.max(("chain", "draw")) > chain.min(("chain", "draw"))
+    with np.errstate(all="ignore"):
+        ess = az.ess(chain)
+    sizes = np.concatenate([np.ravel(ess[name])[np.ravel(moved[name])] for name in chain])
+    return float(sizes.min()) if sizes.size else 1.0

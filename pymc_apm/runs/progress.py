@@ -1,0 +1,32 @@
+"""The progress display of `sample`: one line per chain."""
+
+from rich import progress
+from rich.console import Console
+
+from pymc_apm.runs.segments import Segment
+from pymc_apm.step.base import COLUMNS
+
+
+class ChainProgress(progress.Progress):
+    """Shows each chain's draws, N, σ̂ and acceptance."""
+
+    def __init__(self, chains: int, total: int, *, visible: bool) -> None:
+        super().__init__(
+            progress.TextColumn("{task.description}"),
+            progress.BarColumn(bar_width=20),
+            progress.MofNCompleteColumn(),
+            progress.TextColumn("{task.fields[stats]}"),
+            progress.TimeRemainingColumn(elapsed_when_finished=True),
+            console=Console(quiet=not visible),
+            disable=not visible,
+        )
+        self._total = total
+        self._lines = [
+            self.add_task(f"chain {chain}", total=total, stats="") for chain in range(chains)
+        ]
+
+    def show(self, chain: int, segment: Segment) -> None:
+        latest = {name: values[-1] for name, values in segment.columns.items()}
+        latest["accept_rate"] = segment.columns["accept_rate"][-200:].mean()
+        stats = "  ".join(f"{heading} {latest[name]:{style}}" for name, heading, style in COLUMNS)
+        self.update(self._lines[chain], completed=min(segment.stop, self._total), stats=stats)

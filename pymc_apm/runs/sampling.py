@@ -1,0 +1,148 @@
+"""`sample`: like ``pm.sample``, for runs that must survive a crash or spread over machines."""
+
+import contextlib
+import os
+from typing import Any
+
+import numpy as np
+
+from pymc_apm.mcmc.checks import positive_number, whole_number
+from pymc_apm.runs import executors, identity
+from pymc_apm.runs.checkpoint import Checkpoint, opened
+from pymc_apm.runs.scheduler import Record, Scheduler
+from pymc_apm.runs.segments import join
+from pymc_apm.step import borrowed
+from pymc_apm.step.base import PseudoMarginalStep
+
+
+def sample(
+    draws: int = 1000,
+    *,
+    step: Any,
+    tune: int = 1000,
+    chains: int | None = None,
+    cores: int | None = None,
+    random_seed: Any = None,
+    progressbar: bool = True,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_every: float = 60.0,
+    executor: Any = None,
+    initvals: Any = None,
+    discard_tuned_samples: bool = True,
+) -> Any:
+    """Sample like ``pm.sample``, with checkpoints, on any executor.
+
+    The same seed gives the same draws as ``pm.sample``, wherever the chains run and however often
+    they are interrupted.
+
+    Parameters
+    ----------
+    draws : int, default 1000
+        Draws to keep per chain. Asking a finished checkpoint for more extends it.
+    step : APM or PM
+        It must own every free variable of its model.
+    tune, chains, cores, random_seed, progressbar, initvals, discard_tuned_samples
+        As for ``pm.sample``. On resuming, ``chains``, ``random_seed`` and ``initvals`` default to
+        the saved run's.
+    checkpoint : path, optional
+        A folder to save the run in. If it already holds this run, sampling resumes.
+    checkpoint_every : float, default 60
+        Seconds between saves. A save waits for the end of a draw.
+    executor : concurrent.futures.Executor or distributed.Client, optional
+        Where to run the chains, in place of ``cores`` local processes. Workers need pymc_apm
+        installed, but no shared disk.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        What ``pm.sample`` returns. After Ctrl-C, the draws so far.
+
+    Raises
+    ------
+    CheckpointError
+        If the folder holds another run, is damaged, is in use, or cannot be written to.
+    """
+    _check_step(step)
+    draws, tune = whole_number("draws", draws), whole_number("tune", tune, least=0)
+    chains = None if chains is None else whole_number("chains", chains)
+    cores = min(4, (os.cpu_count() or 2) // 2 or 1) if cores is None else whole_number("cores", cores)
+    every = positive_number("checkpoint_every", checkpoint_every, or_zero=True)
+    executor = executors.checked_executor(executor)
+
+    with contextlib.nullcontext() if checkpoint is None else opened(checkpoint) as store:
+        plan = store.read_plan() if store else None
+        chains = chains or (len(plan["keys"]) if plan else max(2, cores))
+        starts = borrowed.chain_starts(step._target, chains, random_seed, initvals)
+        records = [Record(key, point) for key, point in starts]
+        step._bind(records[0].point)
+        if store and plan:
+            _resume(store, plan, step, records, tune, random_seed is not None, initvals is not None)
+        elif store:
+            store.write_plan(_plan(step, records, tune))
+
+        scheduler = Scheduler(records, tune, tune + draws, store, every)
+        cores = min(cores, chains)
+        try:
+            with executors.submitter(step, executor, cores) as submit:
+                scheduler.run(submit, progressbar, longest_segment=10.0 if executor else 0.5)
+        except KeyboardInterrupt:
+            records = [record for record in records if record.done > tune]
+            if not records:
+                raise
+    return borrowed.build_result(
+        step._target,
+        [join(record.segments).columns for record in records],
+        draws=min(draws, *(record.done - tune for record in records)),
+        tune=tune,
+        seconds=scheduler.seconds,
+        discard_tuned_samples=discard_tuned_samples,
+    )
+
+
+def _check_step(step: Any) -> None:
+    if not isinstance(step, PseudoMarginalStep):
+        raise TypeError(
+            f"pymc_apm.sample runs one APM or PM step, not {type(step).__name__}. "
+            "For any other step, or several, use pm.sample."
+        )
+    model = step._target.model
+    if others := [value for value in model.value_vars if value not in step.vars]:
+        names = [model.values_to_rvs[value].name for value in others]
+        raise ValueError(
+            f"pymc_apm.sample needs a step that owns every free variable, and this one leaves out "
+            f"{names}. Pass vars=model.free_RVs to the step, or use pm.sample, which gives them to "
+            "another step method."
+        )
+
+
+def _plan(step: PseudoMarginalStep, records: list[Record], tune: int) -> dict[str, Any]:
+    return {
+        "settings": identity.describe(step, records[0].point, tune, len(records)),
+        "keys": [record.key for record in records],
+        "starts": np.array([step._target.flatten(record.point) for record in records]),
+    }
+
+
+def _resume(
+    store: Checkpoint,
+    plan: dict[str, Any],
+    step: PseudoMarginalStep,
+    records: list[Record],
+    tune: int,
+    has_seed: bool,
+    has_initvals: bool,
+) -> None:
+    """Fill the records from the checkpoint, if it is this run's."""
+    current = _plan(step, records, tune)
+    identity.compare(plan["settings"], current["settings"])
+    if has_seed and plan["keys"] != current["keys"]:
+        identity.refuse("its random_seed differs")
+    if has_initvals and not np.allclose(plan["starts"], current["starts"], rtol=1e-10, atol=0):
+        identity.refuse("its initvals differ")
+    for chain, record in enumerate(records):
+        record.key = plan["keys"][chain]
+        record.point = record.point | step._target.unflatten(plan["starts"][chain])
+        record.segments = store.read_chain(chain, record.key)
+        record.saved = len(record.segments)
+        if record.segments:
+            identity.verify(step._new_chain(record.point), join(record.segments))

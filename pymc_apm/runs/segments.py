@@ -1,0 +1,91 @@
+"""A stretch of one chain: the unit that workers compute and checkpoints store."""
+
+import functools
+import threading
+import time
+from dataclasses import dataclass, field
+from typing import Any
+
+import cloudpickle
+import numpy as np
+
+from pymc_apm.mcmc.chain import STATISTICS
+from pymc_apm.mcmc.estimator import Array
+from pymc_apm.step.base import PseudoMarginalStep
+from pymc_apm.step.target import Point
+
+
+@dataclass
+class Segment:
+    """Draws ``start`` to ``stop`` of a chain, warm-up counted, and its state after them."""
+
+    start: int
+    columns: dict[str, Array]  # "position" and the statistics
+    snapshot: dict[str, Any]
+    messages: list[list[str]] = field(default_factory=list)
+
+    @property
+    def stop(self) -> int:
+        return self.start + len(self.columns["position"])
+
+
+def join(segments: list[Segment]) -> Segment:
+    """Return consecutive segments as one."""
+    names = segments[0].columns
+    return Segment(
+        segments[0].start,
+        {name: np.concatenate([segment.columns[name] for segment in segments]) for name in names},
+        segments[-1].snapshot,
+        [message for segment in segments for message in segment.messages],
+    )
+
+
+@dataclass
+class Task:
+    """All that a worker needs, besides the step, to compute the next segment."""
+
+    key: list[int]
+    point: Point  # where the chain began
+    snapshot: dict[str, Any] | None
+    start: int
+    tune: int
+    total: int
+    seconds: float  # decides only where the segment ends, never what it holds
+
+
+def advance(step: PseudoMarginalStep, task: Task) -> Segment:
+    """Compute at least one draw, and more until the task's time is up."""
+    chain = step._new_chain(task.point)
+    if task.snapshot is None:
+        chain.start(step._target.flatten(task.point), task.key)
+    else:
+        chain.restore(task.snapshot)
+    deadline = time.monotonic() + task.seconds
+    positions, rows = [], []
+    for draw in range(task.start, task.total):
+        if draw == task.tune:
+            chain.stop_tuning()
+        rows.append(chain.draw())
+        positions.append(chain.walker.state.position)
+        if time.monotonic() >= deadline:
+            break
+    columns = {
+        name: np.array([row[name] for row in rows], dtype) for name, dtype in STATISTICS.items()
+    }
+    messages, chain.outbox.waiting = chain.outbox.waiting, []
+    return Segment(task.start, {"position": np.array(positions), **columns}, chain.snapshot(), messages)
+
+
+_LOADING = threading.Lock()
+
+
+@functools.lru_cache(maxsize=16)
+def _load(pickled_step: bytes, thread: int) -> PseudoMarginalStep:
+    """Keep the unpickled step between segments; each thread of a worker needs its own."""
+    with _LOADING:
+        return cloudpickle.loads(pickled_step)
+
+
+def advance_pickled(pickled_step: bytes, task: Task) -> Segment:
+    """`advance` on a worker. It leaves nothing behind that matters, so it can be run again."""
+    return advance(_load(pickled_step, threading.get_ident()), task)

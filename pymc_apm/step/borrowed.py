@@ -1,0 +1,124 @@
+"""Borrowing the two ends of ``pm.sample`` for chains that run elsewhere.
+
+Stand-in steps learn how PyMC would seed and start each chain, and play finished chains back to
+it. Seeding and the result then match ``pm.sample`` in any version, through public hooks alone.
+"""
+
+import warnings
+from typing import Any, ClassVar
+
+import numpy as np
+import pymc as pm
+from pymc.stats.convergence import log_warnings, run_convergence_checks
+from pymc.step_methods.compound import BlockedStep, StepMethodState
+
+from pymc_apm.mcmc.chain import STATISTICS
+from pymc_apm.mcmc.estimator import Array
+from pymc_apm.mcmc.streams import draw_key
+from pymc_apm.step.target import ModelTarget, Point
+
+
+class _StandIn(BlockedStep):
+    _state_class = StepMethodState
+
+    def __init__(self, vars: Any, **_: Any) -> None:
+        self.vars = vars
+        self.rng = np.random.default_rng(0)
+        self.chain, self.draw = -1, 0
+
+    def set_rng(self, rng: Any) -> None:
+        self.rng, self.chain, self.draw = rng, self.chain + 1, 0
+
+    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+        self.set_rng(rng)
+
+    def run(self, model: Any, **options: Any) -> Any:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", message=".*number of samples is too small.*")
+            return pm.sample(
+                model=model,
+                step=self,
+                cores=1,
+                quiet=True,
+                progressbar=False,
+                compute_convergence_checks=False,
+                **options,
+            )
+
+
+class _Listener(_StandIn):
+    heard: list[tuple[list[int], Point]]
+
+    def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
+        self.heard.append((draw_key(self.rng), point))
+        return point, []
+
+
+class _Player(_StandIn):
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
+        name: (dtype, []) for name, dtype in STATISTICS.items()
+    }
+    target: ModelTarget
+    chains: list[dict[str, Array]]
+
+    def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
+        columns, draw = self.chains[self.chain], self.draw
+        self.draw += 1
+        stats = {name: columns[name][draw] for name in STATISTICS}
+        return point | self.target.unflatten(columns["position"][draw]), [stats]
+
+
+def chain_starts(
+    target: ModelTarget, chains: int, random_seed: Any, initvals: Any
+) -> list[tuple[list[int], Point]]:
+    """Return the key and the first point that ``pm.sample`` would give each chain."""
+    listener = _Listener(target.owned, model=target.model)
+    listener.heard = []
+    listener.run(
+        target.model,
+        draws=1,
+        tune=0,
+        chains=chains,
+        random_seed=random_seed,
+        initvals=initvals,
+        return_inferencedata=False,
+    )
+    return listener.heard
+
+
+def build_result(
+    target: ModelTarget,
+    chains: list[dict[str, Array]],
+    *,
+    draws: int,
+    tune: int,
+    seconds: float,
+    discard_tuned_samples: bool,
+) -> Any:
+    """Return what ``pm.sample`` would have, from each chain's positions and statistics."""
+    player = _Player(target.owned, model=target.model)
+    player.target, player.chains = target, chains
+    idata = player.run(
+        target.model,
+        draws=draws,
+        tune=tune,
+        chains=len(chains),
+        random_seed=0,
+        initvals=target.unflatten(chains[0]["position"][0]),
+        discard_tuned_samples=discard_tuned_samples,
+    )
+    for name in ("posterior", "sample_stats", "warmup_posterior", "warmup_sample_stats"):
+        if hasattr(idata, name):
+            getattr(idata, name).attrs["sampling_time"] = seconds
+    log_warnings(run_convergence_checks(idata, target.model))
+    return idata
+
+
+def add_group(idata: Any, name: str, dataset: Any) -> None:
+    """Set a group of an InferenceData or a DataTree."""
+    if hasattr(idata, "add_groups") and not hasattr(idata, name):
+        idata.add_groups({name: dataset})
+    elif hasattr(idata, "add_groups"):
+        setattr(idata, name, dataset)
+    else:
+        idata[name] = dataset
