@@ -1,4 +1,4 @@
-"""The data sets and models that the examples, benchmarks and tests share."""
+"""The data sets and models that the studies, benchmarks and tests share."""
 
 import json
 from pathlib import Path
@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from pymc_apm import FromNormals, ParticleFilter, RandomEffects
+from examples.respiratory import COVARIATES
+from examples.volatility import build as volatility  # noqa: F401
+from pymc_apm import FromNormals, RandomEffects
 
 DATA = Path(__file__).parent / "data"
-COVARIATES = ["age", "xero", "cosine", "sine", "female", "height", "stunted"]
 
 
 def reference(study):
@@ -33,41 +34,6 @@ def respiratory(importance="stratified", **tau_options):
             observed=visits["infection"],
             importance=importance,
         )
-    return model, estimator
-
-
-def returns():
-    """Return the daily percentage changes of the GBP/USD rate."""
-    rates = pd.read_csv(DATA / "gbp_usd.csv", index_col="date", parse_dates=True)["rate"]
-    return 100 * np.log(rates).diff().dropna()
-
-
-def _initial(params, n, rng):
-    return rng.normal(params["mu"], params["sigma"] / np.sqrt(1 - params["rho"] ** 2), n)
-
-
-def _transition(params, t, x, rng):
-    mu = params["mu"]
-    return mu + params["rho"] * (x - mu) + params["sigma"] * rng.standard_normal(x.size)
-
-
-def _log_observation(params, t, x, y):
-    return -0.5 * (np.log(2 * np.pi) + x + y**2 * np.exp(-x))
-
-
-def volatility(observed=None, **filter_options):
-    """Return the stochastic volatility model, and its particle filter."""
-    with pm.Model() as model:
-        pm.Normal("mu", 0, 2)
-        pm.Beta("rho", 9, 1)
-        pm.Gamma("sigma", 2, 2)
-    estimator = ParticleFilter(
-        initial=_initial,
-        transition=_transition,
-        log_observation=_log_observation,
-        observed=returns() if observed is None else observed,
-        **filter_options,
-    )
     return model, estimator
 
 

@@ -4,13 +4,15 @@ A case is called inside a model. It adds the priors and returns the estimator, a
 that passes the draws through their exact marginal CDFs, which must make them uniform.
 """
 
+from types import SimpleNamespace
+
 import numpy as np
 import pymc as pm
 import pytensor
 from scipy import special, stats
 
 from examples.validation.harness import flat
-from pymc_apm import APM
+from pymc_apm import APM, FromNormals
 
 CASES = {}
 
@@ -20,14 +22,27 @@ def case(function):
     return function
 
 
-def build(name):
-    """Return a case's model, its APM step and its CDF function."""
+# Cases whose estimator uses one normal draw, and so can also be run with correlation.
+CORRELATED = ["all_three", "banana", "heavy_tails", "simplex", "noisy_start", "ring", "integer"]
 
+
+def build(name, correlated=False):
+    """Return a case's model, its APM step and its CDF function."""
 
     float_type = "float32" if name == "float32" else "float64"
     with pytensor.config.change_flags(floatX=float_type), pm.Model() as model:
         estimator, to_uniform = CASES[name]()
+        if correlated:
+            return model, APM(estimator=from_normals(estimator), correlation="auto"), to_uniform
         return model, APM(estimator=estimator), to_uniform
+
+
+def from_normals(estimator):
+    def of_normals(params, z):
+        source = SimpleNamespace(standard_normal=lambda: z.sum() / np.sqrt(z.size))
+        return estimator(params, z.size, source)
+
+    return FromNormals(of_normals, shape=lambda n: n)
 
 
 def noisy(log_likelihood, variance=lambda params, n: 100 / n):

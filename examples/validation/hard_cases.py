@@ -24,8 +24,9 @@ class Collector(logging.Handler):
         self.messages.append(record.getMessage())
 
 
-def run(name, seeds, collector):
-    model, step, to_uniform = cases.build(name)
+def run(name, seeds, collector, correlated=False):
+    model, step, to_uniform = cases.build(name, correlated)
+    name += ", correlated" * correlated
     right, warned, sizes, particles, started = 0, 0, [], [], time.perf_counter()
     for seed in range(seeds):
         collector.messages.clear()
@@ -63,6 +64,8 @@ def main():
     print("| --- |" + " ---: |" * 7)
     for name in arguments.names:
         run(name, arguments.seeds, collector)
+        if name in cases.CORRELATED:
+            run(name, arguments.seeds, collector, correlated=True)
 
 
 if __name__ == "__main__":

@@ -16,8 +16,10 @@ from pymc_apm.mcmc.estimator import Array
 
 _kernel = numba.njit(cache=True, **FAST)
 
-# The logistic proposal's scale, in standard deviations of the Laplace approximation.
-_LOGISTIC_SCALE = 0.72
+# The logistic proposal's scale, in standard deviations of the Laplace approximation. It is twice
+# what would match the variance: a weight that fades smoothly to zero at both ends of the
+# quantiles is what evenly spaced points average best.
+_LOGISTIC_SCALE = 1.12
 _LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 _HUGE = 1e150
 

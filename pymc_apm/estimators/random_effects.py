@@ -80,7 +80,7 @@ class RandomEffects(BuiltIn, FromNormals):
             if value is not None and self._family != owner:
                 raise ValueError(f"{name}= belongs to the {owner} family, not to {self._family}.")
         self._importance = importance
-        self._least_particles = 8 if importance == "stratified" else 1
+        self._least_particles = 4 if importance == "stratified" else 1
         self._inputs = {"eta": eta, "sd": sd} | ({} if alpha is None else {"alpha": alpha})
         self._data = GroupedData(self._family, groups, observed, trials)
         self._live = (groups, observed, trials)

@@ -18,12 +18,12 @@ CORRELATED_SIGMA = 1.0
 
 def walk_scale(dimension: int) -> float:
     """Return the best scale l of a random walk: 2.0 at d = 1, 2.2 at d = 9, 2.562 in the limit."""
-    return 2.562 - 0.562 * dimension**-0.2
+    return 2 + 0.562 * (1 - dimension**-0.2)
 
 
 def walk_sigma(dimension: int) -> float:
     """Return the best noise σ for a random walk: 1.16 at d = 1, 1.44 at 9, 1.812 in the limit."""
-    return 1.812 - 0.652 * dimension**-0.2554
+    return 1.16 + 0.652 * (1 - dimension**-0.2554)
 
 
 @functools.cache

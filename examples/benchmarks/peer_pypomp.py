@@ -1,0 +1,77 @@
+"""pypomp's particle MCMC. It is handed the posterior's mean and covariance, and needs no warm-up."""
+
+import jax
+import jax.numpy as jnp
+import job
+import numpy as np
+import pandas as pd
+import pypomp as pp
+
+NAMES = ["mu", "logit_rho", "log_sigma"]
+MEAN = [-1.69, 0.73, -0.87]
+COVARIANCE = np.array([[0.0076, 0.0, -0.008], [0.0, 0.42, -0.16], [-0.008, -0.16, 0.11]])
+
+
+def natural(theta_):
+    return theta_["mu"], jax.nn.sigmoid(theta_["logit_rho"]), jnp.exp(theta_["log_sigma"])
+
+
+def rinit(theta_, key, covars, t0):
+    mu, rho, sigma = natural(theta_)
+    return {"x": mu + sigma / jnp.sqrt(1 - rho**2) * jax.random.normal(key)}
+
+
+@pp.vectorized
+def rproc(X_, theta_, key, covars, t, dt):
+    mu, rho, sigma = natural(theta_)
+    return {"x": mu + rho * (X_["x"] - mu) + sigma * jax.random.normal(key, X_["x"].shape)}
+
+
+def dmeas(Y_, X_, theta_, covars, t):
+    return -0.5 * (jnp.log(2 * jnp.pi) + X_["x"] + Y_["y"] ** 2 * jnp.exp(-X_["x"]))
+
+
+def dprior(theta_):
+    mu, rho, sigma = natural(theta_)  # with the Jacobians of the logit and the log
+    return -(mu**2) / 8 + 9 * jnp.log(rho) + jnp.log1p(-rho) + 2 * jnp.log(sigma) - 2 * sigma
+
+
+def build():
+    y = job.returns()
+    return pp.Pomp(
+        ys=pd.DataFrame({"y": y}, index=np.arange(1.0, y.size + 1)),
+        theta=pp.PompParameters(dict(zip(NAMES, MEAN, strict=True))),
+        statenames=["x"],
+        t0=0.0,
+        rinit=rinit,
+        rproc=rproc,
+        dmeas=dmeas,
+        dprior=dprior,
+        nstep=1,
+    )
+
+
+def volatility(seed, particles, threshold, iterations=5000):
+    model, walk = build(), pp.MVNRWFull(2.1**2 / 3 * COVARIANCE, NAMES)
+    start, options = model.theta, {"J": int(particles), "M": iterations, "thresh": float(threshold)}
+
+    def chain(number):
+        model.pmcmc(proposal=walk, key=jax.random.key(2 * seed + number), theta=start, **options)
+        return model.results_history[-1].traces_da.sel(variable=NAMES).values[0, 1:]
+
+    # The first call compiles, and both do the same sampling work.
+    (first, cold), (second, warm) = (job.timed(lambda n=n: chain(n)) for n in range(2))
+    mu, logit_rho, log_sigma = np.moveaxis(np.array([first, second]), -1, 0)
+    draws = np.dstack([mu, 1 / (1 + np.exp(-logit_rho)), np.exp(log_sigma)])
+    return {"draws": draws, "compile": max(cold - warm, 0), "warmup": 0, "sampling": 2 * warm}
+
+
+def filter_pass(seed, threshold):
+    model, key = build(), jax.random.key(seed)
+    struct, theta = model.to_struct(), model.theta.to_jax_array(model.canonical_param_names)
+    keys = jax.random.split(key, 1).reshape(1, 1)
+    one = jax.jit(lambda keys: pp.functional.pfilter(struct, theta, 100, keys=keys, thresh=float(threshold)))
+    return {"seconds": job.median_seconds(lambda: jax.block_until_ready(one(keys)), 100)}
+
+
+job.serve({"volatility": volatility, "filter_pass": filter_pass})

@@ -1,0 +1,85 @@
+"""Run pymc_apm and its peers side by side, one core each, and write the tables of the docs.
+
+Each peer is installed from PyPI into its own environment under .envs/. Each measurement runs in
+a new process, and the repeats are interleaved so that a drift in speed touches all alike.
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+HERE = Path(__file__).resolve().parent
+sys.path.insert(0, str(HERE.parents[1]))
+from examples.benchmarks import tables  # noqa: E402
+
+PEERS = {"nutpie": ["nutpie", "pymc"], "pypomp": ["pypomp"], "particles": ["particles"]}
+ONE_THREAD = {
+    **dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"), "1"),
+    "XLA_FLAGS": "--xla_cpu_multi_thread_eigen=false",
+}
+
+
+def python_of(tool, peer_python):
+    if tool == "ours":
+        return sys.executable
+    folder = HERE / ".envs" / tool
+    python = folder / "bin" / "python"
+    if not (folder / "installed").exists():
+        print(f"Installing {tool}", flush=True)
+        subprocess.run([peer_python[tool], "-m", "venv", "--clear", folder], check=True)
+        subprocess.run([python, "-m", "pip", "install", "-q", *PEERS[tool]], check=True)
+        (folder / "installed").touch()
+    return python
+
+
+def version_of(python, package):
+    code = f"import importlib.metadata as m; print(m.version({package!r}))"
+    return subprocess.check_output([python, "-c", code], text=True).strip()
+
+
+def run_job(python, key, seed, scratch):
+    tool, name, *variant = key
+    environment = os.environ | ONE_THREAD
+    if variant == ["cold"]:  # empty caches, as on first use
+        caches = tempfile.mkdtemp(dir=scratch)
+        environment |= {"NUMBA_CACHE_DIR": caches, "PYTENSOR_FLAGS": f"base_compiledir={caches}"}
+        variant = []
+    script, output = HERE / ("ours.py" if tool == "ours" else f"peer_{tool}.py"), scratch / "job.json"
+    command = [python, script, name, str(seed), output, *variant]
+    done = subprocess.run(command, env=environment, capture_output=True, text=True)
+    if done.returncode:
+        raise SystemExit(f"{' '.join(key)} failed:\n{done.stderr}")
+    return tables.digest(name, json.loads(output.read_text()))
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--output", type=Path, default=HERE.parents[1] / "docs" / "benchmark-tables.md")
+    parser.add_argument(
+        "--particles-python",
+        default=sys.executable,
+        help="particles 0.4 needs NumPy 1, which has no wheels after Python 3.12",
+    )
+    arguments = parser.parse_args()
+    makers = dict.fromkeys(PEERS, sys.executable) | {"particles": arguments.particles_python}
+    pythons = {tool: python_of(tool, makers) for tool in ("ours", *PEERS)}
+    versions = {tool: version_of(pythons[tool], tool) for tool in PEERS}
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+    results = {key: [] for key in tables.JOBS}
+    with tempfile.TemporaryDirectory() as scratch:
+        for seed in range(1, arguments.repeats + 1):
+            for key in tables.JOBS:
+                results[key].append(run_job(pythons[key[0]], key, seed, Path(scratch)))
+                print(f"repeat {seed}: {' '.join(key)}: {results[key][-1]}", flush=True)
+    arguments.output.write_text(tables.write(results, versions, arguments.repeats))
+    print(arguments.output.read_text())
+
+
+if __name__ == "__main__":
+    main()

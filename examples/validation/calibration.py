@@ -1,0 +1,112 @@
+"""Simulation-based calibration of default runs, for a random-effects and a state-space model.
+
+Each replication draws parameters from the prior, simulates data, samples, and ranks the truth
+among 99 thinned draws. For an exact sampler every rank is equally likely. The latent
+states are ranked too, which tests `sample_latent`.
+"""
+
+import argparse
+import logging
+import sys
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pymc as pm
+from scipy import stats
+
+sys.path.insert(0, str(Path(__file__).parents[2]))
+from examples import volatility
+from pymc_apm import APM, ParticleFilter, RandomEffects, sample_latent
+
+KEPT, THINNING, BINS = 99, 6, 10
+
+
+def random_effects():
+    groups, covariate = np.repeat(np.arange(20), 4), np.tile([-1.5, -0.5, 0.5, 1.5], 20)
+    with pm.Model():
+        eta = pm.Normal("intercept") + pm.Normal("slope", 0, 0.5) * covariate
+        counts = pm.Data("observed", np.zeros(groups.size))
+        sd = pm.HalfNormal("sd")
+        step = APM(estimator=RandomEffects("poisson", eta=eta, sd=sd, groups=groups, observed=counts))
+
+    def simulate(rng):
+        truth = {"intercept": rng.normal(), "slope": rng.normal(0, 0.5), "sd": abs(rng.normal())}
+        effects = rng.normal(0, truth["sd"], 20)
+        rates = np.exp(truth["intercept"] + truth["slope"] * covariate + effects[groups])
+        return truth, effects, rng.poisson(rates).astype(float)
+
+    return step, simulate
+
+
+def state_space(length=50):
+    with pm.Model():
+        pm.Normal("mu")
+        pm.Beta("rho", 6, 2)
+        pm.Gamma("sigma", 4, 8)
+        estimator = ParticleFilter(
+            initial=volatility.initial,
+            transition=volatility.transition,
+            log_observation=volatility.log_observation,
+            observed=pm.Data("observed", np.zeros(length)),
+        )
+        step = APM(estimator=estimator)
+
+    def simulate(rng):
+        truth = {"mu": rng.normal(), "rho": rng.beta(6, 2), "sigma": rng.gamma(4, 1 / 8)}
+        states = [volatility.initial(truth, 1, rng)]
+        for t in range(1, length):
+            states.append(volatility.transition(truth, t, states[-1], rng))
+        path = np.concatenate(states)
+        return truth, path, rng.normal(0, np.exp(path / 2))
+
+    return step, simulate
+
+
+def calibrate(make, replications):
+    """Return the ranks of each quantity over the replications."""
+    step, simulate = make()
+    model, rng, ranks = step._target.model, np.random.default_rng(0), {}
+    for replication in range(replications):
+        truth, latent, observed = simulate(rng)
+        pm.set_data({"observed": observed}, model=model)
+        options = {"progressbar": False, "compute_convergence_checks": False, "model": model}
+        idata = pm.sample(KEPT * THINNING, step=step, chains=1, random_seed=replication, **options)
+        idata = idata.isel(draw=slice(None, None, THINNING))
+        draws = {name: idata.posterior[name].values for name in truth}
+        paths = sample_latent(idata, step, rng).values
+        truth |= {"first latent": latent[0], "spread of the latents": latent.std()}
+        draws |= {"first latent": paths[..., 0], "spread of the latents": paths.std(axis=-1)}
+        for name, value in truth.items():
+            ranks.setdefault(name, []).append(int((draws[name] < value).sum()))
+        print(f"\r{make.__name__}: {replication + 1} of {replications}", end="", file=sys.stderr)
+    print(file=sys.stderr)
+    return ranks
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--replications", type=int, default=300)
+    parser.add_argument("--output", type=Path, default=Path("output"))
+    arguments = parser.parse_args()
+    logging.getLogger("pymc").setLevel(logging.WARNING)
+    _, axes = plt.subplots(2, 5, figsize=(11, 4.2), sharex=True, sharey=True, layout="constrained")
+    band, least = stats.binom.interval(0.99, arguments.replications, 1 / BINS), 1.0
+    for row, make in zip(axes, (random_effects, state_space), strict=True):
+        for axis, (name, ranks) in zip(row, calibrate(make, arguments.replications).items(), strict=True):
+            axis.axhspan(*band, color="0.88", zorder=0)
+            counts = axis.hist(ranks, np.linspace(0, KEPT + 1, BINS + 1), rwidth=0.9)[0]
+            p_value = stats.chisquare(counts).pvalue
+            least = min(least, p_value)
+            axis.set_title(f"{name}\np = {p_value:.2f}", size=10)
+            print(f"{make.__name__}, {name}: p = {p_value:.3f}")
+        row[0].set(ylabel=make.__name__.replace("_", " "))
+    axes[1, 2].set(xlabel="rank of the true value (grey: 99% range of a bar)")
+    arguments.output.mkdir(parents=True, exist_ok=True)
+    plt.savefig(arguments.output / "calibration.png", dpi=80)
+    if least < 0.001:
+        raise SystemExit("The ranks are not uniform.")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,29 @@
+import logging
+
+import matplotlib
+import pytest
+from hypothesis import settings
+
+matplotlib.use("Agg")
+settings.register_profile("quick", max_examples=40, derandomize=True, deadline=None, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture
+def said(caplog):
+    """Return a function that lists the warnings logged so far that contain some text."""
+    caplog.set_level(logging.INFO, logger="pymc")
+
+    def matching(text="", level=logging.WARNING):
+        records = (record for record in caplog.records if record.name.startswith("pymc"))
+        return [r.getMessage() for r in records if r.levelno >= level and text in r.getMessage()]
+
+    return matching
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    import matplotlib.pyplot as plt
+
+    plt.close("all")

@@ -1,0 +1,113 @@
+import math
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+from examples.validation.harness import Z_LIMIT, assert_exact, worst_z
+from pymc_apm import FromNormals, RandomWalk
+from pymc_apm.mcmc.likelihood import Likelihood, noise_level
+from pymc_apm.mcmc.proposal import Proposal
+from pymc_apm.mcmc.streams import Reseeder
+from pymc_apm.mcmc.walker import Walker
+from tests.helpers import MEAN, SD, log_likelihood, noisy, positions, started
+
+FIXED = {"adapts_particles": False, "walk": RandomWalk(cov=SD**2), "steps_per_draw": 20}
+
+
+def test_a_fixed_noisy_n_is_exact():
+    chain = started(noisy(), n_particles=25, **FIXED)  # σ = 2
+    assert_exact(positions(chain, 6000), MEAN, SD)
+
+
+def test_control_that_re_estimates_the_current_point_fails(monkeypatch):
+    exact = Walker.transition
+
+    def refreshing(walker):
+        walker.refresh(walker.stream.seeds(1)[0])
+        return exact(walker)
+
+    monkeypatch.setattr(Walker, "transition", refreshing)
+    with pytest.raises(AssertionError, match="standard errors"):
+        assert_exact(positions(started(noisy(), n_particles=25, **FIXED), 2000), MEAN, SD)
+
+
+def with_a_poor_fit(share):
+    chain = started(noisy(), n_particles=100, **FIXED)
+    chain.walker.set_proposal(Proposal(np.array([1.5]), np.array([[0.6]]), 1.0, 4.0, share))
+    return positions(chain, 2000)
+
+
+@pytest.mark.parametrize("share", [0.5, 1.0])
+def test_student_t_moves_are_exact_however_poor_the_fit(share):
+    assert_exact(with_a_poor_fit(share), MEAN, SD)
+
+
+def test_control_that_ignores_the_proposal_density_fails(monkeypatch):
+    exact = Proposal.draw_moves
+
+    def uncorrected(proposal, rng):
+        return [(vector, 0.0, *rest) for vector, _, *rest in exact(proposal, rng)]
+
+    monkeypatch.setattr(Proposal, "draw_moves", uncorrected)
+    assert worst_z(with_a_poor_fit(1.0), MEAN, SD) > Z_LIMIT
+
+
+@given(st.integers(1, 6), st.floats(2, 30), st.integers(0, 100))
+def test_student_t_density_matches_scipy(dimension, dof, seed):
+    rng = np.random.default_rng(seed)
+    root = np.tril(rng.normal(size=(dimension, dimension)), -1) + np.eye(dimension)
+    proposal = Proposal(rng.normal(size=dimension), root, 1.0, dof, 1.0)
+    exact = stats.multivariate_t(proposal.mean, root @ root.T, dof)
+    for vector, log_fit, _, _ in proposal.draw_moves(rng)[:5]:
+        expected = exact.logpdf(vector) - exact.logpdf(proposal.mean)
+        assert (log_fit, proposal.log_fit(vector)) == pytest.approx((expected, expected))
+
+
+def test_random_walk_has_the_stated_covariance():
+    cov, rng = np.array([[4.0, -1.0], [-1.0, 0.5]]), np.random.default_rng(0)
+    proposal = Proposal(np.ones(2), np.linalg.cholesky(cov), scale=3.0)
+    steps = np.array([move[0] for _ in range(100) for move in proposal.draw_moves(rng)])
+    np.testing.assert_allclose(steps.T @ steps / len(steps), 9 * cov / 2, rtol=0.05)
+
+
+def tilted(params, z):
+    """Unbiased, with σ ≈ 3 and noise that depends on theta."""
+    size = 1.5 + 0.3 * np.tanh(params["theta"])
+    z *= size  # the carried normals must not notice
+    return log_likelihood(params) + z.sum() - z.size * size**2 / 2
+
+
+def correlated_positions():
+    estimator = FromNormals(tilted, lambda n: 4)
+    return positions(started(estimator, correlation=0.9, n_particles=1, **FIXED), 3000, tune=50)
+
+
+def test_correlated_moves_are_exact():
+    assert_exact(correlated_positions(), MEAN, SD)
+
+
+def test_control_whose_normals_shrink_fails(monkeypatch):
+    exact = Likelihood.nudge
+    monkeypatch.setattr(Likelihood, "nudge", lambda *arguments: 0.95 * exact(*arguments))
+    assert worst_z(correlated_positions(), MEAN, SD) > Z_LIMIT
+
+
+@given(st.integers(0, 2**53 - 1), st.integers(0, 2**53 - 1))
+def test_a_seed_fixes_the_generator_and_its_children(seed, other):
+    def use(rng):
+        return rng.integers(9, dtype=np.uint32), rng.random(), rng.spawn(2)[1].random()
+
+    reseeder = Reseeder()
+    first, between = use(reseeder(seed)), use(reseeder(other))
+    assert first == use(reseeder(seed)) == use(Reseeder()(seed))
+    assert seed == other or (first[1] != between[1] and first[2] != between[2])
+
+
+def test_noise_level_counts_zeros_as_noise():
+    assert noise_level([1.0, 2.0, 4.0]) == pytest.approx(np.std([1, 2, 4], ddof=1))
+    # A fair coin has a relative variance of 1, as does log-normal noise with σ² = log 2.
+    assert noise_level([0.0, -np.inf] * 5) == pytest.approx(math.sqrt(math.log(2)))
+    assert noise_level([-np.inf, -np.inf, 3.0]) == math.inf

@@ -1,0 +1,97 @@
+import os
+import signal
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pymc as pm
+import pytest
+
+import pymc_apm
+from examples import models
+from pymc_apm import APM, EstimatorError
+from tests.helpers import assert_same_run, noisy, run, theta_model
+
+OPTIONS = {"tune": 300, "chains": 2, "random_seed": 1, "discard_tuned_samples": False}
+GROUPS = ("posterior", "sample_stats", "warmup_posterior", "warmup_sample_stats")
+
+
+def sample(step, draws=200, **options):
+    return pymc_apm.sample(draws, step=step, **{"progressbar": False, "cores": 1, **OPTIONS, **options})
+
+
+def make_step(estimator):
+    with pm.Model(coords={"side": ["left", "right"]}):
+        theta = pm.Normal("theta", initval="prior")
+        pm.Deterministic("double", 2 * pm.HalfNormal("scale", dims="side"), dims="side")
+        pm.Poisson("count", 3)
+        pm.Normal("seen", theta, observed=[0.3])
+        return APM(estimator=estimator)
+
+
+@pytest.fixture(scope="module")
+def step():
+    return make_step(noisy())
+
+
+@pytest.fixture(scope="module")
+def expected(step):
+    return run(step, 200, **OPTIONS)
+
+
+@pytest.mark.parametrize("cores", [1, 2])
+def test_the_result_is_that_of_pm_sample(step, expected, cores):
+    idata = sample(step, cores=cores)
+    assert type(idata) is type(expected)
+    assert_same_run(idata, expected, (*GROUPS, "observed_data"))
+    assert idata.posterior.attrs.keys() == expected.posterior.attrs.keys()
+
+
+def test_threads_and_a_built_in_estimator():
+    model, estimator = models.respiratory()
+    step = APM(estimator=estimator, model=model)
+    with ThreadPoolExecutor(2) as pool:
+        assert_same_run(sample(step, executor=pool), run(step, 200, **OPTIONS))
+        assert pool.submit(int).result() == 0  # still open
+
+
+def test_dask_gives_the_same_draws_even_if_a_worker_is_killed(step, expected, tmp_path):
+    from distributed import Client, LocalCluster
+
+    marker, plain, calls = tmp_path / "killed", noisy(), []
+
+    def fatal(params, n, rng):
+        calls.append(n)
+        if len(calls) == 500:
+            time.sleep(0.6)  # ends the first segment, so that the kill lands mid-run
+        if len(calls) == 1500 and not marker.exists():
+            marker.touch()
+            os.kill(os.getpid(), signal.SIGKILL)
+        return plain(params, n, rng)
+
+    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(**options) as cluster, Client(cluster) as client:
+        assert_same_run(sample(step, executor=client.get_executor()), expected, GROUPS)
+        assert_same_run(sample(make_step(fatal), executor=client), expected, GROUPS)
+    assert marker.exists() and not calls
+
+
+def test_progress_and_messages(capsys, said):
+    sample(APM(estimator=noisy(), model=theta_model()), tune=0, progressbar=True, cores=2)
+    shown = capsys.readouterr().out
+    assert "chain 1" in shown and "200/200" in shown and "σ̂" in shown
+    assert len(said("Warm-up was too short")) == 1
+
+
+def test_an_error_in_a_worker_keeps_its_message():
+    with pytest.raises(EstimatorError, match=r"(?s)NaN.*N=32 at theta=0"):
+        sample(APM(estimator=lambda params, n, rng: np.nan, model=theta_model()), cores=2)
+
+
+def test_anything_but_one_step_that_owns_everything_is_refused():
+    with theta_model() as model:
+        other = pm.Normal("other")
+        partial = APM([model["theta"]], estimator=noisy())
+        for step in (partial, [partial], pm.Slice([other])):
+            with pytest.raises((TypeError, ValueError), match=r"use pm\.sample"):
+                sample(step)
