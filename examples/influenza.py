@@ -51,7 +51,10 @@ if __name__ == "__main__":
         pm.DiscreteUniform("first_cases", 1, 20)
         pm.Deterministic("R0", beta / gamma)
         epidemic = ParticleFilter(
-            initial=initial, transition=transition, log_observation=log_observation, observed=observed
+            initial=initial,
+            transition=transition,
+            log_observation=log_observation,
+            observed=observed,
         )
         step = APM(estimator=epidemic)
         idata = pm.sample(step=step, random_seed=1)

@@ -4,6 +4,8 @@ import matplotlib
 import pytest
 from hypothesis import settings
 
+LOGGERS = ("pymc.apm", "pymc.stats.convergence")
+
 matplotlib.use("Agg")
 settings.register_profile("quick", max_examples=40, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
@@ -15,7 +17,7 @@ def said(caplog):
     caplog.set_level(logging.INFO, logger="pymc")
 
     def matching(text="", level=logging.WARNING):
-        records = (record for record in caplog.records if record.name.startswith("pymc"))
+        records = (record for record in caplog.records if record.name in LOGGERS)
         return [r.getMessage() for r in records if r.levelno >= level and text in r.getMessage()]
 
     return matching

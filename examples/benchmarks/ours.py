@@ -79,7 +79,13 @@ def default_run(seed):
     def fit():
         model, estimator = models.respiratory()
         with model:
-            pm.sample(step=APM(estimator=estimator), chains=2, cores=1, random_seed=seed, progressbar=False)
+            pm.sample(
+                step=APM(estimator=estimator),
+                chains=2,
+                cores=1,
+                random_seed=seed,
+                progressbar=False,
+            )
 
     return {"seconds": job.timed(fit)[1]}
 

@@ -51,7 +51,13 @@ def measure(build, seed, adaptation, draws):
         return nutpie.compile_pymc_model(model), names
 
     (compiled, names), compiling = job.timed(compile_model)
-    options = {"chains": 2, "cores": 1, "seed": seed, "adaptation": adaptation, "progress_bar": False}
+    options = {
+        "chains": 2,
+        "cores": 1,
+        "seed": seed,
+        "adaptation": adaptation,
+        "progress_bar": False,
+    }
     trace, whole = job.timed(lambda: nutpie.sample(compiled, draws=draws, **options))
     # nutpie does not time its warm-up, but the same seed repeats it.
     _, warmup = job.timed(lambda: nutpie.sample(compiled, draws=1, **options))

@@ -70,7 +70,9 @@ def filter_pass(seed, threshold):
     model, key = build(), jax.random.key(seed)
     struct, theta = model.to_struct(), model.theta.to_jax_array(model.canonical_param_names)
     keys = jax.random.split(key, 1).reshape(1, 1)
-    one = jax.jit(lambda keys: pp.functional.pfilter(struct, theta, 100, keys=keys, thresh=float(threshold)))
+    one = jax.jit(
+        lambda keys: pp.functional.pfilter(struct, theta, 100, keys=keys, thresh=float(threshold))
+    )
     return {"seconds": job.median_seconds(lambda: jax.block_until_ready(one(keys)), 100)}
 
 

@@ -48,7 +48,10 @@ def run_job(python, key, seed, scratch):
         caches = tempfile.mkdtemp(dir=scratch)
         environment |= {"NUMBA_CACHE_DIR": caches, "PYTENSOR_FLAGS": f"base_compiledir={caches}"}
         variant = []
-    script, output = HERE / ("ours.py" if tool == "ours" else f"peer_{tool}.py"), scratch / "job.json"
+    script, output = (
+        HERE / ("ours.py" if tool == "ours" else f"peer_{tool}.py"),
+        scratch / "job.json",
+    )
     command = [python, script, name, str(seed), output, *variant]
     done = subprocess.run(command, env=environment, capture_output=True, text=True)
     if done.returncode:
@@ -59,7 +62,9 @@ def run_job(python, key, seed, scratch):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--output", type=Path, default=HERE.parents[1] / "docs" / "benchmark-tables.md")
+    parser.add_argument(
+        "--output", type=Path, default=HERE.parents[1] / "docs" / "benchmark-tables.md"
+    )
     parser.add_argument(
         "--particles-python",
         default=sys.executable,

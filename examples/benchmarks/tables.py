@@ -143,8 +143,12 @@ def write(results, versions, repeats):
         for key, label in SAMPLERS.items()
     ]
     timings = [[label, duration(median(key, "seconds"))] for key, label in TIMINGS.items()]
-    scalings = [[key[2], *(f"{median(key, f):.1f}×" for f in ("time", "memory"))] for key in SCALINGS]
-    tools = ", ".join(f"{name} {number}" for name, number in {"PyMC": version("pymc"), **versions}.items())
+    scalings = [
+        [key[2], *(f"{median(key, f):.1f}×" for f in ("time", "memory"))] for key in SCALINGS
+    ]
+    tools = ", ".join(
+        f"{name} {number}" for name, number in {"PyMC": version("pymc"), **versions}.items()
+    )
     headings = ["model", "sampler", "ESS/s", "range", "with warm-up", "compile, s", "largest z"]
     parts = [
         f"Medians of {repeats} repeats on one core: {processor()}, "

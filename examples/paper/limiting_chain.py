@@ -80,7 +80,10 @@ def main():
         scale, sigma, ratio = best_on_grid(dimension, batches, rng)
         worst = max(worst, ratio)
         defaults = f"{optimal.walk_scale(dimension):.2f} | {optimal.walk_sigma(dimension):.2f}"
-        print(f"| {dimension} | {defaults} | {scale:.2f} | {sigma:.2f} | {ratio - 1:.1%} |", flush=True)
+        print(
+            f"| {dimension} | {defaults} | {scale:.2f} | {sigma:.2f} | {ratio - 1:.1%} |",
+            flush=True,
+        )
     print(
         f"\nIndependence proposal: best σ {best_independence_sigma():.3f}, "
         f"default {optimal.INDEPENDENCE_SIGMA}."

@@ -11,7 +11,10 @@ from examples.paper.study import Study, main
 from pymc_apm import RandomWalk
 
 # The paper's starting point and proposal covariance, from its Appendix E.
-START = {"beta": np.array([-2.788, -0.035, 0.56, -0.614, -0.173, -0.461, -0.052, 0.192]), "tau": 0.944}
+START = {
+    "beta": np.array([-2.788, -0.035, 0.56, -0.614, -0.173, -0.461, -0.052, 0.192]),
+    "tau": 0.944,
+}
 COVARIANCE = 1e-4 * np.array(
     [
         [530, 3, -211, 149, 103, -251, -9, -343, -384],

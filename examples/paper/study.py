@@ -86,7 +86,12 @@ def figures(study, idata, draws, seconds):
 
 def plot_chains(series, path):
     _, axes = plt.subplots(
-        len(series), 2, figsize=(9, 2 * len(series)), sharex="col", sharey="col", layout="constrained"
+        len(series),
+        2,
+        figsize=(9, 2 * len(series)),
+        sharex="col",
+        sharey="col",
+        layout="constrained",
     )
     for (method, values), (trace, lags) in zip(series.items(), axes, strict=True):
         trace.plot(values[-5000:], lw=0.5)
@@ -123,7 +128,9 @@ def main(study, description):
         for run in range(arguments.runs):
             print(f"{method}, run {run + 1} of {arguments.runs}", flush=True)
             started = time.perf_counter()
-            idata, trace, more = run_method(study, method, arguments.iterations, run, not arguments.quiet)
+            idata, trace, more = run_method(
+                study, method, arguments.iterations, run, not arguments.quiet
+            )
             seconds = time.perf_counter() - started
             draws = flat(idata, *study.start)
             rows[method, run] = figures(study, idata, draws, seconds) | more

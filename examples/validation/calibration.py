@@ -28,7 +28,9 @@ def random_effects():
         eta = pm.Normal("intercept") + pm.Normal("slope", 0, 0.5) * covariate
         counts = pm.Data("observed", np.zeros(groups.size))
         sd = pm.HalfNormal("sd")
-        step = APM(estimator=RandomEffects("poisson", eta=eta, sd=sd, groups=groups, observed=counts))
+        step = APM(
+            estimator=RandomEffects("poisson", eta=eta, sd=sd, groups=groups, observed=counts)
+        )
 
     def simulate(rng):
         truth = {"intercept": rng.normal(), "slope": rng.normal(0, 0.5), "sd": abs(rng.normal())}
@@ -93,7 +95,9 @@ def main():
     _, axes = plt.subplots(2, 5, figsize=(11, 4.2), sharex=True, sharey=True, layout="constrained")
     band, least = stats.binom.interval(0.99, arguments.replications, 1 / BINS), 1.0
     for row, make in zip(axes, (random_effects, state_space), strict=True):
-        for axis, (name, ranks) in zip(row, calibrate(make, arguments.replications).items(), strict=True):
+        for axis, (name, ranks) in zip(
+            row, calibrate(make, arguments.replications).items(), strict=True
+        ):
             axis.axhspan(*band, color="0.88", zorder=0)
             counts = axis.hist(ranks, np.linspace(0, KEPT + 1, BINS + 1), rwidth=0.9)[0]
             p_value = stats.chisquare(counts).pvalue

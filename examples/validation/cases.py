@@ -187,13 +187,17 @@ def float32():
     pm.Exponential("rate", 1)
     log_likelihood, to_uniform = one_normal()
     estimator = noisy(lambda p: log_likelihood(p) + 30 * np.log(p["rate"]) - 9 * p["rate"])
-    return estimator, lambda i: np.dstack([to_uniform(i), stats.gamma.cdf(10 * flat(i, "rate"), 31)])
+    return estimator, lambda i: np.dstack(
+        [to_uniform(i), stats.gamma.cdf(10 * flat(i, "rate"), 31)]
+    )
 
 
 @case
 def noisy_start():
     log_likelihood, to_uniform = one_normal(10, 0.25)
-    return noisy(log_likelihood, lambda p, n: 50 * (1 + 0.99 * (p["x"] - 10) ** 2) ** 2 / n), to_uniform
+    return noisy(
+        log_likelihood, lambda p, n: 50 * (1 + 0.99 * (p["x"] - 10) ** 2) ** 2 / n
+    ), to_uniform
 
 
 @case
@@ -326,7 +330,9 @@ def writes_into_its_arrays():
 def returns_arrays():
     log_likelihood, to_uniform = one_normal()
     plain = noisy(log_likelihood)
-    return lambda p, n, rng: np.full([(), (1,), (1, 1)][rng.integers(3)], plain(p, n, rng)), to_uniform
+    return lambda p, n, rng: np.full(
+        [(), (1,), (1, 1)][rng.integers(3)], plain(p, n, rng)
+    ), to_uniform
 
 
 @case

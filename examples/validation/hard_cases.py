@@ -42,8 +42,11 @@ def run(name, seeds, collector, correlated=False):
         if not passed or collector.messages:
             steps = idata.sample_stats["steps_per_draw"].values[:, -1]
             said = [message[:90] for message in collector.messages]
-            print(f"{name}, seed {seed}: z {z:.1f}, ESS {ess:.0f}, N {particles[-1]}, "
-                  f"steps {steps}, {said}", file=sys.stderr)
+            print(
+                f"{name}, seed {seed}: z {z:.1f}, ESS {ess:.0f}, N {particles[-1]}, "
+                f"steps {steps}, {said}",
+                file=sys.stderr,
+            )
     print(
         f"| {name.replace('_', ' ')} | {right} | {warned} | {seeds - right - warned} "
         f"| {np.median(sizes):.0f} | {min(sizes):.0f} | {np.median(particles):.0f} "
@@ -59,8 +62,10 @@ def main():
     arguments = parser.parse_args()
     collector = Collector()
     logging.getLogger("pymc").handlers = [collector]
-    print("| case | right | missed, with a message | missed silently | median ESS | least ESS "
-          "| median N | seconds a run |")
+    print(
+        "| case | right | missed, with a message | missed silently | median ESS | least ESS "
+        "| median N | seconds a run |"
+    )
     print("| --- |" + " ---: |" * 7)
     for name in arguments.names:
         run(name, arguments.seeds, collector)

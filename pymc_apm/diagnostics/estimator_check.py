@@ -113,7 +113,9 @@ def _check_noise(check: EstimatorCheck, target: float) -> None:
     if len(usable) >= 2:
         sizes, sigmas = np.log(list(usable.items())[-4:]).T
         power = -2 * np.polyfit(sizes, sigmas, 1)[0]
-        check._notes.append(f"The variance of the log estimate goes as N^{-power:.1f}; -1 is usual.")
+        check._notes.append(
+            f"The variance of the log estimate goes as N^{-power:.1f}; -1 is usual."
+        )
     largest = max(check.noise)
     if check.n_particles is not None:
         check._notes.append(f"Suggested N: {check.n_particles}, for a noise of {target:.2f}.")
@@ -191,7 +193,9 @@ def _check_bias(check: EstimatorCheck, samples: dict[int, Array], small: int, la
     # time. This holds at any noise level.
     fewest = min(samples)
     if np.mean(samples[fewest] > samples[large].max() + 3) > 0.1:
-        check.problems["bias"] = f"Estimates at N={fewest} are often far above all at N={large}. {advice}"
+        check.problems["bias"] = (
+            f"Estimates at N={fewest} are often far above all at N={large}. {advice}"
+        )
         return
     if not check.noise[small] < 2:
         check._notes.append("The noise is too large for a close test of bias.")

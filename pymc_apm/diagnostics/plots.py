@@ -134,7 +134,9 @@ def plot_noise(
     zeros = f" ({1 - finite.size / logs.size:.0%} zeros not shown)" * (finite.size < logs.size)
     axes[1].hist(errors, bins=30, density=True, alpha=0.6, label=f"N = {n}{zeros}")
     grid = -(sigma**2) / 2 + sigma * np.linspace(-3.5, 3.5, 200)
-    axes[1].plot(grid, stats.norm.pdf(grid, -(sigma**2) / 2, sigma), "k", lw=1, label="N(−σ²/2, σ²)")
+    axes[1].plot(
+        grid, stats.norm.pdf(grid, -(sigma**2) / 2, sigma), "k", lw=1, label="N(−σ²/2, σ²)"
+    )
     axes[1].set(xlabel="log estimate − log of the mean estimate", ylabel="density")
     for axis in axes:
         axis.legend(fontsize="small")

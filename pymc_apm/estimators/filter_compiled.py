@@ -14,6 +14,7 @@ import numpy as np
 from numba.core.compiler import CompileResult
 from numba.extending import is_jitted
 
+from pymc_apm.estimators.fast_numpy import with_fast_numpy
 from pymc_apm.estimators.fast_random import FAST_GENERATOR, as_fast
 from pymc_apm.estimators.filter_loop import ROLES, check_states, make_loop
 from pymc_apm.mcmc.estimator import Array, Values
@@ -37,7 +38,10 @@ def _take(x: Array, parents: Array) -> Array:
         for i in range(parents.size):
             out[i] = x[parents[i]]
         return out
-    rows, new_rows = np.ascontiguousarray(x).reshape(parents.size, -1), out.reshape(parents.size, -1)
+    rows, new_rows = (
+        np.ascontiguousarray(x).reshape(parents.size, -1),
+        out.reshape(parents.size, -1),
+    )
     for i in range(parents.size):
         for j in range(rows.shape[1]):
             new_rows[i, j] = rows[parents[i], j]
@@ -111,8 +115,10 @@ class CompiledLoop:
 
     def _compile(self) -> Any:
         options = {"error_model": "numpy", "boundscheck": True}
+        # The faster exp and log are for doubles, and would change the type of single states.
+        adapt = (lambda function: function) if self._state.dtype == np.float32 else with_fast_numpy
         jitted = {
-            role: numba.njit(function.py_func if is_jitted(function) else function, **options)
+            role: numba.njit(adapt(getattr(function, "py_func", function)), **options)
             for role, function in self._functions.items()
             if is_jitted(function) or inspect.isfunction(function)
         }
@@ -135,7 +141,9 @@ class CompiledLoop:
             try:
                 entry.compile(self._types)
             except Exception as error:
-                raise NotCompilable(self._find_culprit(jitted) or _reason("the loop", error)) from None
+                raise NotCompilable(
+                    self._find_culprit(jitted) or _reason("the loop", error)
+                ) from None
         entry.disable_compile()
         return entry
 
@@ -193,7 +201,9 @@ class CompiledLoop:
             if machine == _machine():
                 entry = numba.njit(_loaded)
                 entry.targetctx.refresh()
-                entry.add_overload(CompileResult._rebuild(entry.targetctx, *cloudpickle.loads(code)))
+                entry.add_overload(
+                    CompileResult._rebuild(entry.targetctx, *cloudpickle.loads(code))
+                )
                 entry.disable_compile()
                 self._entry = entry
                 return

@@ -15,15 +15,14 @@ TIME, STAGE = range(2)
 INITIAL, TRANSITION, LOG_OBSERVATION, PROPOSAL, INITIAL_PROPOSAL = range(5)
 ROLES = ("initial", "transition", "log_observation", "proposal", "initial_proposal")
 
-_kernel = numba.njit(cache=True, fastmath={"contract", "reassoc"}, error_model="numpy")
 
-
-@_kernel
+# add_weights has ruled out NaN, and knowing that lets the maximum vectorise.
+@numba.njit(cache=True, fastmath={"contract", "reassoc", "nnan", "nsz"}, error_model="numpy")
 def normalise(log_weights: Array, weights: Array) -> tuple[float, float]:
     """Rescale the weights to a mean of one; return the log of their old mean, and their ESS."""
     largest, total, squares = -np.inf, 0.0, 0.0
-    for value in log_weights:
-        largest = value if value > largest else largest
+    for i in range(log_weights.size):
+        largest = log_weights[i] if log_weights[i] > largest else largest
     if largest == -np.inf:
         return -np.inf, 0.0
     for i in range(weights.size):

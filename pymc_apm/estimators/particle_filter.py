@@ -196,7 +196,9 @@ class ParticleFilter(BuiltIn):
         except NotCompilable as problem:
             self._filter(None, copy_params(params), 3, np.random.default_rng(0), False, False)
             if self._compile:
-                raise ValueError(f"Numba cannot compile the particle filter. In {problem}") from None
+                raise ValueError(
+                    f"Numba cannot compile the particle filter. In {problem}"
+                ) from None
             self._compile = False
             _log.warning(
                 "The particle filter runs in NumPy, which is slower, because Numba cannot compile "

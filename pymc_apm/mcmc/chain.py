@@ -188,7 +188,11 @@ class Chain:
         stalled = walker.progress.stalled
         draws = stalled // walker.tuning.steps_per_draw
         # Every long run has long stalls; they matter when they are a real part of it.
-        if stalled >= 200 and draws >= max(100, self.draws // 10) and "stuck" not in self.outbox.sent:
+        if (
+            stalled >= 200
+            and draws >= max(100, self.draws // 10)
+            and "stuck" not in self.outbox.sent
+        ):
             where = self.target.describe(walker.state.position)
             self.outbox.send("stuck", draws=draws, estimate=walker.state.log_estimate, where=where)
 

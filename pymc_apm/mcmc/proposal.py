@@ -67,7 +67,8 @@ def _checked_covariance(cov: ArrayLike) -> Array:
 
 def multiply_rows(matrix: Array, rows: Array) -> Array:
     """Apply ``matrix`` to each row, without BLAS, whose last bits vary with its thread count."""
-    return np.einsum("ij,nj->ni", matrix, rows)
+    # The last bits also vary with the memory layout, which a restored chain must share.
+    return np.einsum("ij,nj->ni", matrix, rows, order="C")
 
 
 @dataclass(frozen=True)

@@ -69,4 +69,6 @@ def read(path: Path, remedy: str) -> dict[str, Any]:
 
             return json.loads(arrays["json"].tobytes(), object_hook=bring_back)
     except Exception as error:  # damage shows as nearly any exception
-        raise CheckpointError(f"The checkpoint file {path} is damaged ({error}). {remedy}") from error
+        raise CheckpointError(
+            f"The checkpoint file {path} is damaged ({error}). {remedy}"
+        ) from error

@@ -5,7 +5,7 @@ the estimator must give the saved densities again, from the saved positions and 
 """
 
 from dataclasses import fields
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import numpy as np
 

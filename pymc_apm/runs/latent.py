@@ -17,7 +17,9 @@ from pymc_apm.mcmc.streams import Reseeder
 from pymc_apm.step.base import PseudoMarginalStep
 from pymc_apm.step.borrowed import add_group
 
-_FOREIGN = "This result does not come from this step: {}. Pass the step, with the data, that made it."
+_FOREIGN = (
+    "This result does not come from this step: {}. Pass the step, with the data, that made it."
+)
 
 
 class _Replay:
@@ -34,7 +36,9 @@ class _Replay:
         for rv in step._target.visible_variables():
             if rv.name not in self.draws:
                 raise ValueError(_FOREIGN.format(f"its posterior has no {rv.name!r}"))
-            values = self._values[rv.name] = self.draws[rv.name].transpose("chain", "draw", ...).values
+            values = self._values[rv.name] = (
+                self.draws[rv.name].transpose("chain", "draw", ...).values
+            )
             if values.shape[2:] != expected[rv.name].shape:
                 raise ValueError(_FOREIGN.format(f"{rv.name!r} has another shape"))
         # Inputs are recomputed from rounded values, and must agree only as far as those allow.
@@ -59,7 +63,9 @@ class _Replay:
 
     def repeats(self, chain: int, draw: int) -> bool:
         """Whether the estimator gives the stored estimate again."""
-        seed, n = (int(self.column(f"estimate_{key}")[chain, draw]) for key in ("seed", "particles"))
+        seed, n = (
+            int(self.column(f"estimate_{key}")[chain, draw]) for key in ("seed", "particles")
+        )
         estimate = self.estimator(copy_params(self.params(chain, draw)), n, self.generator(seed))
         return self.matches(estimate, chain, draw)
 
@@ -155,7 +161,10 @@ def add_log_likelihood(idata: Any, step: Any) -> Any:
     seeds = replay.column("estimate_seed")
     if seeds[0, 0] != NO_SEED and not replay.repeats(0, 0):
         raise ValueError(_FOREIGN.format("its likelihood estimates cannot be repeated"))
-    rows = [replay.estimator._group_log_likelihoods(replay.params(*at)) for at in np.ndindex(seeds.shape)]
+    rows = [
+        replay.estimator._group_log_likelihoods(replay.params(*at))
+        for at in np.ndindex(seeds.shape)
+    ]
     values = np.reshape(rows, (*seeds.shape, -1))
     groups = replay.labelled(values, replay.estimator._latent_coords(only_observed=True))
     dataset = results.group(idata, "log_likelihood") or xr.Dataset()

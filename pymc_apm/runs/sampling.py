@@ -65,7 +65,9 @@ def sample(
     _check_step(step)
     draws, tune = whole_number("draws", draws), whole_number("tune", tune, least=0)
     chains = None if chains is None else whole_number("chains", chains)
-    cores = min(4, (os.cpu_count() or 2) // 2 or 1) if cores is None else whole_number("cores", cores)
+    cores = (
+        min(4, (os.cpu_count() or 2) // 2 or 1) if cores is None else whole_number("cores", cores)
+    )
     every = positive_number("checkpoint_every", checkpoint_every, or_zero=True)
     executor = executors.checked_executor(executor)
 

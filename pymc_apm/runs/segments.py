@@ -73,7 +73,9 @@ def advance(step: PseudoMarginalStep, task: Task) -> Segment:
         name: np.array([row[name] for row in rows], dtype) for name, dtype in STATISTICS.items()
     }
     messages, chain.outbox.waiting = chain.outbox.waiting, []
-    return Segment(task.start, {"position": np.array(positions), **columns}, chain.snapshot(), messages)
+    return Segment(
+        task.start, {"position": np.array(positions), **columns}, chain.snapshot(), messages
+    )
 
 
 _LOADING = threading.Lock()

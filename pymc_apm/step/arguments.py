@@ -34,7 +34,9 @@ def make_settings(
         steps_per_draw = whole_number("steps_per_draw", steps_per_draw)
     if n_particles is not None or not adapts_particles:
         n_particles = whole_number("n_particles", n_particles)
-    max_particles = whole_number("max_particles", max_particles) if adapts_particles else n_particles
+    max_particles = (
+        whole_number("max_particles", max_particles) if adapts_particles else n_particles
+    )
 
     floor = estimator._least_particles if isinstance(estimator, BuiltIn) else 1
     if n_particles is None:

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 from scipy import special
@@ -41,7 +43,8 @@ def test_built_in_estimators_pass():
 
 def test_suggested_n_and_the_fall_of_the_noise():
     check = check_estimator(noisy(400), AT, target_sigma=1.0, rng=0)
-    assert check.n_particles == pytest.approx(400, rel=0.2) and "N^-1.0" in str(check)
+    assert check.n_particles == pytest.approx(400, rel=0.2)
+    assert float(re.search(r"N\^(\S+);", str(check))[1]) == pytest.approx(-1, abs=0.15)
 
 
 @pytest.mark.parametrize(

@@ -57,7 +57,9 @@ def test_control_that_keeps_the_best_particle_fails(monkeypatch):
     assert errors_from(filter_for(FULL, False, ess_threshold=1), kalman(0.5, FULL), 50) > 4
 
 
-@given(st.lists(st.sampled_from([0, 1e-9, 0.3, 1, 7.5]), min_size=1).filter(any), st.floats(0, 0.999))
+@given(
+    st.lists(st.sampled_from([0, 1e-9, 0.3, 1, 7.5]), min_size=1).filter(any), st.floats(0, 0.999)
+)
 def test_systematic_resampling_rounds_each_expected_count(weights, uniform):
     weights, parents = np.array(weights, float), np.empty(len(weights), np.uint32)
     systematic(weights, uniform, parents)
@@ -79,7 +81,9 @@ def test_guided_proposals_are_unbiased_and_quieter(compiled):
         new = (params["level"] + y) / 2 + 0.75 * z
         return new, 0.5 * z**2 - 0.5 * (new - params["level"]) ** 2 + np.log(0.75)
 
-    guided = make_filter(FULL, proposal=proposal, initial_proposal=initial_proposal, compile=compiled)
+    guided = make_filter(
+        FULL, proposal=proposal, initial_proposal=initial_proposal, compile=compiled
+    )
     rng = np.random.default_rng(0)
     noise = [np.std([f(PARAMS, 5, rng) for _ in range(500)]) for f in (guided, prepared(False))]
     assert noise[0] < 0.8 * noise[1]
@@ -91,7 +95,10 @@ def test_guided_proposals_are_unbiased_and_quieter(compiled):
 @pytest.mark.parametrize("compiled", [True, False])
 def test_integer_vector_states_vector_observations_and_covariates(compiled):
     """Two independent death processes, observed at uneven times with a Poisson error."""
-    observed, gaps = np.array([[3, 2], [2, np.nan], [np.nan, np.nan], [0, 1]]), np.array([0, 1, 3, 2.0])
+    observed, gaps = (
+        np.array([[3, 2], [2, np.nan], [np.nan, np.nan], [0, 1]]),
+        np.array([0, 1, 3, 2.0]),
+    )
 
     def transition(params, t, x, rng):
         return rng.binomial(x, np.exp(-params["rates"] * params["gaps"][t]))
@@ -142,7 +149,9 @@ def test_zero_weights_and_faults_at_a_time_index(compiled):
             return np.zeros(1)
         return np.full(len(x), params["value"] if t == 3 else 0.0)
 
-    estimator = make_filter(FULL, transition=transition, log_observation=log_observation, compile=compiled)
+    estimator = make_filter(
+        FULL, transition=transition, log_observation=log_observation, compile=compiled
+    )
 
     def call(fault=0, value=0.0):
         return estimator({"fault": fault, "value": value, **PARAMS}, 5, np.random.default_rng(0))
@@ -163,7 +172,10 @@ def test_zero_weights_and_faults_at_a_time_index(compiled):
     [
         ({"log_observation": lambda params, t, x, y: x.sum()}, r"log_observation.*t=0.*shape \(\)"),
         ({"transition": lambda params, t, x, rng: None}, "transition.*t=1.*returned None"),
-        ({"initial": lambda params, n, rng: params["mean"]}, r"initial.*known names are \['level'\]"),
+        (
+            {"initial": lambda params, n, rng: params["mean"]},
+            r"initial.*known names are \['level'\]",
+        ),
     ],
 )
 def test_a_mistake_is_reported_as_such_and_not_as_uncompilable(function, text, said):
@@ -181,7 +193,9 @@ def test_falling_back_to_numpy_is_explained_once(said):
     (message,) = said()
     assert "runs in NumPy" in message and "In log_observation" in message and "copy" in message
     with pytest.raises(ValueError, match="cannot compile"):
-        make_filter(FULL, log_observation=log_observation, compile=True)(PARAMS, 2, np.random.default_rng())
+        make_filter(FULL, log_observation=log_observation, compile=True)(
+            PARAMS, 2, np.random.default_rng()
+        )
 
 
 def test_one_compilation_serves_every_chain_n_and_worker(monkeypatch):
@@ -195,7 +209,9 @@ def test_one_compilation_serves_every_chain_n_and_worker(monkeypatch):
 
 def test_a_changed_covariate_is_not_frozen_into_the_compiled_code():
     shift = np.zeros(6)
-    estimator = make_filter(FULL, log_observation=lambda params, t, x, y: 0 * x + shift[t], compile=True)
+    estimator = make_filter(
+        FULL, log_observation=lambda params, t, x, y: 0 * x + shift[t], compile=True
+    )
     assert estimator(PARAMS, 3, np.random.default_rng(0)) == 0
     shift[2] = -4
     assert estimator(PARAMS, 3, np.random.default_rng(0)) == -4

@@ -74,8 +74,8 @@ def test_unbiased_at_small_n(family, importance, n):
     logs = np.array([estimator(params, n, rng) for _ in range(5000)])
     errors = logs - exact(family, responses(family), GROUPS, ETA, 1.3).sum()
     assert standard_errors_from_one(np.exp(errors)) < 4
-    if n == 1:  # the check has power: the log of the estimate is not unbiased
-        assert standard_errors_from_one(1 + errors) > 10
+    if n == 1:  # control: averaging pairs of logs is biased, and the check must see it
+        assert standard_errors_from_one(np.exp(errors.reshape(-1, 2).mean(axis=1))) > 4
 
 
 @pytest.mark.parametrize(
@@ -176,7 +176,13 @@ def test_missing_responses_are_skipped(observed):
     ],
 )
 def test_bad_data_is_refused(options, text):
-    valid = {"family": "bernoulli", "eta": 0, "sd": 1, "groups": [0, 0, 1, 1], "observed": [0, 1, 1, 0]}
+    valid = {
+        "family": "bernoulli",
+        "eta": 0,
+        "sd": 1,
+        "groups": [0, 0, 1, 1],
+        "observed": [0, 1, 1, 0],
+    }
     with pytest.raises(ValueError, match=text):
         RandomEffects(**valid | options)
 

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from pymc_apm.estimators import vector_math
+from pymc_apm.estimators.fast_numpy import fast_numpy
 from pymc_apm.estimators.fast_random import as_fast
 
 
@@ -37,6 +38,14 @@ def test_circle(turn):
     assert vector_math.circle(turn) == pytest.approx(expected, abs=3e-15)
 
 
+@given(st.floats() | st.floats(-750, 750))
+def test_the_stand_ins_for_numpy_agree_on_every_float(x):
+    with np.errstate(all="ignore"):
+        for name in ("exp", "log"):
+            got, expected = (getattr(module, name)(x) for module in (fast_numpy(), np))
+            np.testing.assert_allclose(got, expected, rtol=5e-15, atol=1e-323)
+
+
 def test_compiled_normals_are_independent_and_standard():
     @numba.njit
     def draw(rng):
@@ -47,7 +56,10 @@ def test_compiled_normals_are_independent_and_standard():
 
     rows = draw(np.random.default_rng(0))
     assert stats.kstest(rows.ravel(), "norm").pvalue > 1e-3
-    assert stats.binomtest(int((abs(rows) > 3.5).sum()), rows.size, 2 * stats.norm.sf(3.5)).pvalue > 1e-3
+    assert (
+        stats.binomtest(int((abs(rows) > 3.5).sum()), rows.size, 2 * stats.norm.sf(3.5)).pvalue
+        > 1e-3
+    )
     for values in (rows, rows**2):  # within a call, and from one call to the next
         correlations = np.corrcoef(np.hstack([values[1:], values[:-1]]).T) - np.eye(42)
         assert abs(correlations).max() < 4.5 / math.sqrt(len(rows))

@@ -25,7 +25,9 @@ class PaperSynthetic(RecyclingEstimator):
         return theta + rng.standard_normal((self.y.size, n)) / math.sqrt(theta**2 + 1)
 
     def estimate(self, params, u):
-        return np.log(np.exp(-0.5 * (self.y[:, None] - u) ** 2).mean(1) / math.sqrt(2 * math.pi)).sum()
+        return np.log(
+            np.exp(-0.5 * (self.y[:, None] - u) ** 2).mean(1) / math.sqrt(2 * math.pi)
+        ).sum()
 
     def move(self, u, source, target):
         old, new = source["theta"], target["theta"]
@@ -36,7 +38,9 @@ def algorithm_1(estimator, stream, theta, p_hat, n, length, k, a, sigma_opt, sig
     """The pseudocode, line by line. It shares only the random numbers with the package."""
     moves, thetas, theta_hat, recycled, sigma_hat = [], [], theta, [], math.nan
     for ell in range(1, length + 1):
-        moves = moves or Proposal(np.zeros(1), np.array([[0.3]]), 2.0).draw_moves(stream.generator())
+        moves = moves or Proposal(np.zeros(1), np.array([[0.3]]), 2.0).draw_moves(
+            stream.generator()
+        )
         step, _, log_u, seed = moves.pop(0)
         if ell % k == 1:
             stream.generator()  # the package's spare seeds, for estimators that cannot recycle
@@ -59,14 +63,28 @@ def algorithm_1(estimator, stream, theta, p_hat, n, length, k, a, sigma_opt, sig
         yield theta, p_hat, n, sigma_hat
 
 
-@pytest.mark.parametrize(("first", "a", "target", "low", "high"), [(2, 2, 1.0, 2, 10), (9, 3, 9, 3, 9)])
+@pytest.mark.parametrize(
+    ("first", "a", "target", "low", "high"), [(2, 2, 1.0, 2, 10), (9, 3, 9, 3, 9)]
+)
 def test_step_for_step_against_the_pseudocode(first, a, target, low, high):
     estimator, rule = PaperSynthetic(Y[:12]), EpochAdaptation(20, a, 0.1, lambda j: j**-0.2)
     walk = RandomWalk(0.09, 2.0)
-    chain = started(estimator, start=0.4, n_particles=first, epochs=rule, walk=walk, target_sigma=target)
+    chain = started(
+        estimator, start=0.4, n_particles=first, epochs=rule, walk=walk, target_sigma=target
+    )
     stream, state = Stream(**vars(chain.walker.stream)), chain.walker.state
     expected = algorithm_1(
-        estimator, stream, 0.4, state.log_estimate, first, 1500, 20, a, target, 0.1, rule.probability
+        estimator,
+        stream,
+        0.4,
+        state.log_estimate,
+        first,
+        1500,
+        20,
+        a,
+        target,
+        0.1,
+        rule.probability,
     )
     sizes = []
     for iteration, row in enumerate(expected):
@@ -84,7 +102,8 @@ def test_from_normals_is_the_papers_h_in_the_synthetic_example():
     source, target = {"theta": 0.7}, {"theta": -0.2}
     estimates = [
         estimator.estimate(
-            target, estimator.move(estimator.draw(source, 9, np.random.default_rng(0)), source, target)
+            target,
+            estimator.move(estimator.draw(source, 9, np.random.default_rng(0)), source, target),
         )
         for estimator in (paper, ours)
     ]
@@ -129,7 +148,8 @@ def test_a_plain_function_gets_fresh_draws_and_adapts_after_tuning(proposal):
 
 
 @pytest.mark.parametrize(
-    "options", [{"epoch_size": 1}, {"step_size": 0}, {"tolerance": -1}, {"probability": lambda j: 2}]
+    "options",
+    [{"epoch_size": 1}, {"step_size": 0}, {"tolerance": -1}, {"probability": lambda j: 2}],
 )
 def test_invalid_settings(options):
     with pytest.raises(ValueError, match=next(iter(options))):

@@ -42,7 +42,9 @@ if __name__ == "__main__":
 
     for name, make_step in STEPS.items():
         folder = Path(sys.argv[1]) / name
-        idata = pymc_apm.sample(DRAWS, step=make_step(), checkpoint=folder, checkpoint_every=0, **OPTIONS)
+        idata = pymc_apm.sample(
+            DRAWS, step=make_step(), checkpoint=folder, checkpoint_every=0, **OPTIONS
+        )
         np.savetxt(folder / "draws.txt", idata.posterior["level"].values[0])
         # One file per draw becomes three, ending in the search, in a window and after tuning.
         files = sorted(folder.glob("chain-*"))
@@ -52,4 +54,6 @@ if __name__ == "__main__":
         names = ("start", "columns", "snapshot", "messages")
         parts = [segments.Segment(*map(item.get, names)) for item in saved]
         for part in (parts[:4], parts[4:100], parts[100:]):
-            checkpoint.Checkpoint(folder).write_segment(0, saved[0]["key"], segments.join(part), 1.0)
+            checkpoint.Checkpoint(folder).write_segment(
+                0, saved[0]["key"], segments.join(part), 1.0
+            )

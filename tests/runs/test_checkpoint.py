@@ -68,7 +68,9 @@ def test_sigkill_at_random_moments(expected, tmp_path, cores):
     step, rng, saved = apm(slow), np.random.default_rng(cores), [0]
     options = {"checkpoint": tmp_path, "checkpoint_every": 0.002, "cores": cores}
     for _ in range(6):
-        process = multiprocessing.get_context("fork").Process(target=sample, args=(step,), kwargs=options)
+        process = multiprocessing.get_context("fork").Process(
+            target=sample, args=(step,), kwargs=options
+        )
         process.start()
         wanted = saved[-1] + rng.integers(1, 25)
         while process.is_alive() and len(list(tmp_path.glob("chain-*"))) < wanted:
@@ -96,7 +98,11 @@ def failing_after(count, error):
 
 def test_an_error_or_ctrl_c_loses_nothing(step, expected, tmp_path):
     with pytest.raises(EstimatorError):
-        sample(failing_after(150, OSError("simulator crashed")), checkpoint=tmp_path, checkpoint_every=0)
+        sample(
+            failing_after(150, OSError("simulator crashed")),
+            checkpoint=tmp_path,
+            checkpoint_every=0,
+        )
     assert any(tmp_path.glob("chain-*"))
     idata = sample(failing_after(150_000, KeyboardInterrupt), 10**7, checkpoint=tmp_path)
     assert 200 < idata.posterior.sizes["draw"] < 10**6
@@ -152,7 +158,13 @@ def flip_a_bit(path):
 
 
 @pytest.mark.parametrize(
-    "damage", [flip_a_bit, lambda path: os.truncate(path, 900), lambda path: path.write_text(""), Path.unlink]
+    "damage",
+    [
+        flip_a_bit,
+        lambda path: os.truncate(path, 900),
+        lambda path: path.write_text(""),
+        Path.unlink,
+    ],
 )
 def test_a_damaged_file_is_named_and_the_remedy_works(step, expected, folder, damage):
     files = sorted(folder.glob("chain-1-*"))
@@ -198,14 +210,18 @@ def test_a_full_disk(step, expected, folder, monkeypatch):
     assert_same_run(sample(step, checkpoint=folder), expected, GROUPS)
 
 
-@pytest.mark.parametrize("stored", sorted(Path(__file__).parent.glob("format-*/*")), ids=lambda path: path.name)
+@pytest.mark.parametrize(
+    "stored", sorted(Path(__file__).parent.glob("format-*/*")), ids=lambda path: path.name
+)
 def test_stored_checkpoints_open_whole_and_resume(stored, tmp_path):
     step, draws = stored_runs.STEPS[stored.name](), np.loadtxt(stored / "draws.txt")
     for kept in (3, 2, 1):  # finished, then cut back into each stage of warm-up
         folder = shutil.copytree(stored, tmp_path / str(kept))
         for path in sorted(folder.glob("chain-*"))[kept:]:
             path.unlink()
-        idata = pymc_apm.sample(draws.size + 10, step=step, checkpoint=folder, **stored_runs.OPTIONS)
+        idata = pymc_apm.sample(
+            draws.size + 10, step=step, checkpoint=folder, **stored_runs.OPTIONS
+        )
         got = idata.posterior["level"].values[0]
         assert got.size == draws.size + 10
         # Stored draws come back exactly. Recomputed ones may round differently on this machine.

@@ -30,7 +30,9 @@ from tests.linear_gaussian import FULL, GAPS, kalman, make_filter, make_model, s
     ],
 )
 def test_posterior_and_trajectories_match_the_smoother(observed, compiled, kind, options):
-    step = kind(estimator=filter_for(observed, compiled, ess_threshold=0.8), model=make_model(), **options)
+    step = kind(
+        estimator=filter_for(observed, compiled, ess_threshold=0.8), model=make_model(), **options
+    )
     idata = run(step, 2000)
     paths = sample_latent(idata, step, random_seed=0)
     assert paths.dims == ("chain", "draw", "time")
@@ -49,7 +51,9 @@ def test_posterior_and_trajectories_match_the_smoother(observed, compiled, kind,
 def test_control_with_paths_from_fresh_filters_fails():
     step = PM(estimator=filter_for(FULL, True), n_particles=2, model=make_model())
     levels, rng = run(step, 2000).posterior["level"].values, np.random.default_rng(0)
-    fresh = [step.estimator._draw_latent({"level": x}, 2, rng, 1, rng)[1][0] for x in levels.ravel()]
+    fresh = [
+        step.estimator._draw_latent({"level": x}, 2, rng, 1, rng)[1][0] for x in levels.ravel()
+    ]
     mean, cov = smoother(FULL)
     assert worst_z(np.reshape(fresh, (2, 2000, 6)), mean[1:], np.sqrt(np.diag(cov))[1:]) > Z_LIMIT
 
@@ -87,7 +91,9 @@ def by_quadrature(means):
     for site in ("east", "north", "west"):
         rates = np.exp(np.add.outer(means, u))
         joint = stats.norm.pdf(u, 0, 0.9) * 0.01
-        joint = joint * np.prod([stats.poisson.pmf(y, rates) for y in COUNTS[SITES == site]], axis=0)
+        joint = joint * np.prod(
+            [stats.poisson.pmf(y, rates) for y in COUNTS[site == SITES]], axis=0
+        )
         moments[site] = np.array([joint @ u**power for power in range(3)])
     return moments
 
@@ -115,7 +121,9 @@ def fitted():
 def test_a_reloaded_or_thinned_result_with_a_rebuilt_step(fitted, tmp_path):
     step, idata = fitted
     loaded = reloaded(idata, tmp_path)
-    xr.testing.assert_identical(sample_latent(loaded, effects_step(), 3), sample_latent(idata, step, 3))
+    xr.testing.assert_identical(
+        sample_latent(loaded, effects_step(), 3), sample_latent(idata, step, 3)
+    )
     thinned = sample_latent(loaded.sel(draw=slice(None, None, 100)), step)
     assert list(thinned["draw"]) == [0, 100, 200]
 

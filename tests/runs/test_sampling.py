@@ -17,7 +17,9 @@ GROUPS = ("posterior", "sample_stats", "warmup_posterior", "warmup_sample_stats"
 
 
 def sample(step, draws=200, **options):
-    return pymc_apm.sample(draws, step=step, **{"progressbar": False, "cores": 1, **OPTIONS, **options})
+    return pymc_apm.sample(
+        draws, step=step, **{"progressbar": False, "cores": 1, **OPTIONS, **options}
+    )
 
 
 def make_step(estimator):
@@ -47,6 +49,10 @@ def test_the_result_is_that_of_pm_sample(step, expected, cores):
     assert idata.posterior.attrs.keys() == expected.posterior.attrs.keys()
 
 
+def test_where_segments_end_changes_nothing(step, expected, tmp_path):
+    assert_same_run(sample(step, checkpoint=tmp_path, checkpoint_every=0), expected, GROUPS)
+
+
 def test_threads_and_a_built_in_estimator():
     model, estimator = models.respiratory()
     step = APM(estimator=estimator, model=model)
@@ -69,7 +75,12 @@ def test_dask_gives_the_same_draws_even_if_a_worker_is_killed(step, expected, tm
             os.kill(os.getpid(), signal.SIGKILL)
         return plain(params, n, rng)
 
-    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
     with LocalCluster(**options) as cluster, Client(cluster) as client:
         assert_same_run(sample(step, executor=client.get_executor()), expected, GROUPS)
         assert_same_run(sample(make_step(fatal), executor=client), expected, GROUPS)

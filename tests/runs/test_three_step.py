@@ -21,7 +21,9 @@ def test_the_search_visits_the_papers_sequence():
     assert search.noise[550] == pytest.approx(1.16 * np.sqrt(203.9 / 550))
 
 
-@pytest.mark.parametrize(("bounds", "n", "advice"), [((2, 20), 20, "Raise"), ((400, 900), 400, "Lower")])
+@pytest.mark.parametrize(
+    ("bounds", "n", "advice"), [((2, 20), 20, "Raise"), ((400, 900), 400, "Lower")]
+)
 def test_bounds_that_do_not_bracket_the_target(bounds, n, advice):
     with pytest.warns(UserWarning, match=f"do not bracket.*{advice}"):
         search = find_n_particles(noisy(), AT, target_sigma=1, bounds=bounds, rng=0, replicates=200)

@@ -41,7 +41,9 @@ def test_a_bad_return_stops_the_run_with_the_values(result, text, cores):
 
 def test_the_message_names_the_variables_behind_the_inputs():
     with theta_model() as model:
-        step = APM(estimator=lambda params, n, rng: params["oops"], inputs={"eta": model["theta"] + 2})
+        step = APM(
+            estimator=lambda params, n, rng: params["oops"], inputs={"eta": model["theta"] + 2}
+        )
     with pytest.raises(EstimatorError, match=r"(?s)no 'oops'.*\['eta'\].*theta=0.0, eta=2.0"):
         run(step, 5)
 

@@ -31,7 +31,9 @@ def test_inputs_data_dims_potentials_and_observed_variables():
         pm.Normal("seen", beta, 1, observed=centre)
         pm.Potential("pull", -0.5 * (beta**2).sum())
         error = pm.Deterministic("error", beta - centre, dims="site")
-        estimator = cases.noisy(lambda params: -0.5 * params["weight"] * (params["error"] ** 2).sum())
+        estimator = cases.noisy(
+            lambda params: -0.5 * params["weight"] * (params["error"] ** 2).sum()
+        )
         step = APM(estimator=estimator, inputs={"error": error, "weight": 2})
     idata = run(step)
     assert_exact(flat(idata, "beta"), [0.6, -0.6], 5**-0.5)

@@ -45,7 +45,9 @@ def from_normals(params, z):
     return log_likelihood(params) + 5 * z.mean() - 12.5 / z.size
 
 
-@pytest.mark.parametrize("options", [{}, {"correlation": "auto"}, {"adaptation": EpochAdaptation(30)}])
+@pytest.mark.parametrize(
+    "options", [{}, {"correlation": "auto"}, {"adaptation": EpochAdaptation(30)}]
+)
 def test_restoring_the_sampling_state_continues_exactly(options):
     def advance(step, point, start, stop):
         rows = []

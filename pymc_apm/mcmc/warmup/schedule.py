@@ -155,8 +155,8 @@ class Warmup:
         mostly_zero = walker.likelihood.zeros - zeros > count / 2
         if settings.correlation == "auto":
             sampling = self.search is None and not self.climbing
-            window = self.window if sampling else None
-            self.correlation.update(walker, settings, anchor, count, window)
+            history = self.history if sampling else None
+            self.correlation.update(walker, settings, anchor, count, history)
         elif settings.learns_particles:
             # The noise on the way to the posterior is no reason to pay for particles.
             self.particles.update(walker, settings, anchor, count, mostly_zero or not self.climbing)
@@ -199,8 +199,10 @@ class Warmup:
             return None  # a longer warm-up is not the remedy
         if not self.history.windows:
             searched = self.search.sweeps if self.search else self.window.count
-            return "it ended before any tuning was done" if not searched else (
-                "it ended while still looking for the posterior"
+            return (
+                "it ended before any tuning was done"
+                if not searched
+                else ("it ended while still looking for the posterior")
             )
         if self.climbing:
             return "the log posterior was still rising"
