@@ -1,4 +1,4 @@
-"""What every benchmark script shares. It runs in the peers' environments, so it needs only NumPy."""
+"""What every benchmark script shares. The peers run it too, so it needs only NumPy."""
 
 import json
 import sys

@@ -1,4 +1,4 @@
-"""pypomp's particle MCMC. It is handed the posterior's mean and covariance, and needs no warm-up."""
+"""pypomp's particle MCMC. It is handed the posterior's mean and covariance: no warm-up."""
 
 import jax
 import jax.numpy as jnp

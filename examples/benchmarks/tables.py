@@ -112,7 +112,8 @@ def target_rows(median):
            rate("ours", "respiratory", kind) / rate("ours", "algorithm_1", kind))
           for kind in ("stratified", "paper")),
         ("Synthetic ESS/s, correlated against uncorrelated", 15,
-         rate("ours", "long_synthetic", "correlated") / rate("ours", "long_synthetic", "uncorrelated")),
+         rate("ours", "long_synthetic", "correlated")
+         / rate("ours", "long_synthetic", "uncorrelated")),
         *((f"Cost per transition{label}, against `pm.Metropolis`", 4,
            seconds("ours", "transition", "metropolis") / seconds("ours", "transition", kind))
           for kind, label in (("default", ""), ("single", " at `steps_per_draw=1`"))),

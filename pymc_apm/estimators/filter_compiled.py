@@ -15,7 +15,6 @@ from numba.core.compiler import CompileResult
 from numba.extending import is_jitted
 
 from pymc_apm.estimators.fast_numpy import with_fast_numpy
-from pymc_apm.estimators.fast_random import FAST_GENERATOR, as_fast
 from pymc_apm.estimators.filter_loop import ROLES, check_states, make_loop
 from pymc_apm.mcmc.estimator import Array, Values
 
@@ -28,7 +27,7 @@ def record_type(params: Values) -> np.dtype:
     """Return the record dtype through which compiled code reads ``params["name"]``."""
     arrays = {name: np.asarray(value) for name, value in params.items()}
     fields = [(name, array.dtype, array.shape) for name, array in arrays.items()]
-    return np.dtype(fields or [("", np.int64)], align=True)
+    return np.dtype(fields or [("", np.dtype(int), ())], align=True)
 
 
 @numba.njit(cache=True)
@@ -114,6 +113,10 @@ class CompiledLoop:
         self._entry = self._compile()
 
     def _compile(self) -> Any:
+        try:  # it builds on Numba's internals, whose change must not break the whole package
+            from pymc_apm.estimators.fast_random import FAST_GENERATOR, as_fast
+        except Exception as error:
+            raise NotCompilable(_reason(f"Numba {numba.__version__}", error)) from None
         options = {"error_model": "numpy", "boundscheck": True}
         # The faster exp and log are for doubles, and would change the type of single states.
         adapt = (lambda function: function) if self._state.dtype == np.float32 else with_fast_numpy
@@ -142,20 +145,20 @@ class CompiledLoop:
                 entry.compile(self._types)
             except Exception as error:
                 raise NotCompilable(
-                    self._find_culprit(jitted) or _reason("the loop", error)
+                    self._find_culprit(jitted, FAST_GENERATOR) or _reason("the loop", error)
                 ) from None
         entry.disable_compile()
         return entry
 
-    def _find_culprit(self, jitted: dict[str, Any]) -> str | None:
+    def _find_culprit(self, jitted: dict[str, Any], rng: Any) -> str | None:
         params, x, observed = self._types[0].dtype, numba.typeof(self._state), self._types[3]
         y = observed.dtype if observed.ndim == 1 else observed.copy(ndim=observed.ndim - 1)
         signatures = {
-            "initial": (params, numba.int64, FAST_GENERATOR),
-            "transition": (params, numba.int64, x, FAST_GENERATOR),
+            "initial": (params, numba.int64, rng),
+            "transition": (params, numba.int64, x, rng),
             "log_observation": (params, numba.int64, x, y),
-            "proposal": (params, numba.int64, x, y, FAST_GENERATOR),
-            "initial_proposal": (params, numba.int64, y, FAST_GENERATOR),
+            "proposal": (params, numba.int64, x, y, rng),
+            "initial_proposal": (params, numba.int64, y, rng),
         }
         for role, function in jitted.items():
             try:

@@ -67,6 +67,13 @@ def systematic(weights: Array, uniform: float, parents: Array) -> None:
         parents[i] = max(parents[i], parents[i - 1])
 
 
+@numba.njit(cache=True)
+def _level(log_weights: Array, weights: Array) -> float:
+    """Make the weights equal; return their ESS."""
+    log_weights[:], weights[:] = 0.0, 1.0
+    return float(weights.size)
+
+
 def make_loop(
     initial: Any,
     transition: Any,
@@ -93,9 +100,8 @@ def make_loop(
         weights: Array,
     ) -> float:
         """Return the log estimate. ``report``, ``states`` and ``ancestry`` are filled if sized."""
-        log_weights, parents = np.zeros(n), np.empty(n, np.uint32)
-        weights[:] = 1.0
-        log_estimate, ess = 0.0, float(n)
+        log_weights, parents = np.empty(n), np.empty(n, np.uint32)
+        log_estimate, ess = 0.0, _level(log_weights, weights)
         place[TIME], place[STAGE] = 0, INITIAL
         x = initial(params, n, rng)
         if guided_start:  # noqa: SIM102 (Numba prunes only a bare condition)
@@ -109,11 +115,9 @@ def make_loop(
         for t in range(seen.size):
             if t > 0:
                 if ess < threshold * n:
-                    systematic(weights, rng.random(), parents)
-                    x = take(x, parents)
-                    log_weights[:], weights[:], ess = 0.0, 1.0, float(n)
-                    if ancestry.size:
-                        ancestry[t] = parents
+                    chosen = ancestry[t] if ancestry.size else parents
+                    systematic(weights, rng.random(), chosen)
+                    x, ess = take(x, chosen), _level(log_weights, weights)
                 place[TIME], place[STAGE] = t, TRANSITION
                 if guided:  # noqa: SIM102
                     if seen[t]:

@@ -1,10 +1,10 @@
 """A particle filter as a likelihood estimator for state-space models."""
 
+import contextlib
 import logging
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,7 @@ _ARGUMENTS = {
     "proposal": ("params", "t", "x", "y", "rng"),
     "initial_proposal": ("params", "n", "y", "rng"),
 }
+_NO_ANCESTRY = np.empty((0, 0), dtype=np.uint32)
 
 
 @dataclass
@@ -86,14 +87,14 @@ class ParticleFilter(BuiltIn):
         compile: bool | None = None,
     ) -> None:
         given = (initial, transition, log_observation, proposal, initial_proposal)
-        self._functions = {
+        self._functions: dict[str, Any] = {
             role: function
             for role, function in zip(ROLES, given, strict=True)
             if function is not None or "proposal" not in role
         }
         for role, function in self._functions.items():
             check_signature(function, role, _ARGUMENTS[role])
-        if not isinstance(ess_threshold, Real) or not 0 <= ess_threshold <= 1:
+        if not isinstance(ess_threshold, int | float | np.number) or not 0 <= ess_threshold <= 1:
             raise ValueError(
                 f"ess_threshold is a share of N, from 0 (never resample) to 1 (always), "
                 f"got {ess_threshold!r}."
@@ -141,10 +142,7 @@ class ParticleFilter(BuiltIn):
         history: bool = False,
     ) -> FilterRun:
         params, n = copy_params(params), whole_number("n", n)
-        if self._compile is not False and not (
-            self._compiled and self._compiled.fits(params, self._observed)
-        ):
-            self._try_compiling(params)
+        self._compile_if_needed(params)
         return self._filter(self._compiled, params, n, rng, report, history)
 
     def _arguments(self, n: int, report: bool, history: bool) -> tuple[Any, ...]:
@@ -181,19 +179,23 @@ class ParticleFilter(BuiltIn):
             ) from error
         return FilterRun(value, table, states, ancestry, weights)
 
-    def _try_compiling(self, params: Values) -> None:
+    def _compile_if_needed(self, params: Values) -> None:
+        if self._compile is False or (
+            self._compiled and self._compiled.fits(params, self._observed)
+        ):
+            return
         self._compiled = None
         try:
             with np.errstate(all="ignore"):
-                # A mistake in the functions gets a clearer message from NumPy than from Numba.
                 rng = np.random.default_rng(0)
                 state = np.asarray(self._functions["initial"](copy_params(params), 3, rng))
-        except Exception:
+        except Exception:  # the run itself will say why
             state = np.empty(3)
         try:
             arguments = self._arguments(1, False, False)
             self._compiled = CompiledLoop(self._functions, params, arguments, state)
         except NotCompilable as problem:
+            # A mistake in the functions gets a clearer message from NumPy than from Numba.
             self._filter(None, copy_params(params), 3, np.random.default_rng(0), False, False)
             if self._compile:
                 raise ValueError(
@@ -210,14 +212,9 @@ class ParticleFilter(BuiltIn):
     def _prepare(self, params: Values) -> None:
         if self._live is not None:
             self._read(self._live)
-        params = copy_params(params)
-        if self._compile is not False and not (
-            self._compiled and self._compiled.fits(params, self._observed)
-        ):
-            try:
-                self._try_compiling(params)
-            except EstimatorError:
-                return  # the chain may start elsewhere; if not, it reports this with the values
+        # The chain may start elsewhere; if not, it reports the failure with the values.
+        with contextlib.suppress(EstimatorError):
+            self._compile_if_needed(copy_params(params))
 
     def _draw_latent(
         self,
@@ -240,9 +237,6 @@ class ParticleFilter(BuiltIn):
 
     def _latent_coords(self) -> dict[str, Any]:
         return {"time": self._times}
-
-
-_NO_ANCESTRY = np.empty((0, 0), dtype=np.uint32)
 
 
 def _is_time(index: Any) -> bool:

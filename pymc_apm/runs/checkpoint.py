@@ -36,8 +36,8 @@ class Checkpoint:
         plan = archive.read(path, remedy)
         if plan.get("format") != FORMAT:
             raise CheckpointError(
-                f"The checkpoint in {self.folder} has format {plan.get('format')}, and this version "
-                f"of pymc_apm reads format {FORMAT}. Upgrade pymc_apm."
+                f"The checkpoint in {self.folder} has format {plan.get('format')}, and this "
+                f"version of pymc_apm reads format {FORMAT}. Upgrade pymc_apm."
             )
         return plan
 

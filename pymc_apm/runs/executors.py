@@ -59,6 +59,6 @@ def submitter(step: PseudoMarginalStep, executor: Any, cores: int) -> Iterator[S
         pickled_step = cloudpickle.dumps(step)
         pool = ProcessPoolExecutor(cores, initializer=_become_worker)
         try:
-            yield functools.partial(pool.submit, advance_pickled, pickled_step)
+            yield lambda task: pool.submit(advance_pickled, pickled_step, task)
         finally:
             pool.shutdown(wait=False, cancel_futures=True)

@@ -69,7 +69,7 @@ def advance(step: PseudoMarginalStep, task: Task) -> Segment:
         positions.append(chain.walker.state.position)
         if time.monotonic() >= deadline:
             break
-    columns = {
+    columns: dict[str, Array] = {
         name: np.array([row[name] for row in rows], dtype) for name, dtype in STATISTICS.items()
     }
     messages, chain.outbox.waiting = chain.outbox.waiting, []

@@ -179,18 +179,19 @@ def sample_three_step(
         return PM(model.free_RVs, n_particles=n, proposal=walk, **options)
 
     step = make_step(pilot_particles, pilot_proposal or RandomWalk())
-    trace = pm.sample(
+    points: list[Any] = []  # the result holds only the natural scale
+    pilot = pm.sample(
         pilot_draws,
         tune=pilot_tune,
         step=step,
         chains=1,
         initvals=initvals,
         random_seed=pilot_rng,
-        return_inferencedata=False,
+        callback=lambda trace, draw: points.append(draw.point),
         compute_convergence_checks=False,
         **common,
     )
-    rows = np.hstack([trace[value.name].reshape(len(trace), -1) for value in step.vars])
+    rows = np.array([step._target.flatten(point) for point in points[pilot_tune:]])
     try:
         walk = RandomWalk(cov=np.cov(rows, rowvar=False))
     except ValueError:
@@ -218,4 +219,4 @@ def sample_three_step(
         random_seed=final_rng,
         **common,
     )
-    return ThreeStepResult(pm.to_inference_data(trace, model=model), search, idata)
+    return ThreeStepResult(pilot, search, idata)

@@ -86,7 +86,7 @@ def _checked_correlation(correlation: Any, estimator: Any) -> Correlation:
 
 def check_dimension(settings: Settings, names: list[str], dimension: int) -> None:
     """Refuse a covariance that does not match the step's variables."""
-    cov = settings.walk and settings.walk.cov
+    cov = settings.walk.cov if settings.walk else None
     if cov is not None and len(cov) != dimension:
         raise ValueError(
             f"cov has shape {cov.shape}, but the step moves {dimension} values "

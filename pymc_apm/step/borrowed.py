@@ -81,7 +81,6 @@ def chain_starts(
         chains=chains,
         random_seed=random_seed,
         initvals=initvals,
-        return_inferencedata=False,
     )
     return listener.heard
 

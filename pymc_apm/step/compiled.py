@@ -13,7 +13,9 @@ class CompiledFunction:
     ``example`` holds arguments for a first call, which is when Numba really compiles.
     """
 
-    def __init__(self, model: Any, inputs: list[Any], outputs: list[Any], example: Sequence[Any]):
+    def __init__(
+        self, model: Any, inputs: list[Any], outputs: list[Any], example: Sequence[Any]
+    ) -> None:
         with model, warnings.catch_warnings():
             warnings.filterwarnings("ignore", message=".*(object mode|Cannot cache|contiguous).*")
             options = {"on_unused_input": "ignore", "trust_input": True}

@@ -34,7 +34,7 @@ class ModelTarget:
         self.owned = owned
         self.others = [value for value in model.value_vars if value not in owned]
         self.inputs = inputs
-        self._names = tuple(inputs)
+        self._outputs = tuple(enumerate(inputs, start=1))  # output 0 is the log prior
         self._shapes: list[tuple[int, ...]] | None = None
         self._layout: list[tuple[str, slice, tuple[int, ...], str, bool]] = []
         self._compiled: CompiledFunction
@@ -92,9 +92,8 @@ class ModelTarget:
             if self._is_supported(position):
                 raise
             return -math.inf, Params()
-        log_prior, params, index = float(outputs[0]), Params(), 0
-        for name in self._names:
-            index += 1
+        log_prior, params = float(outputs[0]), Params()
+        for index, name in self._outputs:
             params[name] = outputs[index][()]
         return (log_prior if log_prior < math.inf else -math.inf), params
 
@@ -177,6 +176,6 @@ class ModelTarget:
 
         def params_at(values: Values) -> Params:
             outputs = call(*arguments(values), *rest)
-            return Params(zip(self._names, (output[()] for output in outputs), strict=True))
+            return Params(zip(self.inputs, (output[()] for output in outputs), strict=True))
 
         return params_at

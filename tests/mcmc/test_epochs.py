@@ -1,6 +1,7 @@
 import math
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import optimize, special, stats
 
@@ -111,8 +112,6 @@ def test_from_normals_is_the_papers_h_in_the_synthetic_example():
 
 
 def test_from_normals_is_the_papers_h_in_the_respiratory_example():
-    import pandas as pd
-
     visits, ours = pd.read_csv(models.DATA / "respiratory.csv"), models.respiratory("paper")[1]
     source = {"eta": -2 - 0.02 * visits["age"].to_numpy(), "sd": 1.4}
     target = {"eta": -2.8 + 0.5 * visits["xero"].to_numpy(), "sd": 0.9}

@@ -1,6 +1,7 @@
 import math
 
 import numpy as np
+import pymc as pm
 import pytest
 
 from examples import models
@@ -97,8 +98,6 @@ def test_noise_does_not_shrink_the_walk():
 
 
 def test_the_fit_is_used_where_it_is_good_and_dropped_where_it_is_not():
-    import pymc as pm
-
     def share(estimator, dimension):
         with pm.Model():
             pm.Flat("x", shape=dimension, initval=np.ones(dimension))

@@ -203,7 +203,7 @@ def test_a_full_disk(step, expected, folder, monkeypatch):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
     before = contents(folder)
-    with monkeypatch.context() as patch, pytest.raises(CheckpointError, match="No space.*intact"):
+    with monkeypatch.context() as patch, pytest.raises(CheckpointError, match=r"No space.*intact"):
         patch.setattr(os, "fsync", full)
         sample(step, checkpoint=folder)
     assert contents(folder) == before and not any(folder.glob("*.tmp"))
