@@ -14,16 +14,26 @@ from pymc_apm.mcmc import messages
 
 ROOT = Path(__file__).parents[1]
 CODE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
-PAGES = [page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if CODE.search(page.read_text("utf-8"))]
+PAGES = [
+    page
+    for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
+    if CODE.search(page.read_text("utf-8"))
+]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_code_of_a_page_runs_without_a_warning_from_the_sampler(page, tmp_path, monkeypatch, said):
+def test_the_code_of_a_page_runs_without_a_warning_from_the_sampler(
+    page, tmp_path, monkeypatch, said
+):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}
     exec(compile("\n".join(CODE.findall(page.read_text("utf-8"))), page.name, "exec"), namespace)
     assert namespace["idata"].sample_stats["accept_rate"].mean() > 0.1
-    kinds = [text.split("{")[0][:25] for kind, text in messages.TEXTS.items() if kind not in messages.ADVICE]
+    kinds = [
+        text.split("{")[0][:25]
+        for kind, text in messages.TEXTS.items()
+        if kind not in messages.ADVICE
+    ]
     assert not [message for kind in (*kinds, "runs in NumPy") for message in said(kind)]
 
 
@@ -46,7 +56,16 @@ LAYERS = {
     "mcmc": {"numpy", "scipy"},
     "estimators": {"numpy", "scipy", "numba", "cloudpickle", "mcmc"},
     "step": {"numpy", "pymc", "pytensor", "rich", "cloudpickle", "estimators", "mcmc"},
-    "diagnostics": {"numpy", "scipy", "arviz", "xarray", "pandas", "matplotlib", "estimators", "mcmc"},
+    "diagnostics": {
+        "numpy",
+        "scipy",
+        "arviz",
+        "xarray",
+        "pandas",
+        "matplotlib",
+        "estimators",
+        "mcmc",
+    },
 }
 
 

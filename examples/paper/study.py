@@ -79,7 +79,7 @@ def figures(study, idata, draws, seconds):
         "inefficiency, mean": factors.mean(),
         "inefficiency, sum": factors.sum(),
         "largest Geweke score": np.abs(apm.geweke(draws)).max(),
-        "minutes": seconds / 60,
+        "CPU minutes": seconds / 60,
         "ESS per minute": draws.shape[1] / factors.mean() / (seconds / 60),
     }
 
@@ -127,11 +127,11 @@ def main(study, description):
     for method in ["MH"] * bool(study.exact) + ["three-step", "Algorithm 1"]:
         for run in range(arguments.runs):
             print(f"{method}, run {run + 1} of {arguments.runs}", flush=True)
-            started = time.perf_counter()
+            started = time.process_time()
             idata, trace, more = run_method(
                 study, method, arguments.iterations, run, not arguments.quiet
             )
-            seconds = time.perf_counter() - started
+            seconds = time.process_time() - started
             draws = flat(idata, *study.start)
             rows[method, run] = figures(study, idata, draws, seconds) | more
             series[method] = draws[0, :, -1]
