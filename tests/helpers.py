@@ -59,6 +59,9 @@ def reloaded(idata, folder):
 class ThetaTarget:
     """The prior of `theta_model` without PyMC."""
 
+    def __init__(self):
+        self.integers, self.angles = {}, []
+
     def evaluate(self, position):
         return -0.5 * float(position[0]) ** 2, Params(theta=position[0])
 

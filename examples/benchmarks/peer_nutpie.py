@@ -16,7 +16,7 @@ def respiratory_model():
     with pm.Model() as model:
         beta = pm.Normal("beta", 0, 100, shape=8)
         tau = pm.InverseGamma("tau", 1, 1.5)
-        effects = pt.sqrt(tau) * pm.Normal("z", shape=child.max() + 1)
+        effects = pt.sqrt(tau) * pm.Normal("z", shape=int(child.max()) + 1)
         pm.Bernoulli("y", logit_p=design @ beta + effects[child], observed=visits["infection"])
     return model, ["beta", "tau"]
 

@@ -8,8 +8,8 @@ import pandas as pd
 import pypomp as pp
 
 NAMES = ["mu", "logit_rho", "log_sigma"]
-MEAN = [-1.69, 0.73, -0.87]
-COVARIANCE = np.array([[0.0076, 0.0, -0.008], [0.0, 0.42, -0.16], [-0.008, -0.16, 0.11]])
+MEAN = [-1.69, 0.71, -0.85]
+COVARIANCE = np.array([[0.0066, 0.0175, -0.011], [0.0175, 0.4, -0.166], [-0.011, -0.166, 0.094]])
 
 
 def natural(theta_):

@@ -313,6 +313,31 @@ def integer():
     return noisy(both), with_k
 
 
+def angle_case(concentration):
+    """The mass lies around ±π, where the angle wraps."""
+    pm.VonMises("angle", 0, 0.001)
+    log_likelihood, to_uniform = one_normal()
+
+    def both(params):
+        return log_likelihood(params) - (concentration + 0.001) * np.cos(params["angle"])
+
+    def with_angle(idata):
+        from_pi = flat(idata, "angle") % (2 * np.pi) - np.pi
+        return np.dstack([to_uniform(idata), stats.vonmises.cdf(from_pi, concentration)])
+
+    return noisy(both), with_angle
+
+
+@case
+def wide_angle():
+    return angle_case(1.0)
+
+
+@case
+def narrow_angle():
+    return angle_case(50.0)
+
+
 @case
 def writes_into_its_arrays():
     pm.Flat("x", shape=2)

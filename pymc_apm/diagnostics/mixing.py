@@ -79,7 +79,8 @@ def geweke(draws: Any, *, first: float = 0.2, last: float = 0.5) -> Any:
     Returns
     -------
     Dataset, DataArray, ndarray or float
-        One score per chain and component, standard normal for a stationary chain.
+        One score per chain and component. For a stationary chain it is standard normal, provided
+        each part is many times longer than the squared `inefficiency_factor`; otherwise wider.
     """
     if not (first > 0 and last > 0 and first + last <= 1):
         raise ValueError(

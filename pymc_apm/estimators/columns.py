@@ -1,6 +1,8 @@
 """Data as people hold it (pandas, lists, booleans, labels, pm.Data), as plain arrays."""
 
+import operator
 import re
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,6 +17,27 @@ def current(name: str, values: Any) -> Any:
     if hasattr(values, "owner"):
         raise TypeError(f"{name} must be data or a pm.Data, not a PyTensor expression.")
     return values
+
+
+class Watch:
+    """Notices when ``pm.set_data`` has replaced one of some columns.
+
+    Estimators ask on every call, as a step cannot tell those that a user's function wraps.
+    """
+
+    def __init__(self, *columns: Any) -> None:
+        self._shared = [column for column in columns if hasattr(column, "get_value")]
+        self._columns = columns if self._shared else ()
+        self._seen = self._values()
+
+    def _values(self) -> list[Any]:
+        return [column.get_value(borrow=True) for column in self._shared]
+
+    def follow(self, read: Callable[..., None]) -> None:
+        """Call ``read`` with all the columns if any has changed."""
+        if self._shared and any(map(operator.is_not, self._seen, values := self._values())):
+            read(*self._columns)
+            self._seen = values
 
 
 def is_missing(value: Any) -> bool:

@@ -16,6 +16,7 @@ from numba import types
 from numba.extending import intrinsic, overload, overload_method, register_model
 from numba.np.random.generator_core import NumPyRandomGeneratorTypeModel
 
+from pymc_apm.estimators import single_draws
 from pymc_apm.estimators.vector_math import FAST, circle, from_bits, log
 from pymc_apm.mcmc.estimator import Array
 
@@ -124,14 +125,17 @@ def _normal(rng: Any, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any
     def normal(rng: Any, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
         if np.any(scale < 0):
             raise ValueError("scale < 0")
-        return loc + scale * _normal_array(rng, _shape(size, loc, scale))
+        normals = _normal_array(rng, _shape(size, loc, scale))
+        draws = loc + scale * normals
+        if draws.size != normals.size:
+            raise ValueError("rng.normal needs a size that covers the shapes of loc and scale")
+        return draws
 
     return normal
 
 
 def _broadcasting(one: Callable[..., Any], dtype: type, first: Any, second: Any, size: Any) -> Any:
     """Return a compiled ``draw(rng, first, second, size)`` from a function that draws ``one``."""
-    one = numba.njit(one)
     if _is_none(size) and not _any_array(first, second):
         return numba.njit(lambda rng, first, second, size: one(_as_plain(rng), first, second))
 
@@ -147,50 +151,25 @@ def _broadcasting(one: Callable[..., Any], dtype: type, first: Any, second: Any,
     return draw
 
 
-# Numba checks no parameters, and some of its samplers never return for invalid ones.
-def _one_binomial(rng: Any, n: Any, p: Any) -> Any:
-    if not (n >= 0 and 0 <= p <= 1):
-        raise ValueError("rng.binomial needs n >= 0 and 0 <= p <= 1")
-    return rng.binomial(np.int64(n), np.float64(p))
-
-
-def _one_poisson(rng: Any, lam: Any, _: Any) -> Any:
-    if not 0 <= lam < 9e18:
-        raise ValueError("rng.poisson needs 0 <= lam < 9e18")
-    return rng.poisson(np.float64(lam))
-
-
-def _one_negative_binomial(rng: Any, n: Any, p: Any) -> Any:
-    if not (n > 0 and 0 < p <= 1):
-        raise ValueError("rng.negative_binomial needs n > 0 and 0 < p <= 1")
-    return rng.negative_binomial(np.float64(n), np.float64(p))
-
-
-def _one_gamma(rng: Any, shape: Any, scale: Any) -> Any:
-    if not (shape >= 0 and scale >= 0):
-        raise ValueError("rng.gamma needs shape >= 0 and scale >= 0")
-    return rng.gamma(np.float64(shape), np.float64(scale))
-
-
 @_method("binomial")
 def _binomial(rng: Any, n: Any, p: Any, size: Any = None) -> Any:
-    draw = _broadcasting(_one_binomial, np.int64, n, p, size)
+    draw = _broadcasting(single_draws.binomial, np.int64, n, p, size)
     return lambda rng, n, p, size=None: draw(rng, n, p, size)
 
 
 @_method("poisson")
 def _poisson(rng: Any, lam: Any = 1.0, size: Any = None) -> Any:
-    draw = _broadcasting(_one_poisson, np.int64, lam, 0, size)
+    draw = _broadcasting(single_draws.poisson, np.int64, lam, 0, size)
     return lambda rng, lam=1.0, size=None: draw(rng, lam, 0, size)
 
 
 @_method("negative_binomial")
 def _negative_binomial(rng: Any, n: Any, p: Any, size: Any = None) -> Any:
-    draw = _broadcasting(_one_negative_binomial, np.int64, n, p, size)
+    draw = _broadcasting(single_draws.negative_binomial, np.int64, n, p, size)
     return lambda rng, n, p, size=None: draw(rng, n, p, size)
 
 
 @_method("gamma")
 def _gamma(rng: Any, shape: Any, scale: Any = 1.0, size: Any = None) -> Any:
-    draw = _broadcasting(_one_gamma, np.float64, shape, scale, size)
+    draw = _broadcasting(single_draws.gamma, np.float64, shape, scale, size)
     return lambda rng, shape, scale=1.0, size=None: draw(rng, shape, scale, size)

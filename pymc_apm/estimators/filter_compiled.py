@@ -3,9 +3,11 @@
 import contextlib
 import copy
 import inspect
+import math
 import re
 import warnings
 from collections.abc import Iterator
+from types import ModuleType
 from typing import Any
 
 import cloudpickle
@@ -47,27 +49,32 @@ def _take(x: Array, parents: Array) -> Array:
     return out
 
 
-def _captured(function: Any) -> Iterator[tuple[Any, str | None]]:
-    """Yield where ``function`` reads outside values: (globals, name) or (closure cell, None)."""
+def _captured(function: Any) -> Iterator[Any]:
+    """Yield the outside values that ``function`` may read, attributes of modules included."""
     function = getattr(function, "py_func", function)
     if not inspect.isfunction(function):
         return
     codes = [function.__code__]
     for code in codes:
         codes.extend(constant for constant in code.co_consts if inspect.iscode(constant))
-        yield from ((function.__globals__, n) for n in code.co_names if n in function.__globals__)
-    yield from ((cell, None) for cell in function.__closure__ or ())
+    names = [name for code in codes for name in code.co_names]
+    values = [function.__globals__[name] for name in names if name in function.__globals__]
+    for cell in function.__closure__ or ():
+        with contextlib.suppress(ValueError):  # an empty cell
+            values.append(cell.cell_contents)
+    modules = {np, math}  # their constants stay, and looking costs time on every call
+    for value in values:
+        if not isinstance(value, ModuleType):
+            yield value
+        elif value not in modules:
+            modules.add(value)
+            values.extend(vars(value)[name] for name in names if name in vars(value))
 
 
 def _outside_values(functions: dict[str, Any]) -> list[Any]:
-    values = []
-    for function in functions.values():
-        for home, name in _captured(function):
-            with contextlib.suppress(ValueError):  # an empty cell
-                value = home.cell_contents if name is None else home[name]
-                if isinstance(value, np.ndarray | np.generic | int | float | tuple):
-                    values.append(value)
-    return values
+    kinds = (np.ndarray, np.generic, int, float, tuple)
+    captured = (value for function in functions.values() for value in _captured(function))
+    return [value for value in captured if isinstance(value, kinds)]
 
 
 def _same(first: Any, second: Any) -> bool:

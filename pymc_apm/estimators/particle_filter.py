@@ -103,8 +103,8 @@ class ParticleFilter(BuiltIn):
         self._inputs = inputs
         self._compile = compile
         self._compiled: CompiledLoop | None = None
-        self._live = observed if hasattr(observed, "get_value") else None
         self._read(observed)
+        self._watch = columns.Watch(observed)
 
     def _read(self, observed: Any) -> None:
         observed = columns.current("observed", observed)
@@ -142,6 +142,7 @@ class ParticleFilter(BuiltIn):
         history: bool = False,
     ) -> FilterRun:
         params, n = copy_params(params), whole_number("n", n)
+        self._watch.follow(self._read)
         self._compile_if_needed(params)
         return self._filter(self._compiled, params, n, rng, report, history)
 
@@ -210,8 +211,7 @@ class ParticleFilter(BuiltIn):
             )
 
     def _prepare(self, params: Values) -> None:
-        if self._live is not None:
-            self._read(self._live)
+        self._watch.follow(self._read)
         # The chain may start elsewhere; if not, it reports the failure with the values.
         with contextlib.suppress(EstimatorError):
             self._compile_if_needed(copy_params(params))

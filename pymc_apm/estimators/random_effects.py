@@ -6,6 +6,7 @@ from typing import Any, Literal
 import numpy as np
 from scipy import special
 
+from pymc_apm.estimators import columns
 from pymc_apm.estimators import effects_kernel as kernel
 from pymc_apm.estimators.grouped_data import GroupedData, check_length
 from pymc_apm.mcmc.estimator import Array, BuiltIn, FromNormals, Values
@@ -82,16 +83,18 @@ class RandomEffects(BuiltIn, FromNormals):
         self._importance = importance
         self._least_particles = 4 if importance == "stratified" else 1
         self._inputs = {"eta": eta, "sd": sd} | ({} if alpha is None else {"alpha": alpha})
-        self._data = GroupedData(self._family, groups, observed, trials)
-        self._live = (groups, observed, trials)
-        if not any(hasattr(column, "get_value") for column in self._live):
-            self._live = ()  # type: ignore[assignment]
+        self._read(groups, observed, trials)
+        self._watch = columns.Watch(groups, observed, trials)
         shape = getattr(eta.type, "shape", ()) if hasattr(eta, "owner") else np.shape(eta)
         if None not in shape and math.prod(shape) != 1:
             check_length("eta", shape, self._data.length)
 
+    def _read(self, groups: Any, observed: Any, trials: Any) -> None:
+        self._data = GroupedData(self._family, groups, observed, trials)
+
     def draw(self, params: Values, n: int, rng: np.random.Generator) -> Array:
         """Draw the standard normals for ``n`` particles."""
+        self._watch.follow(self._read)
         groups = self._data.present.size
         if self._importance == "paper":
             return rng.standard_normal((n, groups))
@@ -108,6 +111,7 @@ class RandomEffects(BuiltIn, FromNormals):
 
         Without ``normals``, the particles are the nodes of a quadrature rule.
         """
+        self._watch.follow(self._read)
         data, groups = self._data, self._data.present.size
         sd, offset, size = _scalar(params, "sd"), 0.0, data.size
         if self._family == "negative_binomial":
@@ -149,8 +153,6 @@ class RandomEffects(BuiltIn, FromNormals):
         return eta
 
     def _prepare(self, params: Values) -> None:
-        if self._live:
-            self._data = GroupedData(self._family, *self._live)
         try:
             self(params, 1, np.random.default_rng(0))
         except EstimatorError as error:

@@ -39,6 +39,7 @@ NO_SEED = -1
 
 _AUDIT_EVERY = 50  # warm-up draws
 _MANY_PARTICLES = 1000
+_RESTING_DRAWS = 300
 
 
 def same_estimate(first: float, second: float) -> bool:
@@ -74,6 +75,7 @@ class Chain:
         self.outbox = Outbox()
         self.warming_up = True
         self.draws = 0  # since the start, then since the end of tuning
+        self.resting: list[list[int]] = []  # place and value of integers unchanged since tuning
 
     def start(self, position: Array, key: list[int]) -> None:
         """Begin at ``position``, with the random numbers that belong to ``key``."""
@@ -89,11 +91,12 @@ class Chain:
 
     def place(self, position: Array) -> None:
         """Put the chain at or near ``position``, with a new estimate."""
-        self.walker.state = find_start(self.walker, position, self.settings)
+        self.walker.state = find_start(self.walker, self.walker.unwound(position), self.settings)
 
     def _make_walker(self, stream: Stream, tuning: Tuning) -> None:
         self.walker = Walker(self.target, self.likelihood, stream, tuning)
         self.walker.keeps_auxiliary = self.settings.epochs is not None and self.likelihood.recycles
+        self.walker.angles = self.target.angles if self.settings.learns_proposal else []
 
     def update_prior(self) -> None:
         """Follow a change in variables that the estimator cannot see; the estimate stays."""
@@ -106,6 +109,8 @@ class Chain:
             self.warmup.finish(self.walker, self.settings, self.outbox)
         self.warmup, self.warming_up, self.draws = None, False, 0
         self.walker.progress.stalled = 0
+        position = self.walker.state.position
+        self.resting = [[at, math.floor(position[at] + 0.5)] for at in self.target.integers]
         n, estimator = self.walker.tuning.n_particles, self.likelihood.estimator
         could_correlate = isinstance(estimator, FromNormals) or not isinstance(estimator, BuiltIn)
         uncorrelated = self.settings.learns_particles and self.settings.correlation is None
@@ -130,6 +135,8 @@ class Chain:
                 self._audit()
         if not accepted and not self.warming_up:
             self._watch_for_sticking()
+        if self.resting:
+            self._watch_integers()
 
         state = walker.state
         calls, zeros = likelihood.calls, likelihood.zeros
@@ -196,6 +203,15 @@ class Chain:
             where = self.target.describe(walker.state.position)
             self.outbox.send("stuck", draws=draws, estimate=walker.state.log_estimate, where=where)
 
+    def _watch_integers(self) -> None:
+        """Report an integer that stays put while the real number that carries it moves."""
+        position = self.walker.state.position
+        self.resting = [[at, k] for at, k in self.resting if math.floor(position[at] + 0.5) == k]
+        if self.resting and self.draws >= _RESTING_DRAWS:
+            values = ", ".join(f"{self.target.integers[at]} = {k}" for at, k in self.resting)
+            self.outbox.send("resting_integer", draws=self.draws, values=values)
+            self.resting = []
+
     def snapshot(self) -> dict[str, Any]:
         """Return the whole state between two draws, as plain data."""
         walker = self.walker
@@ -210,6 +226,7 @@ class Chain:
                 "outbox": self.outbox,
                 "warming_up": self.warming_up,
                 "draws": self.draws,
+                "resting": self.resting,
             }
         )
 
@@ -220,3 +237,4 @@ class Chain:
         self.walker.state, self.walker.progress = saved["state"], saved["progress"]
         self.warmup, self.epochs, self.outbox = saved["warmup"], saved["epochs"], saved["outbox"]
         self.warming_up, self.draws = saved["warming_up"], saved["draws"]
+        self.resting = saved["resting"]

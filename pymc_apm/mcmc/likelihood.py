@@ -123,8 +123,8 @@ class Likelihood:
 def noise_level(log_estimates: Any) -> float:
     """Return σ̂, the standard deviation of log estimates, extended to estimates of zero.
 
-    A share p of zeros adds -log(1 - p) to the variance: log-normal noise with that σ̂ has the
-    same relative variance. With fewer than two estimates above zero, σ̂ is infinite.
+    A share p of zeros adds -log(1 - p) to the variance, which is what it adds to the log of the
+    estimate's relative second moment. With fewer than two estimates above zero, σ̂ is infinite.
     """
     logs = np.asarray(log_estimates, dtype=float)
     finite = logs[logs > -np.inf]

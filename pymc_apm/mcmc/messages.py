@@ -32,8 +32,13 @@ TEXTS = {
     "stuck": (
         "The chain is stuck: it has not moved for {draws} draws since accepting a log-likelihood "
         "estimate of {estimate:.1f} at {where}. The estimate was probably a lucky one, where the "
-        "noise is large; do not trust summaries of this run. Rerun with more particles (a lower "
-        "target_sigma), and run check_estimator at that point."
+        "noise is large. Unless the run is a hundred times longer than this stall, do not trust "
+        "it: rerun with more particles (a lower target_sigma), and run check_estimator there."
+    ),
+    "resting_integer": (
+        "An integer parameter has not changed in {draws} draws: {values}. That is right if the "
+        "data decide it, but the chain seldom jumps over unlikely values. Start chains from other "
+        "values with initvals, or sum over the parameter inside the estimator."
     ),
     "try_correlation": (
         "N was tuned to {n}. If the likelihood is a product over many independent groups, "

@@ -13,6 +13,11 @@ from pymc_apm.mcmc.streams import Stream
 class Target(Protocol):
     """Everything about the posterior except the estimated likelihood."""
 
+    #: The places in a position that stand for integers, with their names.
+    integers: dict[int, str]
+    #: The places along which the target repeats every 2π.
+    angles: list[int]
+
     def evaluate(self, position: Array) -> tuple[float, Params]:
         """Return the log prior (-inf outside the support) and fresh params for the estimator."""
 
@@ -75,6 +80,9 @@ class Walker:
         self.from_fit = False
         self.log_ratio = -math.inf
         self.keeps_auxiliary = False
+        # A proposal fitted to a periodic target would widen for ever, so these places are held
+        # to the one turn around the proposal's mean. Any whole turn gives the angle its exact law.
+        self.angles: list[int] = []
         self.auxiliary: Any = None
         self._moves: list[Move] = []
 
@@ -111,6 +119,8 @@ class Walker:
         log_prior, params = self.target.evaluate(position)
         n, correlation = self.tuning.n_particles, self.tuning.correlation
         likelihood = self.likelihood
+        if self.angles and self._turns(position).any():
+            log_prior = -math.inf
         if log_prior == -math.inf:
             self.auxiliary = None
             return State(position, log_prior, -math.inf, n, seed)
@@ -165,6 +175,17 @@ class Walker:
         self.tuning.proposal = proposal
         self.progress.cursor = BLOCK
         self.state.log_fit = None
+        if self.angles:
+            self.state = replace(self.state, position=self.unwound(self.state.position))
+
+    def unwound(self, position: Array) -> Array:
+        """Return the same point with its angles in the turn that the chain keeps to."""
+        position = position.copy()
+        position[self.angles] -= math.tau * self._turns(position)
+        return position
+
+    def _turns(self, position: Array) -> Array:
+        return ((position - self.tuning.proposal.mean)[self.angles] / math.tau).round()
 
     def _load_moves(self) -> None:
         progress = self.progress

@@ -13,6 +13,7 @@ from pymc_apm.diagnostics import results
 from pymc_apm.estimators.random_effects import RandomEffects
 from pymc_apm.mcmc.chain import NO_SEED
 from pymc_apm.mcmc.estimator import Array, BuiltIn, Params, copy_params
+from pymc_apm.mcmc.likelihood import noise_level
 from pymc_apm.mcmc.streams import Reseeder
 from pymc_apm.step.base import PseudoMarginalStep
 from pymc_apm.step.borrowed import add_group
@@ -68,6 +69,14 @@ class _Replay:
         )
         estimate = self.estimator(copy_params(self.params(chain, draw)), n, self.generator(seed))
         return self.matches(estimate, chain, draw)
+
+    def is_near(self, exact: Array) -> bool:
+        """Whether the stored estimates lie as close to ``exact`` as their noise allows."""
+        n = int(self.column("estimate_particles")[0, 0])
+        logs = [self.estimator(self.params(0, 0), n, self.generator(seed)) for seed in range(50)]
+        sigma = noise_level(logs)
+        gap = np.median(np.abs(self.column("log_likelihood_estimate") - exact))
+        return bool(gap < 0.05 + 6 * sigma + 2 * sigma**2)
 
     def stays(self) -> Iterator[tuple[int, list[int]]]:
         """Yield each chain with each run of its draws that share one accepted estimate."""
@@ -159,13 +168,13 @@ def add_log_likelihood(idata: Any, step: Any) -> Any:
     """
     replay = _Replay(idata, step, RandomEffects, "a RandomEffects")
     seeds = replay.column("estimate_seed")
-    if seeds[0, 0] != NO_SEED and not replay.repeats(0, 0):
-        raise ValueError(_FOREIGN.format("its likelihood estimates cannot be repeated"))
     rows = [
         replay.estimator._group_log_likelihoods(replay.params(*at))
         for at in np.ndindex(seeds.shape)
     ]
     values = np.reshape(rows, (*seeds.shape, -1))
+    if not (replay.is_near(values.sum(axis=2)) if seeds[0, 0] == NO_SEED else replay.repeats(0, 0)):
+        raise ValueError(_FOREIGN.format("its likelihood estimates cannot be repeated"))
     groups = replay.labelled(values, replay.estimator._latent_coords(only_observed=True))
     dataset = results.group(idata, "log_likelihood") or xr.Dataset()
     add_group(idata, "log_likelihood", dataset.assign(groups=groups))

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
+from pymc.logprob.transforms import CircularTransform
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 
@@ -35,6 +36,8 @@ class ModelTarget:
         self.others = [value for value in model.value_vars if value not in owned]
         self.inputs = inputs
         self._outputs = tuple(enumerate(inputs, start=1))  # output 0 is the log prior
+        self.integers: dict[int, str] = {}
+        self.angles: list[int] = []
         self._shapes: list[tuple[int, ...]] | None = None
         self._layout: list[tuple[str, slice, tuple[int, ...], str, bool]] = []
         self._compiled: CompiledFunction
@@ -59,12 +62,21 @@ class ModelTarget:
         self._call, data = self._compiled.current()
         self._rest = (*others, *data)
 
-    def _compile(self, shapes: list[tuple[int, ...]], point: Point, others: list[Array]) -> None:
-        self._layout, start = [], 0
+    def _lay_out(self, shapes: list[tuple[int, ...]]) -> None:
+        self._layout, self.integers, self.angles, start = [], {}, [], 0
         for value, shape in zip(self.owned, shapes, strict=True):
             part = slice(start, start := start + math.prod(shape))
             self._layout.append((value.name, part, shape, value.dtype, _is_integer(value)))
-        position = pt.tensor("position", shape=(start,), dtype="float64")
+            rv, places = self.model.values_to_rvs[value], range(part.start, part.stop)
+            if _is_integer(value):
+                for place, index in zip(places, np.ndindex(shape), strict=True):
+                    self.integers[place] = f"{rv.name}{list(index) or ''}"
+            if isinstance(self.model.rvs_to_transforms[rv], CircularTransform):
+                self.angles.extend(places)
+
+    def _compile(self, shapes: list[tuple[int, ...]], point: Point, others: list[Array]) -> None:
+        self._lay_out(shapes)
+        position = pt.tensor("position", shape=(self.dimension,), dtype="float64")
         pieces = {}
         for value, (_, part, shape, dtype, integer) in zip(self.owned, self._layout, strict=True):
             piece = position[part].reshape(shape) if shape else position[part.start]

@@ -51,8 +51,8 @@ def resolve(model: Any, vars: Any, estimator: Any, inputs: Any) -> tuple[list[An
         owned = list(dict.fromkeys(get_value_vars_from_user_vars(vars, model)))
     if inputs is None:
         owned = list(model.value_vars) if owned is None else owned
-        variables = [model.values_to_rvs[value] for value in owned]
-        return owned, {rv.name: as_tensor(rv.name, rv) for rv in variables}
+        # Checked like any inputs: a variable with random bounds moves when they do.
+        inputs = {rv.name: rv for rv in map(model.values_to_rvs.get, owned)}
 
     if not isinstance(inputs, Mapping) or not all(isinstance(name, str) for name in inputs):
         raise TypeError("inputs must be a dict from names to expressions, like {'eta': X @ beta}.")

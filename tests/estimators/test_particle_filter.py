@@ -1,10 +1,12 @@
 import copy
 import functools
 import tracemalloc
+from types import ModuleType
 
 import cloudpickle
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -208,13 +210,26 @@ def test_one_compilation_serves_every_chain_n_and_worker(monkeypatch):
 
 
 def test_a_changed_covariate_is_not_frozen_into_the_compiled_code():
-    shift = np.zeros(6)
+    shift, config = np.zeros(6), ModuleType("config")
+    config.penalty = 0.0
     estimator = make_filter(
-        FULL, log_observation=lambda params, t, x, y: 0 * x + shift[t], compile=True
+        FULL,
+        log_observation=lambda params, t, x, y: 0 * x + shift[t] - config.penalty,
+        compile=True,
     )
     assert estimator(PARAMS, 3, np.random.default_rng(0)) == 0
     shift[2] = -4
     assert estimator(PARAMS, 3, np.random.default_rng(0)) == -4
+    config.penalty = 1.0
+    assert estimator(PARAMS, 3, np.random.default_rng(0)) == -4 - FULL.size
+
+
+def test_new_data_reach_a_filter_that_is_called_outside_a_step():
+    with pm.Model():
+        changed = make_filter(pm.Data("y", FULL), compile=False)
+        pm.set_data({"y": FULL + 1})
+    filters = (changed, make_filter(FULL + 1, compile=False))
+    assert len({estimator(PARAMS, 3, np.random.default_rng(0)) for estimator in filters}) == 1
 
 
 @pytest.mark.parametrize("compiled", [True, False])

@@ -204,3 +204,20 @@ def test_responses_in_pm_data_are_read_again_for_each_run():
     changed = step_for(lambda: pm.Data("counts", COUNTS))
     pm.set_data({"counts": 3 * COUNTS}, model=changed._target.model)
     assert_same_run(run(changed, 20, tune=200), run(step_for(lambda: 3 * COUNTS), 20, tune=200))
+
+
+def test_new_data_reach_an_estimator_that_is_called_outside_a_step():
+    def make(observed):
+        return RandomEffects("poisson", eta=0, sd=1, groups=GROUPS, observed=observed)
+
+    def estimate(estimator):
+        return estimator({"eta": 0.0, "sd": 1.0}, 4, np.random.default_rng(0))
+
+    with pm.Model():
+        estimator = make(pm.Data("counts", COUNTS))
+        pm.set_data({"counts": -COUNTS})
+        for _ in range(2):  # a refusal must not leave the old data in use
+            with pytest.raises(ValueError, match="whole number"):
+                estimate(estimator)
+        pm.set_data({"counts": 3 * COUNTS})
+    assert estimate(estimator) == estimate(make(3 * COUNTS))

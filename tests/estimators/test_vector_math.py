@@ -87,3 +87,25 @@ def test_compiled_generator_broadcasts_like_numpy():
             assert got.var() == pytest.approx(expected.var(), rel=0.06)
     with pytest.raises(ValueError, match="binomial needs"):
         wrapped(np.random.default_rng(0), np.array([-1]), np.array([0.5]))
+    with pytest.raises(ValueError, match="whole n"):
+        numba.njit(lambda rng: as_fast(rng).binomial(2.9, 0.5))(np.random.default_rng(0))
+    with pytest.raises(ValueError, match="size that covers"):
+        shared_noise = numba.njit(lambda rng, x: as_fast(rng).normal(x, 1.0, (3, 1)))
+        shared_noise(np.random.default_rng(0), np.zeros((3, 2)))
+
+
+def test_compiled_counts_equal_numpys_draw_for_draw():
+    # Rare outcomes, such as zero at a mean of 10, are beyond a statistical test of this size.
+    def draw(rng, mean):
+        size = 300_000
+        return (
+            rng.poisson(mean, size),
+            rng.negative_binomial(20, 20 / (20 + mean), size),
+            rng.binomial(int(5 * mean), 0.2, size),
+        )
+
+    compiled = numba.njit(draw)
+    wrapped = numba.njit(lambda rng, mean: compiled(as_fast(rng), mean))
+    for mean in (0.5, 10.0, 300.0):
+        ours = wrapped(np.random.default_rng(1), mean)
+        np.testing.assert_array_equal(ours, draw(np.random.default_rng(1), mean))

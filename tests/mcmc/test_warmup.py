@@ -55,6 +55,16 @@ def test_tuning_is_frozen_afterwards():
         assert (stats[name] == stats[name][:, 0]).all()
 
 
+@pytest.mark.parametrize("correlation", [None, "auto"])
+def test_the_proposal_and_the_correlation_are_frozen_too(correlation):
+    chain = started(cases.from_normals(noisy()), correlation=correlation)
+    positions(chain, 1, tune=300)
+    frozen = chain.snapshot()["tuning"]
+    for _ in range(1000):
+        chain.draw()
+    np.testing.assert_equal(chain.snapshot()["tuning"], frozen)
+
+
 def test_explicit_settings_are_obeyed():
     step = APM(estimator=noisy(), target_sigma=0.5, steps_per_draw=7, model=theta_model())
     idata = run(step, 20, discard_tuned_samples=False)

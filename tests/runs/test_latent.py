@@ -137,10 +137,14 @@ def test_a_result_of_other_data_or_another_estimator_is_refused(fitted, function
         function(fitted[1], APM(estimator=noisy(), model=theta_model()))
 
 
-def test_a_correlated_run_is_refused():
+def test_a_correlated_run_gives_group_likelihoods_but_no_latent_draws():
     step = effects_step(correlation=0.5, proposal=RandomWalk(0.3))
+    idata = run(step, 10, tune=100)
     with pytest.raises(ValueError, match="Sample again without correlation"):
-        sample_latent(run(step, 10, tune=100), step)
+        sample_latent(idata, step)
+    with pytest.raises(ValueError, match="does not come from this step"):
+        add_log_likelihood(idata, effects_step(COUNTS + 3))
+    assert add_log_likelihood(idata, step).log_likelihood["groups"].shape == (2, 10, 3)
 
 
 @pytest.mark.filterwarnings("ignore:Estimated shape parameter")

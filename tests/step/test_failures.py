@@ -59,6 +59,22 @@ def test_an_estimator_may_not_see_a_variable_that_the_step_does_not_own():
         step.step(model.initial_point())
 
 
+def test_a_random_bound_counts_as_seen():
+    with pm.Model():
+        theta = pm.Uniform("theta", 0, pm.LogNormal("upper"))
+        with pytest.raises(ValueError, match=r"can see 'upper' \(through 'theta'\)"):
+            APM([theta], estimator=noisy())
+
+
+def test_an_integer_that_never_changes_is_reported(said):
+    for chances, messages in (([1, 1, 1], 0), ([1, *[0] * 30, 1], 1)):
+        with theta_model() as model:
+            pm.Categorical("k", np.divide(chances, sum(chances)), initval=0)
+        run(APM(estimator=noisy(), model=model), 400)
+        assert len(said("An integer parameter has not changed")) == messages
+    assert "k = 0" in said("An integer")[0]
+
+
 def test_a_variable_shared_with_another_step_is_refused():
     with theta_model(), pytest.raises(ValueError, match="Another step method moved 'theta'"):
         pm.sample(50, step=[APM(estimator=noisy()), pm.Metropolis()], cores=1, **QUIET)

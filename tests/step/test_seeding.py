@@ -36,9 +36,9 @@ def test_no_tuning_leaks_between_chains_or_calls(step):
 
 
 def test_global_random_state_is_untouched(step):
-    before = np.random.get_state()[1].copy()  # noqa: NPY002
+    before = np.random.get_state()  # noqa: NPY002
     run(step, **SHORT)
-    np.testing.assert_array_equal(np.random.get_state()[1], before)  # noqa: NPY002
+    np.testing.assert_equal(np.random.get_state(), before)  # noqa: NPY002
 
 
 def from_normals(params, z):

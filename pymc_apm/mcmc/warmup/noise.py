@@ -36,8 +36,7 @@ def measure(walker: Walker, anchor: Array, count: int) -> float:
     normals = _normals(walker)
     logs = [walker.visit(anchor, seed, normals).log_estimate for seed in walker.stream.seeds(count)]
     correlation = walker.tuning.correlation
-    # Estimates that share their parent normals show only part of the ratio's variance: a share
-    # 1 / (1 + ρ) of it is the new noise, the rest is the old noise fading.
+    # Estimates that share their parent normals vary by (1 + ρ) / 2 of the ratio's variance.
     return noise_level(logs) / math.sqrt(1 + (correlation or 0.0))
 
 

@@ -1,0 +1,59 @@
+"""One draw from each distribution that a compiled filter's ``rng`` broadcasts.
+
+Numba's samplers check no parameters, and some never return for invalid ones.
+"""
+
+import math
+from typing import Any
+
+import numba
+import numpy as np
+
+
+@numba.njit
+def binomial(rng: Any, n: Any, p: Any) -> Any:
+    """Draw from the binomial distribution."""
+    if not (n >= 0 and n == np.int64(n) and 0 <= p <= 1):
+        raise ValueError("rng.binomial needs a whole n >= 0 and 0 <= p <= 1")
+    return rng.binomial(np.int64(n), np.float64(p))
+
+
+@numba.njit
+def poisson(rng: Any, lam: Any, _: Any) -> Any:
+    """Draw from the Poisson distribution."""
+    if not 0 <= lam < 9e18:
+        raise ValueError("rng.poisson needs 0 <= lam < 9e18")
+    return rng.poisson(np.float64(lam)) if lam < 10 else _large_poisson(rng, np.float64(lam))
+
+
+@numba.njit(error_model="numpy")
+def _large_poisson(rng: Any, lam: float) -> Any:
+    """Hörmann's transformed rejection. Numba's rounds towards zero, which doubles P(0)."""
+    width = 0.931 + 2.53 * math.sqrt(lam)
+    tails = 0.02483 * width - 0.059
+    while True:
+        place, height = rng.random() - 0.5, rng.random()
+        margin = 0.5 - abs(place)
+        count = np.floor((2 * tails / margin + width) * place + lam + 0.43)
+        if margin >= 0.07 and height <= 0.9277 - 3.6224 / (width - 2):
+            return np.int64(count)
+        if count >= 0 and (margin >= 0.013 or height <= margin):
+            hat = (1.1239 + 1.1328 / (width - 3.4)) / (tails / margin**2 + width)
+            if math.log(height * hat) <= count * math.log(lam) - lam - math.lgamma(count + 1):
+                return np.int64(count)
+
+
+@numba.njit
+def negative_binomial(rng: Any, n: Any, p: Any) -> Any:
+    """Draw from the negative binomial distribution."""
+    if not (n > 0 and 0 < p <= 1):
+        raise ValueError("rng.negative_binomial needs n > 0 and 0 < p <= 1")
+    return poisson(rng, rng.gamma(np.float64(n), (1 - p) / p), 0)
+
+
+@numba.njit
+def gamma(rng: Any, shape: Any, scale: Any) -> Any:
+    """Draw from the gamma distribution."""
+    if not (shape >= 0 and scale >= 0):
+        raise ValueError("rng.gamma needs shape >= 0 and scale >= 0")
+    return rng.gamma(np.float64(shape), np.float64(scale))
