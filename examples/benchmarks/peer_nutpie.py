@@ -45,22 +45,23 @@ def volatility_model(form):
     return model, ["mu", "rho", "sigma"]
 
 
-def measure(build, seed, adaptation, draws):
+def measure(build, seed, draws=2000):
     def compile_model():
         model, names = build()
         return nutpie.compile_pymc_model(model), names
 
     (compiled, names), compiling = job.timed(compile_model)
-    options = {
-        "chains": 2,
-        "cores": 1,
-        "seed": seed,
-        "adaptation": adaptation,
-        "progress_bar": False,
-    }
+    warmups = {}
+
+    def watch(chains):  # called every 50 ms; the delay counts in nutpie's favour
+        for number, chain in enumerate(chains):
+            if chain.finished_draws and not chain.tuning:
+                warmups.setdefault(number, chain.runtime_ms / 1000)
+
+    options = {"chains": 2, "cores": 1, "seed": seed}
+    options |= {"progress_bar": False, "progress_callback": watch, "progress_rate": 50}
     trace, whole = job.timed(lambda: nutpie.sample(compiled, draws=draws, **options))
-    # nutpie does not time its warm-up, but the same seed repeats it.
-    _, warmup = job.timed(lambda: nutpie.sample(compiled, draws=1, **options))
+    warmup = warmups[0] + warmups[1]
     values = np.concatenate([np.atleast_3d(trace.posterior[name]) for name in names], axis=2)
     return {"draws": values, "compile": compiling, "warmup": warmup, "sampling": whole - warmup}
 
@@ -75,10 +76,8 @@ def default_run(seed):
 
 job.serve(
     {
-        "respiratory": lambda seed, adaptation: measure(respiratory_model, seed, adaptation, 2000),
-        "volatility": lambda seed, adaptation, form: measure(
-            lambda: volatility_model(form), seed, adaptation, 2000
-        ),
+        "respiratory": lambda seed: measure(respiratory_model, seed),
+        "volatility": lambda seed, form: measure(lambda: volatility_model(form), seed),
         "default_run": default_run,
     }
 )
