@@ -1,4 +1,5 @@
 import logging
+import signal
 
 import matplotlib
 import pytest
@@ -21,6 +22,14 @@ def said(caplog):
         return [r.getMessage() for r in records if r.levelno >= level and text in r.getMessage()]
 
     return matching
+
+
+@pytest.fixture
+def ctrl_c():
+    """A shell's background jobs ignore SIGINT; make it raise as it does at a terminal."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)
 
 
 @pytest.fixture(autouse=True)

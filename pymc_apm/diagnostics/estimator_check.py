@@ -96,10 +96,16 @@ def check_estimator(
 
     noise = {n: noise_level(logs) for n, logs in samples.items()}
     check = EstimatorCheck(noise, particles_for(target_sigma, noise))
+    check._notes.append(f"Checked at {probe.where}.")
     _check_noise(check, target_sigma)
     _check_zeros(check, samples)
     _check_randomness(check, probe, large)
-    if noise[large] <= NOISELESS:
+    everything = np.concatenate(list(samples.values()))
+    if everything.min() >= 0 and 0 < everything.max() < 0.1:
+        check.problems["bias"] = (
+            "Every value is small and positive, as a likelihood is. Return its log instead."
+        )
+    elif noise[large] <= NOISELESS:
         _check_constancy(check, samples)
     elif noise[large] < math.inf:
         _check_tails(check, samples[large], large)
@@ -114,7 +120,8 @@ def _check_noise(check: EstimatorCheck, target: float) -> None:
         sizes, sigmas = np.log(list(usable.items())[-4:]).T
         power = -2 * np.polyfit(sizes, sigmas, 1)[0]
         check._notes.append(
-            f"The variance of the log estimate goes as N^{-power:.1f}; -1 is usual."
+            f"The variance of the log estimate goes as N^{-power:.1f}; plain averaging gives "
+            "N^-1, and steeper is better."
         )
     largest = max(check.noise)
     if check.n_particles is not None:
@@ -122,7 +129,7 @@ def _check_noise(check: EstimatorCheck, target: float) -> None:
     elif power is not None and power < 0.15:
         check.problems["noise"] = (
             f"The noise does not fall as N grows; it is {check.noise[largest]:.2f} at N={largest}. "
-            "Check that the estimator uses n."
+            "Check that each of the n particles gets its own random numbers (is a size= missing?)."
         )
     elif power is not None:
         check.problems["noise"] = (

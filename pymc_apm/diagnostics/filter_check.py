@@ -30,13 +30,14 @@ class FilterCheck:
     ess: Array
     increments: Array
     worst: int
+    _label: str = ""
 
     def __repr__(self) -> str:
         return (
             f"With N={self.n_particles}, the log-likelihood estimate is "
             f"{np.nansum(self.increments):.2f} and the median ESS {np.nanmedian(self.ess):.0f}.\n"
-            f"The filter is weakest at time index t={self.worst}: ESS {self.ess[self.worst]:.1f}, "
-            f"increment {self.increments[self.worst]:.2f}."
+            f"The filter is weakest at time index t={self.worst}{self._label}: "
+            f"ESS {self.ess[self.worst]:.1f}, increment {self.increments[self.worst]:.2f}."
         )
 
     def plot(self) -> Any:
@@ -79,4 +80,6 @@ def check_filter(
         raise TypeError("check_filter needs a ParticleFilter. For others, use check_estimator.")
     run = estimator._run(params, n_particles, np.random.default_rng(rng), report=True)
     ess, increments = run.report.T
-    return FilterCheck(n_particles, ess, increments, int(np.nanargmin(ess)))
+    worst = int(np.nanargmin(ess))
+    label = str(estimator._times[worst]).split("T00:00:00")[0]
+    return FilterCheck(n_particles, ess, increments, worst, f" ({label})" * (label != str(worst)))

@@ -27,6 +27,10 @@ class Probe:
         self._likelihood = Likelihood(estimator, format_values)
         self._rng = np.random.default_rng(rng)
 
+    @property
+    def where(self) -> str:
+        return format_values(self._params)
+
     def seeds(self, count: int) -> list[int]:
         return self._rng.integers(SEED_LIMIT, size=count).tolist()
 

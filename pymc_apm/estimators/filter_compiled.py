@@ -19,6 +19,7 @@ from numba.extending import is_jitted
 from pymc_apm.estimators.fast_numpy import with_fast_numpy
 from pymc_apm.estimators.filter_loop import ROLES, check_states, make_loop
 from pymc_apm.mcmc.estimator import Array, Values
+from pymc_apm.mcmc.interrupts import call_uninterrupted
 
 
 class NotCompilable(Exception):
@@ -191,7 +192,7 @@ class CompiledLoop:
         records = np.zeros(1, self._dtype)
         for name, value in params.items():
             records[name] = value
-        return self._entry(records, n, rng, *arguments)
+        return call_uninterrupted(self._entry, records, n, rng, *arguments)
 
     # Numba pickles a function as its source, so each spawned worker would compile it again. Its
     # cache's format carries the machine code instead. That is private API: if it fails, or the

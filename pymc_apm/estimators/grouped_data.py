@@ -1,5 +1,6 @@
 """The responses of a random-effects model: checked, and sorted by group."""
 
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -46,6 +47,7 @@ class GroupedData:
                 f"{response.shape} with {np.count_nonzero(~np.isnan(response))} responses."
             )
         self.length = response.size
+        self.source = SimpleNamespace(index=getattr(observed, "index", None))  # to name rows
         if hasattr(groups, "__len__") and not isinstance(groups, str):
             check_length("groups", (len(groups),), self.length)
         _check_alignment(groups, observed)

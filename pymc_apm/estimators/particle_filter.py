@@ -15,7 +15,8 @@ from pymc_apm.estimators.filter_loop import ROLES, STAGE, TIME
 from pymc_apm.estimators.filter_python import python_loop
 from pymc_apm.mcmc.checks import whole_number
 from pymc_apm.mcmc.estimator import Array, BuiltIn, Values, check_signature, copy_params
-from pymc_apm.mcmc.likelihood import EstimatorError, reraise_interrupt
+from pymc_apm.mcmc.interrupts import reraise_interrupt
+from pymc_apm.mcmc.likelihood import EstimatorError
 
 _log = logging.getLogger("pymc.apm")
 
@@ -174,10 +175,11 @@ class ParticleFilter(BuiltIn):
                 value = loop(params, n, rng, *data, place, table, states, ancestry, weights)
         except Exception as error:
             reraise_interrupt(error)
-            role = ROLES[place[STAGE]]
-            raise EstimatorError(
-                f"failed in {role} at time index t={place[TIME]}: {type(error).__name__}: {error}"
-            ) from error
+            role, t = ROLES[place[STAGE]], place[TIME]
+            problem = f"failed in {role} at time index t={t}: {type(error).__name__}: {error}"
+            if "NaN" in str(error) and self._seen[t] and np.isnan(self._observed[t]).any():
+                problem += ". This y is partly missing: leave its NaNs out, as np.nansum does."
+            raise EstimatorError(problem) from error
         return FilterRun(value, table, states, ancestry, weights)
 
     def _compile_if_needed(self, params: Values) -> None:
@@ -205,8 +207,9 @@ class ParticleFilter(BuiltIn):
             self._compile = False
             _log.warning(
                 "The particle filter runs in NumPy, which is slower, because Numba cannot compile "
-                "it. In %s\nUse only NumPy and math in the functions, and decorate their helpers "
-                "with numba.njit; or pass compile=False to hide this message.",
+                "it. In %s\nUse only NumPy and math in the functions, pass tuples and not lists to "
+                "np.stack and its kin, and decorate helpers with numba.njit; or pass compile=False "
+                "to hide this message.",
                 problem,
             )
 

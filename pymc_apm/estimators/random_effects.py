@@ -124,8 +124,9 @@ class RandomEffects(BuiltIn, FromNormals):
             self._checked_eta(params), data.rows, offset, data.response, data.group, groups
         )
         if math.isnan(linear.sum()):
+            row = columns.row_name(data.source, data.rows[np.isnan(eta)].min())
             raise EstimatorError(
-                f"was given an eta that is NaN in row {data.rows[np.isnan(eta)].min()}. "
+                f"was given an eta that is NaN in {row}. "
                 "Fill in that row's covariates, or mark its response as missing."
             )
         poisson, group = self._family == "poisson", data.group

@@ -75,6 +75,7 @@ class Chain:
         self.outbox = Outbox()
         self.warming_up = True
         self.draws = 0  # since the start, then since the end of tuning
+        self.looks_unlogged = True  # every estimate held in warm-up was in [0, 1)
         self.resting: list[list[int]] = []  # place and value of integers unchanged since tuning
 
     def start(self, position: Array, key: list[int]) -> None:
@@ -94,9 +95,11 @@ class Chain:
         self.walker.state = find_start(self.walker, self.walker.unwound(position), self.settings)
 
     def _make_walker(self, stream: Stream, tuning: Tuning) -> None:
-        self.walker = Walker(self.target, self.likelihood, stream, tuning)
-        self.walker.keeps_auxiliary = self.settings.epochs is not None and self.likelihood.recycles
-        self.walker.angles = self.target.angles if self.settings.learns_proposal else []
+        self.walker = walker = Walker(self.target, self.likelihood, stream, tuning)
+        if self.settings.epochs is not None:  # Algorithm 1, to the letter
+            walker.keeps_auxiliary, walker.prior_guard = self.likelihood.recycles, math.inf
+        if self.settings.learns_proposal:
+            walker.angles = self.target.angles
 
     def update_prior(self) -> None:
         """Follow a change in variables that the estimator cannot see; the estimate stays."""
@@ -107,6 +110,8 @@ class Chain:
         """Freeze what warm-up has learnt."""
         if self.warmup is not None:
             self.warmup.finish(self.walker, self.settings, self.outbox)
+        if self.looks_unlogged and self.draws >= _AUDIT_EVERY:
+            self.outbox.send("not_a_log")
         self.warmup, self.warming_up, self.draws = None, False, 0
         self.walker.progress.stalled = 0
         position = self.walker.state.position
@@ -133,7 +138,9 @@ class Chain:
                 accepted += self._adaptive_transition()
             if self.warmup is not None and self.draws % _AUDIT_EVERY == 0:
                 self._audit()
-        if not accepted and not self.warming_up:
+        if self.warming_up:
+            self.looks_unlogged &= 0 <= walker.state.log_estimate < 1
+        elif not accepted:
             self._watch_for_sticking()
         if self.resting:
             self._watch_integers()
@@ -226,6 +233,7 @@ class Chain:
                 "outbox": self.outbox,
                 "warming_up": self.warming_up,
                 "draws": self.draws,
+                "looks_unlogged": self.looks_unlogged,
                 "resting": self.resting,
             }
         )
@@ -237,4 +245,4 @@ class Chain:
         self.walker.state, self.walker.progress = saved["state"], saved["progress"]
         self.warmup, self.epochs, self.outbox = saved["warmup"], saved["epochs"], saved["outbox"]
         self.warming_up, self.draws = saved["warming_up"], saved["draws"]
-        self.resting = saved["resting"]
+        self.looks_unlogged, self.resting = saved["looks_unlogged"], saved["resting"]

@@ -8,19 +8,12 @@ from typing import Any, NoReturn
 import numpy as np
 
 from pymc_apm.mcmc.estimator import Array, Estimator, RecyclingEstimator, Values
+from pymc_apm.mcmc.interrupts import reraise_interrupt
 from pymc_apm.mcmc.streams import Reseeder
 
 
 class EstimatorError(RuntimeError):
     """The estimator failed or returned something that is not a log estimate."""
-
-
-def reraise_interrupt(error: BaseException | None) -> None:
-    """Raise the Ctrl-C behind ``error``, if any: from compiled code it comes as a SystemError."""
-    while isinstance(error, SystemError):
-        error = error.__cause__ or error.__context__
-    if isinstance(error, KeyboardInterrupt):
-        raise error from None
 
 
 def format_values(values: Values) -> str:

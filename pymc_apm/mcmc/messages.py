@@ -15,6 +15,10 @@ TEXTS = {
         "posterior is not exact. If it seeds a generator of its own, draw from the rng argument "
         "instead."
     ),
+    "not_a_log": (
+        "The estimator's values all lay between 0 and 1, so the posterior is close to the prior. "
+        "If it returns the likelihood itself, return its log instead."
+    ),
     "max_particles": (
         "N has reached max_particles={n} and the noise is still {sigma:.2f}, against a target of "
         "{target:.2f}, so the chain will mix slowly. Raise max_particles, improve the estimator's "
@@ -22,8 +26,9 @@ TEXTS = {
     ),
     "flat_noise": (
         "The noise does not fall as N grows: it is {sigma:.2f} at N={large} and {small_sigma:.2f} "
-        "at N={small}. N is held at {n}, and the chain may mix slowly. Check that the estimator "
-        "uses n, and that its weights are not dominated by a few particles (check_estimator)."
+        "at N={small}. N is held at {n}, and the chain may mix slowly. Check that each of the "
+        "n particles gets its own random numbers, and that a few do not take all the weight "
+        "(check_estimator)."
     ),
     "short_warmup": (
         "Warm-up was too short to settle: {reason}. The draws may be far from the posterior. "

@@ -9,6 +9,10 @@ from pymc_apm.mcmc.likelihood import Likelihood
 from pymc_apm.mcmc.proposal import BLOCK, Move, Proposal
 from pymc_apm.mcmc.streams import Stream
 
+#: A proposal whose log prior is this far below the current one's rarely reaches the estimator,
+#: which would most likely overflow there.
+PRIOR_GUARD = 100.0
+
 
 class Target(Protocol):
     """Everything about the posterior except the estimated likelihood."""
@@ -80,6 +84,7 @@ class Walker:
         self.from_fit = False
         self.log_ratio = -math.inf
         self.keeps_auxiliary = False
+        self.prior_guard = PRIOR_GUARD
         # A proposal fitted to a periodic target would widen for ever, so these places are held
         # to the one turn around the proposal's mean. Any whole turn gives the angle its exact law.
         self.angles: list[int] = []
@@ -100,10 +105,17 @@ class Walker:
             if current.log_fit is None:
                 current.log_fit = self.tuning.proposal.log_fit(current.position)
             position, log_ratio = vector, current.log_fit - log_fit
-        candidate = self.visit(position, seed, current.normals)
+        guard = self.prior_guard
+        candidate = self.visit(
+            position, seed, current.normals, current.log_prior - guard + log_uniform
+        )
         # The current estimate is the one it was accepted with: a fresh one would bias the chain.
-        log_ratio += candidate.log_prior - current.log_prior
-        log_ratio += candidate.log_estimate - current.log_estimate
+        prior_change = candidate.log_prior - current.log_prior
+        log_ratio += prior_change + (candidate.log_estimate - current.log_estimate)
+        if guard < abs(prior_change) < math.inf:
+            # Delayed acceptance: the change beyond the guard must pass by itself, both ways alike.
+            excess = prior_change - math.copysign(guard, prior_change)
+            log_ratio = min(excess, 0.0) + min(log_ratio - excess, 0.0)
 
         self.proposed, self.from_fit, self.log_ratio = position, log_fit is not None, log_ratio
         if log_uniform < log_ratio:
@@ -114,16 +126,19 @@ class Walker:
         progress.stalled += 1
         return False
 
-    def visit(self, position: Array, seed: int, normals: Array | None = None) -> State:
-        """Estimate the target at ``position``, with noise correlated to ``normals`` if given."""
+    def visit(
+        self, position: Array, seed: int, normals: Array | None = None, floor: float = -math.inf
+    ) -> State:
+        """Estimate the target at ``position``, with noise correlated to ``normals`` if given.
+
+        Where the log prior is not above ``floor``, the target counts as zero.
+        """
         log_prior, params = self.target.evaluate(position)
         n, correlation = self.tuning.n_particles, self.tuning.correlation
         likelihood = self.likelihood
-        if self.angles and self._turns(position).any():
-            log_prior = -math.inf
-        if log_prior == -math.inf:
+        if log_prior <= floor or (self.angles and self._turns(position).any()):
             self.auxiliary = None
-            return State(position, log_prior, -math.inf, n, seed)
+            return State(position, -math.inf, -math.inf, n, seed)
         if correlation is None and not self.keeps_auxiliary:
             log_estimate = likelihood.estimate(params, n, seed, position)
             return State(position, log_prior, log_estimate, n, seed)

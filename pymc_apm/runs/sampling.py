@@ -94,6 +94,7 @@ def sample(
     return borrowed.build_result(
         step._target,
         [join(record.segments).columns for record in records],
+        initvals=initvals,
         draws=min(draws, *(record.done - tune for record in records)),
         tune=tune,
         seconds=scheduler.seconds,

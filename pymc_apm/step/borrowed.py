@@ -34,7 +34,8 @@ class _StandIn(BlockedStep):
 
     def run(self, model: Any, **options: Any) -> Any:
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", message=".*number of samples is too small.*")
+            short = "number of samples is too small|More chains|chain dimension to be longer"
+            warnings.filterwarnings("ignore", message=f".*({short}).*")
             return pm.sample(
                 model=model,
                 step=self,
@@ -89,6 +90,7 @@ def build_result(
     target: ModelTarget,
     chains: list[dict[str, Array]],
     *,
+    initvals: Any,
     draws: int,
     tune: int,
     seconds: float,
@@ -103,7 +105,7 @@ def build_result(
         tune=tune,
         chains=len(chains),
         random_seed=0,
-        initvals=target.unflatten(chains[0]["position"][0]),
+        initvals=initvals,  # unused, but PyMC checks the start
         discard_tuned_samples=discard_tuned_samples,
     )
     for name in ("posterior", "sample_stats", "warmup_posterior", "warmup_sample_stats"):

@@ -12,6 +12,7 @@ from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 
 from pymc_apm.mcmc.estimator import Array, Params, Values
+from pymc_apm.mcmc.interrupts import reraise_interrupt
 from pymc_apm.mcmc.likelihood import format_values
 from pymc_apm.step.compiled import CompiledFunction
 from pymc_apm.step.wiring import as_tensor, is_random
@@ -104,6 +105,9 @@ class ModelTarget:
             if self._is_supported(position):
                 raise
             return -math.inf, Params()
+        except SystemError as error:
+            reraise_interrupt(error)
+            raise
         log_prior, params = float(outputs[0]), Params()
         for index, name in self._outputs:
             params[name] = outputs[index][()]

@@ -15,12 +15,19 @@ from pymc_apm.mcmc.estimator import BuiltIn
 
 def as_tensor(name: str, value: Any) -> Any:
     """Return one of the estimator's inputs as a plain tensor."""
+    if getattr(getattr(value, "dtype", None), "kind", "") in ("m", "M"):
+        raise TypeError(
+            f"inputs[{name!r}] holds dates or durations. Turn them into numbers in a unit of your "
+            "choice, as in durations / np.timedelta64(1, 'D')."
+        )
     try:
         if isinstance(value, Variable):
             return pt.as_tensor(value, allow_xtensor_conversion=True)
         if isinstance(value, list | tuple) and any(isinstance(item, Variable) for item in value):
             return pt.stack(value)
         array = np.asarray(value)
+        if array.dtype.kind in "mM":
+            raise TypeError("dates and durations have no unit as numbers")
         if array.dtype.kind not in "fiub":
             array = array.astype(float)
         return pt.constant(array, dtype=array.dtype)

@@ -54,6 +54,7 @@ def test_suggested_n_and_the_fall_of_the_noise():
         (lambda p, n, rng: log_weights(p, n, rng)[0].mean(), "bias"),
         (lambda p, n, rng: special.logsumexp(log_weights(p, n, rng)[0]), "bias"),
         (lambda p, n, rng: correct(p, n, np.random.default_rng(1)), "bias"),
+        (lambda p, n, rng: np.exp(correct(p, n, rng)), "bias"),
         (lambda p, n, rng: correct(p, n, np.random), "randomness"),
         (lambda p, n, rng: np.log(rng.pareto(1.1, n).mean()), "tails"),
         (lambda p, n, rng: noisy(4)(p, 1, rng), "noise"),

@@ -1,5 +1,8 @@
 import copy
 import functools
+import os
+import signal
+import threading
 import tracemalloc
 from types import ModuleType
 
@@ -184,6 +187,28 @@ def test_a_mistake_is_reported_as_such_and_not_as_uncompilable(function, text, s
     with pytest.raises(EstimatorError, match=text):
         run(APM(estimator=make_filter(FULL, **function), model=make_model()), 5)
     assert not said()
+
+
+def test_a_partly_missing_row_is_named_as_the_cause_of_a_nan():
+    def log_observation(params, t, x, y):
+        return -((x[:, None] - y) ** 2).sum(axis=1)
+
+    estimator = make_filter([[1, 2], [3, None]], log_observation=log_observation, compile=False)
+    with pytest.raises(EstimatorError, match=r"t=1.*partly missing"):
+        estimator(PARAMS, 5, np.random.default_rng(0))
+
+
+@pytest.mark.usefixtures("ctrl_c")
+def test_ctrl_c_at_any_moment_of_a_compiled_pass_is_a_keyboard_interrupt():
+    estimator, rng = make_filter(FULL, compile=True), np.random.default_rng(0)
+    estimator(PARAMS, 2, rng)
+    for delay in rng.uniform(0.001, 0.003, 200):
+        timer = threading.Timer(delay, os.kill, (os.getpid(), signal.SIGINT))
+        with pytest.raises(KeyboardInterrupt):
+            timer.start()
+            for _ in range(10**6):
+                estimator(PARAMS, 2, rng)
+        timer.join()
 
 
 def test_falling_back_to_numpy_is_explained_once(said):

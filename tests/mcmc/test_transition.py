@@ -34,6 +34,22 @@ def test_control_that_re_estimates_the_current_point_fails(monkeypatch):
         assert_exact(positions(started(noisy(), n_particles=25, **FIXED), 2000), MEAN, SD)
 
 
+def with_a_tight_guard():
+    chain = started(noisy(), n_particles=100, **FIXED)
+    chain.walker.prior_guard = 0.1  # so that most moves are accepted in two stages
+    return chain
+
+
+def test_the_prior_guard_is_exact():
+    assert_exact(positions(with_a_tight_guard(), 3000), MEAN, SD)
+
+
+def test_control_that_guards_one_way_fails(monkeypatch):
+    monkeypatch.setattr(math, "copysign", lambda guard, change: max(change, -guard))
+    with pytest.raises(AssertionError, match="standard errors"):
+        assert_exact(positions(with_a_tight_guard(), 3000), MEAN, SD)
+
+
 def with_a_poor_fit(share):
     chain = started(noisy(), n_particles=100, **FIXED)
     chain.walker.set_proposal(Proposal(np.array([1.5]), np.array([[0.6]]), 1.0, 4.0, share))

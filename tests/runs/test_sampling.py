@@ -49,6 +49,17 @@ def test_the_result_is_that_of_pm_sample(step, expected, cores):
     assert idata.posterior.attrs.keys() == expected.posterior.attrs.keys()
 
 
+@pytest.mark.filterwarnings("error:.*[cC]hain")
+@pytest.mark.filterwarnings("ignore:The `pymc.dims` module is experimental")
+def test_transformed_variables_with_named_dimensions():
+    import pymc.dims
+
+    with pm.Model(coords={"side": ["left", "right"]}):
+        pymc.dims.HalfNormal("sd", 1, dims="side")
+        step = APM(estimator=lambda params, n, rng: -params["sd"].sum())
+    assert_same_run(sample(step, 20), run(step, 20, **OPTIONS))
+
+
 def test_where_segments_end_changes_nothing(step, expected, tmp_path):
     assert_same_run(sample(step, checkpoint=tmp_path, checkpoint_every=0), expected, GROUPS)
 

@@ -3,6 +3,7 @@
 import threading
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 
@@ -64,6 +65,21 @@ def test_a_random_bound_counts_as_seen():
         theta = pm.Uniform("theta", 0, pm.LogNormal("upper"))
         with pytest.raises(ValueError, match=r"can see 'upper' \(through 'theta'\)"):
             APM([theta], estimator=noisy())
+
+
+def test_a_likelihood_returned_without_its_log_is_reported(said):
+    def estimator(params, n, rng):
+        return 0.01 * np.exp(noisy(1)(params, n, rng))
+
+    run(APM(estimator=estimator, model=theta_model()), 20, tune=300)
+    assert len(said("return its log instead")) == 1
+
+
+@pytest.mark.parametrize("hold", [np.array, pd.Series, list])
+def test_durations_are_refused_as_inputs(hold):
+    gaps = hold(np.diff(pd.date_range("2020", periods=4)))
+    with theta_model() as model, pytest.raises(TypeError, match=r"inputs\['gap'\]"):
+        APM(estimator=noisy(), inputs={"theta": model["theta"], "gap": gaps})
 
 
 def test_an_integer_that_never_changes_is_reported(said):

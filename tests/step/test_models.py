@@ -66,7 +66,7 @@ def test_compound_step(other):
     cov = np.linalg.inv([[2, -1], [-1, 5]])
     assert_exact(flat(idata, "centre", "theta"), cov @ [0, 4], np.sqrt(np.diag(cov)))
     stats = idata.sample_stats
-    assert (stats["estimator_calls"] == stats["steps_per_draw"]).all()
+    assert (stats["estimator_calls"] <= stats["steps_per_draw"]).all()
     assert ("acceptance_rate" if other is None else "accepted") in stats
     assert summary(idata)["accept_rate"].between(0.2, 0.7).all()
 
@@ -111,6 +111,19 @@ def test_one_call_per_proposal_none_outside_the_support_and_the_estimate_is_carr
     assert stayed.any() and ((np.diff(estimates) == 0) == stayed).all()
     assert ((stats["accept_rate"].values[0, 1:] == 0) == stayed).all()
     assert set(zip(theta, estimates, strict=True)) <= set(calls)
+
+
+def test_the_estimator_is_spared_values_that_the_prior_all_but_excludes():
+    seen = []
+
+    def estimator(params, n, rng):
+        seen.append(params["sd"])
+        return -params["sd"] - 5
+
+    with pm.Model():
+        pm.HalfNormal("sd", 0.3)
+        run(APM(estimator=estimator), chains=4)
+    assert max(seen) < 20 * 0.3
 
 
 def test_a_zero_estimate_is_a_counted_rejection():

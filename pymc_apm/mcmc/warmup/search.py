@@ -11,7 +11,7 @@ import numpy as np
 
 from pymc_apm.mcmc.estimator import Array
 from pymc_apm.mcmc.streams import SEED_LIMIT
-from pymc_apm.mcmc.walker import Walker
+from pymc_apm.mcmc.walker import PRIOR_GUARD, Walker
 
 SWEEPS = 10  # per round
 _GROW, _SHRINK = 2.5, 0.5
@@ -76,8 +76,10 @@ class Search:
         self.alive += 0.05 * (walker.refresh(first) - self.alive)
         current, best = walker.state, -math.inf
         step = step * rng.uniform(0.6, 1.4)
+        # The size of the log estimate hints at how much of a fall in the prior it could make up.
+        floor = current.log_prior - PRIOR_GUARD - abs(current.log_estimate)
         for sign, seed in zip((1, -1), seeds, strict=True):
-            candidate = walker.visit(current.position + sign * step, seed, current.normals)
+            candidate = walker.visit(current.position + sign * step, seed, current.normals, floor)
             log_ratio = candidate.log_target - current.log_target
             if -rng.standard_exponential() < log_ratio:
                 walker.state = candidate
