@@ -137,8 +137,8 @@ def sample_three_step(
     """Sample by the non-adaptive method that the paper compares APM with.
 
     A pilot chain estimates the posterior's mean and covariance. `find_n_particles` chooses N at
-    that mean. The final chains start there, with that N and a random walk of that covariance.
-    Each draw is one iteration.
+    that mean. The final chains start there (``pymc.dims`` variables at their default), with that N
+    and a random walk of that covariance. Each draw is one iteration.
 
     Parameters
     ----------
@@ -215,7 +215,8 @@ def sample_three_step(
         step=make_step(search.n_particles, walk),
         chains=chains,
         cores=cores,
-        initvals=mean,
+        # PyMC takes no initvals for a pymc.dims variable.
+        initvals={name: at for name, at in mean.items() if not hasattr(model[name].type, "dims")},
         random_seed=final_rng,
         **common,
     )

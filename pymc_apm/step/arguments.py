@@ -9,6 +9,9 @@ from pymc_apm.mcmc.estimator import BuiltIn, FromNormals, check_signature
 from pymc_apm.mcmc.proposal import RandomWalk
 from pymc_apm.mcmc.settings import Correlation, Settings
 
+# With fewer, little time is saved and the noise is far from normal: ρ alone cannot tame it.
+_FEWEST_CORRELATED = 4
+
 
 def make_settings(
     estimator: Any,
@@ -47,6 +50,8 @@ def make_settings(
             "Lower the first or raise the second."
         )
     correlation = _checked_correlation(correlation, estimator)
+    if correlation == "auto":
+        floor = max(floor, _FEWEST_CORRELATED)
     if adaptation is not None and correlation is not None:
         raise ValueError(
             "EpochAdaptation is defined for independent estimates only. "

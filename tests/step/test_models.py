@@ -1,9 +1,12 @@
 """The steps on each kind of PyMC model."""
 
+import io
+
 import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
+from rich.console import Console
 from scipy import special
 
 from examples import models
@@ -151,11 +154,12 @@ def test_arviz_and_netcdf_take_the_result(tmp_path):
     assert az.plot_trace(loaded) is not None and az.plot_autocorr(loaded) is not None
 
 
-def test_progress_bar_shows_n_noise_and_acceptance(capsys, monkeypatch):
+def test_progress_bar_shows_n_noise_and_acceptance(monkeypatch):
+    screen = io.StringIO()  # PyMC keeps the stderr it saw on import, which capsys cannot replace
+    monkeypatch.setattr(Console, "file", screen)
     monkeypatch.setenv("COLUMNS", "160")
     run(PM(estimator=noisy(), n_particles=123, model=theta_model()), 20, progressbar=True)
-    shown = "".join(capsys.readouterr())
-    assert all(text in shown for text in (" N ", "σ̂", "Accept", "123"))
+    assert all(text in screen.getvalue() for text in (" N ", "σ̂", "Accept", "123"))
 
 
 @pytest.mark.parametrize("hook", ["_progressbar_config", "_make_progressbar_update_functions"])
