@@ -70,9 +70,9 @@ def long_synthetic(seed, kind):
         return models.synthetic(2000)
 
     if kind == "correlated":
-        return measure(build, seed, 2000, correlation="auto")
+        return measure(build, seed, 1000, correlation="auto")
     # An estimate takes a tenth of a second, so this run is short and starts from a good N.
-    return measure(build, seed, 300, tune=150, chains=1, n_particles=2800)
+    return measure(build, seed, 200, tune=100, chains=1, n_particles=2500)
 
 
 def default_run(seed):

@@ -99,6 +99,14 @@ def far_along_a_valley():
 
 
 @case
+def far_in_the_tail_of_the_prior():
+    """The log estimate is near zero at the start, so its size does not betray the conflict."""
+    pm.Normal("x", shape=2)
+    estimator = noisy(lambda params: (120 * params["x"] - 0.5 * params["x"] ** 2).sum())
+    return estimator, lambda idata: special.ndtr((flat(idata, "x") - 60) * np.sqrt(2))
+
+
+@case
 def thirty_dimensions():
     return gaussian(np.linspace(-3, 3, 30), np.logspace(-1, 1, 30), chained(30, 0.7))
 

@@ -3,7 +3,6 @@
 import argparse
 import logging
 import sys
-import time
 from pathlib import Path
 
 import numpy as np
@@ -27,11 +26,11 @@ class Collector(logging.Handler):
 def run(name, seeds, collector, correlated=False):
     model, step, to_uniform = cases.build(name, correlated)
     name += ", correlated" * correlated
-    right, warned, sizes, particles, started = 0, 0, [], [], time.perf_counter()
+    right, warned, sizes, particles = 0, 0, [], []
     for seed in range(seeds):
         collector.messages.clear()
-        options = {"progressbar": False, "compute_convergence_checks": False}
-        idata = pm.sample(model=model, step=step, chains=2, cores=1, random_seed=seed, **options)
+        options = {"chains": 2, "cores": 1, "progressbar": False}
+        idata = pm.sample(model=model, step=step, random_seed=seed, **options)
         uniforms = to_uniform(idata)
         z, ess = harness.worst_z_of_uniforms(uniforms), harness.bulk_ess(uniforms).min()
         passed = z < harness.Z_LIMIT and ess >= LEAST_ESS
@@ -49,8 +48,7 @@ def run(name, seeds, collector, correlated=False):
             )
     print(
         f"| {name.replace('_', ' ')} | {right} | {warned} | {seeds - right - warned} "
-        f"| {np.median(sizes):.0f} | {min(sizes):.0f} | {np.median(particles):.0f} "
-        f"| {(time.perf_counter() - started) / seeds:.1f} |",
+        f"| {np.median(sizes):.0f} | {min(sizes):.0f} | {np.median(particles):.0f} |",
         flush=True,
     )
 
@@ -64,9 +62,9 @@ def main():
     logging.getLogger("pymc").handlers = [collector]
     print(
         "| case | right | missed, with a message | missed silently | median ESS | least ESS "
-        "| median N | seconds a run |"
+        "| median N |"
     )
-    print("| --- |" + " ---: |" * 7)
+    print("| --- |" + " ---: |" * 6)
     for name in arguments.names:
         run(name, arguments.seeds, collector)
         if name in cases.CORRELATED:
