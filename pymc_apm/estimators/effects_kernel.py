@@ -3,7 +3,7 @@
 Up to a constant, every family's log-likelihood for a row is ``y * x - size * b(x)`` with
 ``x = eta + u``, where b is exp (Poisson) or softplus (the others). Rows arrive sorted by group,
 and group g has the rows from ``starts[g]`` up to ``starts[g + 1]``. Effects are standardised:
-``u = sd * v``.
+``u = sd * v``. ``table`` is that of `odds_kernel`, or empty.
 """
 
 import math
@@ -11,6 +11,7 @@ import math
 import numba
 import numpy as np
 
+from pymc_apm.estimators.odds_kernel import add_derivatives, subtract_softplus
 from pymc_apm.estimators.vector_math import FAST, exp, log, softplus
 from pymc_apm.mcmc.estimator import Array
 
@@ -51,6 +52,7 @@ def find_modes(
     totals: Array,
     sd: float,
     poisson: bool,
+    table: Array,
     tolerance: float,
 ) -> tuple[Array, Array]:
     """Return each group's mode and the curvature there, by Newton's method within a bracket.
@@ -63,13 +65,16 @@ def find_modes(
     low, high, last = np.empty(groups), np.empty(groups), np.full(groups, np.inf)
     x, first, second = np.empty(eta.size), np.empty(eta.size), np.empty(eta.size)
     for iteration in range(200):
-        _spread(eta, group, sd, mode, x)
-        _derivatives(x, size, poisson, first, second)
         slope[:] = 0.0
         curvature[:] = 0.0
-        for row in range(eta.size):
-            slope[group[row]] += first[row]
-            curvature[group[row]] += second[row]
+        if table.size:
+            add_derivatives(table, sd, mode, slope, curvature)
+        else:
+            _spread(eta, group, sd, mode, x)
+            _derivatives(x, size, poisson, first, second)
+            for row in range(eta.size):
+                slope[group[row]] += first[row]
+                curvature[group[row]] += second[row]
         unfinished = 0
         for g in range(groups):
             here = mode[g]
@@ -131,6 +136,7 @@ def add_log_likelihood(
     totals: Array,
     sd: float,
     poisson: bool,
+    table: Array,
     effects: Array,
     log_weights: Array,
 ) -> None:
@@ -138,6 +144,10 @@ def add_log_likelihood(
     x = np.empty(eta.size)
     for i in range(effects.shape[0]):
         row_effects, row_weights = effects[i], log_weights[i]
+        for g in range(totals.size):
+            row_weights[g] += totals[g] * sd * row_effects[g]
+        if table.size and subtract_softplus(table, sd, row_effects, row_weights):
+            continue
         _spread(eta, group, sd, row_effects, x)
         if poisson:
             for row in range(x.size):
@@ -145,8 +155,6 @@ def add_log_likelihood(
         else:
             for row in range(x.size):
                 x[row] = size[row] * softplus(x[row])
-        for g in range(totals.size):
-            row_weights[g] += totals[g] * sd * row_effects[g]
         for row in range(x.size):
             row_weights[group[row]] -= x[row]
 

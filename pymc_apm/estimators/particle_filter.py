@@ -67,7 +67,7 @@ class ParticleFilter(BuiltIn):
         transition density over its proposal density.
     initial_proposal : callable, optional
         The same for the first time: ``initial_proposal(params, n, y, rng)``.
-    ess_threshold : float, default 0.5
+    ess_threshold : float, default 0.8
         Resample when the effective sample size falls below this share of N. 0 is never, 1 always.
     compile : bool, optional
         By default the filter is compiled with Numba if the functions allow it, and otherwise says
@@ -84,7 +84,7 @@ class ParticleFilter(BuiltIn):
         inputs: Values | None = None,
         proposal: Callable[..., Any] | None = None,
         initial_proposal: Callable[..., Any] | None = None,
-        ess_threshold: float = 0.5,
+        ess_threshold: float = 0.8,
         compile: bool | None = None,
     ) -> None:
         given = (initial, transition, log_observation, proposal, initial_proposal)

@@ -6,7 +6,7 @@ from typing import Any, Literal
 import numpy as np
 from scipy import special
 
-from pymc_apm.estimators import columns
+from pymc_apm.estimators import columns, odds_kernel
 from pymc_apm.estimators import effects_kernel as kernel
 from pymc_apm.estimators.grouped_data import GroupedData, check_length
 from pymc_apm.mcmc.estimator import Array, BuiltIn, FromNormals, Values
@@ -132,7 +132,10 @@ class RandomEffects(BuiltIn, FromNormals):
         poisson, group = self._family == "poisson", data.group
         if poisson:
             eta, group = kernel.pool_rates(eta, data.starts), np.arange(groups, dtype=np.uint32)
-        model = (eta, size, group, data.totals, sd, poisson)
+        table = odds_kernel.NO_TABLE
+        if self._family == "bernoulli":
+            table = odds_kernel.tabulate(eta, group, data.starts)
+        model = (eta, size, group, data.totals, sd, poisson, table)
 
         mode, curvature = kernel.find_modes(*model, _MODE_TOLERANCE[self._importance])
         if normals is None:

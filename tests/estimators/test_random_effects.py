@@ -221,3 +221,18 @@ def test_new_data_reach_an_estimator_that_is_called_outside_a_step():
                 estimate(estimator)
         pm.set_data({"counts": 3 * COUNTS})
     assert estimate(estimator) == estimate(make(3 * COUNTS))
+
+
+@given(st.floats(-35, 35), st.floats(0.01, 300), st.integers(1, 25), st.sampled_from(["stratified", "paper"]))
+def test_the_bernoulli_short_cut_equals_the_binomial_with_one_trial(centre, sd, depth, importance):
+    rng = np.random.default_rng(depth)
+    groups = np.repeat([0, 1, 2], [depth, 1, 3])
+    data = {"groups": groups, "observed": rng.integers(2, size=groups.size)}
+    params = {"eta": centre + rng.normal(size=groups.size), "sd": sd}
+    estimates = [
+        RandomEffects(family, **params, **data, **more, importance=importance)(
+            params, 4, np.random.default_rng(0)
+        )
+        for family, more in (("bernoulli", {}), ("binomial", {"trials": 1}))
+    ]
+    assert estimates[0] == pytest.approx(estimates[1], rel=1e-7, abs=1e-7)
