@@ -223,7 +223,12 @@ def test_new_data_reach_an_estimator_that_is_called_outside_a_step():
     assert estimate(estimator) == estimate(make(3 * COUNTS))
 
 
-@given(st.floats(-35, 35), st.floats(0.01, 300), st.integers(1, 25), st.sampled_from(["stratified", "paper"]))
+@given(
+    st.floats(-35, 35),
+    st.floats(0.01, 300),
+    st.integers(1, 25),
+    st.sampled_from(["stratified", "paper"]),
+)
 def test_the_bernoulli_short_cut_equals_the_binomial_with_one_trial(centre, sd, depth, importance):
     rng = np.random.default_rng(depth)
     groups = np.repeat([0, 1, 2], [depth, 1, 3])
