@@ -75,7 +75,7 @@ def long_synthetic(seed, kind):
     return measure(build, seed, 200, tune=100, chains=1, n_particles=2500)
 
 
-def default_run(seed):
+def default_run(seed, caches):
     def fit():
         model, estimator = models.respiratory()
         with model:

@@ -66,7 +66,7 @@ def measure(build, seed, draws=2000):
     return {"draws": values, "compile": compiling, "warmup": warmup, "sampling": whole - warmup}
 
 
-def default_run(seed):
+def default_run(seed, caches):
     def fit():
         compiled = nutpie.compile_pymc_model(respiratory_model()[0])
         return nutpie.sample(compiled, chains=2, cores=1, seed=seed, progress_bar=False)

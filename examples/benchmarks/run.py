@@ -47,7 +47,6 @@ def run_job(python, key, seed, scratch):
     if variant == ["cold"]:  # empty caches, as on first use
         caches = tempfile.mkdtemp(dir=scratch)
         environment |= {"NUMBA_CACHE_DIR": caches, "PYTENSOR_FLAGS": f"base_compiledir={caches}"}
-        variant = []
     script, output = (
         HERE / ("ours.py" if tool == "ours" else f"peer_{tool}.py"),
         scratch / "job.json",
