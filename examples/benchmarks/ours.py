@@ -70,7 +70,7 @@ def long_synthetic(seed, kind):
         return models.synthetic(2000)
 
     if kind == "correlated":
-        return measure(build, seed, 1000, correlation="auto")
+        return measure(build, seed, 1000, tune=500, correlation="auto")
     # An estimate takes a tenth of a second, so this run is short and starts from a good N.
     return measure(build, seed, 200, tune=100, chains=1, n_particles=2500)
 
@@ -144,7 +144,7 @@ def scaling(seed, what):
 
 job.serve(
     {
-        "volatility": lambda seed: measure(models.volatility, seed, 2000),
+        "volatility": lambda seed: measure(models.volatility, seed, 1500),
         **{f.__name__: f for f in (respiratory, algorithm_1, long_synthetic, default_run)},
         **{f.__name__: f for f in (filter_pass, transition, scaling)},
     }

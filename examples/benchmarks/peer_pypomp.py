@@ -51,7 +51,7 @@ def build():
     )
 
 
-def volatility(seed, particles, threshold, iterations=3000):
+def volatility(seed, particles, threshold, iterations=4000):
     model, walk = build(), pp.MVNRWFull(2.1**2 / 3 * COVARIANCE, NAMES)
     start, options = model.theta, {"J": int(particles), "M": iterations, "thresh": float(threshold)}
 

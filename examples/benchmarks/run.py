@@ -60,7 +60,7 @@ def run_job(python, key, seed, scratch):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--repeats", type=int, default=2)
     parser.add_argument(
         "--output", type=Path, default=HERE.parents[1] / "docs" / "benchmark-tables.md"
     )
@@ -81,7 +81,7 @@ def main():
             for key in tables.JOBS:
                 results[key].append(run_job(pythons[key[0]], key, seed, Path(scratch)))
                 print(f"repeat {seed}: {' '.join(key)}: {results[key][-1]}", flush=True)
-    arguments.output.write_text(tables.write(results, versions, arguments.repeats))
+            arguments.output.write_text(tables.write(results, versions, seed))
     print(arguments.output.read_text())
 
 

@@ -20,8 +20,7 @@ SAMPLERS = {
     ("ours", "volatility"): "**pymc_apm**",
     ("nutpie", "volatility", "non-centred"): "nutpie, non-centred",
     ("nutpie", "volatility", "centred"): "nutpie, centred",
-    ("pypomp", "volatility", "100", "0"): "pypomp, N = 100",
-    ("pypomp", "volatility", "200", "0"): "pypomp, N = 200",
+    ("pypomp", "volatility", "150", "0"): "pypomp, N = 150",
     ("ours", "long_synthetic", "correlated"): '**pymc_apm**, `correlation="auto"`',
     ("ours", "long_synthetic", "uncorrelated"): "pymc_apm, uncorrelated",
 }
