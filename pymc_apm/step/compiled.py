@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import pytensor
 from pymc.pytensorf import compile as compile_graph
 
 
@@ -16,7 +17,11 @@ class CompiledFunction:
     def __init__(
         self, model: Any, inputs: list[Any], outputs: list[Any], example: Sequence[Any]
     ) -> None:
-        with model, warnings.catch_warnings():
+        self._recipe = (model, inputs, outputs, example)
+        # With fast math, code compiled afresh and code from the cache round differently, and one
+        # seed would give two results.
+        exact = pytensor.config.change_flags(numba__fastmath=False)
+        with model, exact, warnings.catch_warnings():
             warnings.filterwarnings("ignore", message=".*(object mode|Cannot cache|contiguous).*")
             options = {"on_unused_input": "ignore", "trust_input": True}
             try:
@@ -25,6 +30,9 @@ class CompiledFunction:
             except Exception:  # an Op without Numba support; a real error will recur in the run
                 self._function = compile_graph(inputs, outputs, **options)
         self._explicit = len(inputs)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return CompiledFunction, self._recipe  # PyTensor's own pickle would turn fast math on
 
     def current(self) -> tuple[Callable[..., Any], tuple[Any, ...]]:
         """Return a callable, and the arguments to append to it: the data as it is now."""

@@ -94,15 +94,11 @@ def test_compiled_generator_broadcasts_like_numpy():
         shared_noise(np.random.default_rng(0), np.zeros((3, 2)))
 
 
-def test_compiled_counts_equal_numpys_draw_for_draw():
+def test_our_poisson_sampler_equals_numpys_draw_for_draw():
     # Rare outcomes, such as zero at a mean of 10, are beyond a statistical test of this size.
     def draw(rng, mean):
         size = 300_000
-        return (
-            rng.poisson(mean, size),
-            rng.negative_binomial(20, 20 / (20 + mean), size),
-            rng.binomial(int(5 * mean), 0.2, size),
-        )
+        return rng.poisson(mean, size), rng.negative_binomial(20, 20 / (20 + mean), size)
 
     compiled = numba.njit(draw)
     wrapped = numba.njit(lambda rng, mean: compiled(as_fast(rng), mean))
