@@ -199,11 +199,9 @@ class Warmup:
             return None  # a longer warm-up is not the remedy
         if not self.history.windows:
             searched = self.search.sweeps if self.search else self.window.count
-            return (
-                "it ended before any tuning was done"
-                if not searched
-                else ("it ended while still looking for the posterior")
-            )
+            if searched:
+                return "it ended while still looking for the posterior"
+            return "it ended before any tuning was done"
         if self.climbing:
             return "the log posterior was still rising"
         draws = self.history.count / self.inefficiency
