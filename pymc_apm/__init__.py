@@ -8,14 +8,15 @@ from pymc_apm.diagnostics.filter_check import check_filter
 from pymc_apm.diagnostics.mixing import geweke, inefficiency_factor
 from pymc_apm.diagnostics.plots import plot_adaptation, plot_noise
 from pymc_apm.diagnostics.run_summary import summary
-from pymc_apm.estimators.particle_filter import ParticleFilter
-from pymc_apm.estimators.random_effects import RandomEffects
+from pymc_apm.estimators.effects.estimator import RandomEffects
+from pymc_apm.estimators.filter.estimator import ParticleFilter
 from pymc_apm.mcmc.epochs import EpochAdaptation
 from pymc_apm.mcmc.estimator import FromNormals, RecyclingEstimator
 from pymc_apm.mcmc.likelihood import EstimatorError
 from pymc_apm.mcmc.proposal import RandomWalk
-from pymc_apm.runs.archive import CheckpointError
-from pymc_apm.runs.latent import add_log_likelihood, sample_latent
+from pymc_apm.results.latent import sample_latent
+from pymc_apm.results.log_likelihood import add_log_likelihood
+from pymc_apm.runs.checkpoints.archive import CheckpointError
 from pymc_apm.runs.sampling import sample
 from pymc_apm.runs.three_step import find_n_particles, sample_three_step
 from pymc_apm.step.methods import APM, PM

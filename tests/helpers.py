@@ -10,6 +10,7 @@ import xarray as xr
 from pymc_apm.mcmc.chain import Chain
 from pymc_apm.mcmc.estimator import Params
 from pymc_apm.mcmc.settings import Settings
+from pymc_apm.step.core import core_of
 
 QUIET = {"progressbar": False, "compute_convergence_checks": False}
 
@@ -38,7 +39,7 @@ def theta_model():
 
 
 def run(step, draws=1000, **options):
-    defaults = {"chains": 2, "cores": 1, "random_seed": 1, "model": step._target.model}
+    defaults = {"chains": 2, "cores": 1, "random_seed": 1, "model": core_of(step).model}
     return pm.sample(draws, step=step, **(QUIET | defaults | options))
 
 

@@ -1,6 +1,7 @@
 """The manual's code runs, and the package keeps to its layout and its public names."""
 
 import ast
+import pkgutil
 import re
 import runpy
 import sys
@@ -52,29 +53,64 @@ def test_every_message_and_public_name_is_in_the_manual():
     assert set(re.findall(r":: pymc_apm\.(\w+)$", reference, re.M)) == set(pymc_apm.__all__)
 
 
-LAYERS = {
-    "mcmc": {"numpy", "scipy"},
-    "estimators": {"numpy", "scipy", "numba", "cloudpickle", "mcmc"},
-    "step": {"numpy", "pymc", "pytensor", "rich", "cloudpickle", "estimators", "mcmc"},
-    "diagnostics": {
-        "numpy",
-        "scipy",
-        "arviz",
-        "xarray",
-        "pandas",
-        "matplotlib",
-        "estimators",
-        "mcmc",
-    },
+#: The rooms from the bottom up, with the libraries that each may use besides NumPy and SciPy.
+ROOMS = {
+    "mcmc": set(),
+    "estimators": {"numba", "llvmlite", "cloudpickle", "pandas"},
+    "marginal": {"numba", "pymc", "pytensor"},
+    "step": {"pymc", "pytensor", "rich", "cloudpickle"},
+    "diagnostics": {"arviz", "xarray", "pandas", "matplotlib"},
+    "results": {"xarray", "pandas"},
+    "runs": {"pymc", "rich", "cloudpickle", "filelock", "threadpoolctl"},
 }
 
 
-@pytest.mark.parametrize("layer", LAYERS)
-def test_imports_run_one_way(layer):
+def nodes_of(room):
+    for path in (ROOT / "pymc_apm" / room).rglob("*.py"):
+        yield from ast.walk(ast.parse(path.read_text("utf-8")))
+
+
+@pytest.mark.parametrize("room", ROOMS)
+def test_imports_run_one_way(room):
     imported = set()
-    for path in (ROOT / "pymc_apm" / layer).rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                name = getattr(node, "module", None) or node.names[0].name
-                imported.add(name.removeprefix("pymc_apm.").split(".")[0])
-    assert imported - sys.stdlib_module_names - {layer} <= LAYERS[layer]
+    for node in nodes_of(room):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            name = getattr(node, "module", None) or node.names[0].name
+            imported.add(name.removeprefix("pymc_apm.").split(".")[0])
+    below = list(ROOMS)[: list(ROOMS).index(room) + 1]
+    assert imported - sys.stdlib_module_names <= {"numpy", "scipy", *ROOMS[room], *below}
+
+
+def underscored(room):
+    """Return the names that a room defines, and the underscored ones it takes from elsewhere."""
+    defined, taken = set(), set()
+    for node in nodes_of(room):
+        if isinstance(node, ast.FunctionDef | ast.ClassDef):
+            defined.add(node.name)
+        elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+            defined.add(node.id)
+        elif isinstance(node, ast.Attribute):
+            own = isinstance(node.value, ast.Name) and node.value.id == "self"
+            (defined if own else taken).add(node.attr)
+        elif isinstance(node, ast.ImportFrom):
+            taken.update(alias.name for alias in node.names)
+    return defined, {name for name in taken if re.match("_[^_]", name)}
+
+
+@pytest.mark.parametrize("room", ROOMS)
+def test_no_room_touches_the_underscored_names_of_another(room):
+    defined, taken = underscored(room)
+    elsewhere = set().union(*(underscored(other)[0] for other in ROOMS if other != room))
+    assert not (taken - defined) & elsewhere
+
+
+def test_every_path_in_the_reference_is_importable():
+    released = {
+        "pymc_apm.diagnostics.estimator_check.EstimatorCheck",
+        "pymc_apm.diagnostics.filter_check.FilterCheck",
+        "pymc_apm.runs.three_step.ParticleSearch",
+        "pymc_apm.runs.three_step.ThreeStepResult",
+    }
+    paths = set(re.findall(r":: (pymc_apm[\w.]+)", (ROOT / "docs/api.md").read_text("utf-8")))
+    assert released <= paths
+    assert all(callable(pkgutil.resolve_name(path)) for path in paths)

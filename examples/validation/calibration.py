@@ -18,6 +18,7 @@ from scipy import stats
 sys.path.insert(0, str(Path(__file__).parents[2]))
 from examples import volatility
 from pymc_apm import APM, ParticleFilter, RandomEffects, sample_latent
+from pymc_apm.step.core import core_of
 
 KEPT, THINNING, BINS = 99, 6, 10
 
@@ -68,7 +69,7 @@ def state_space(length=50):
 def calibrate(make, replications):
     """Return the ranks of each quantity over the replications."""
     step, simulate = make()
-    model, rng, ranks = step._target.model, np.random.default_rng(0), {}
+    model, rng, ranks = core_of(step).model, np.random.default_rng(0), {}
     for replication in range(replications):
         truth, latent, observed = simulate(rng)
         pm.set_data({"observed": observed}, model=model)

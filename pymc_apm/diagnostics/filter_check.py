@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from pymc_apm.diagnostics.probe import estimator_and_params
-from pymc_apm.estimators.particle_filter import ParticleFilter
+from pymc_apm.estimators.filter.estimator import ParticleFilter
+from pymc_apm.mcmc.engine import engine_of
 from pymc_apm.mcmc.estimator import Array, Values
 
 
@@ -78,8 +79,9 @@ def check_filter(
     estimator, params = estimator_and_params(estimator, params)
     if not isinstance(estimator, ParticleFilter):
         raise TypeError("check_filter needs a ParticleFilter. For others, use check_estimator.")
-    run = estimator._run(params, n_particles, np.random.default_rng(rng), report=True)
+    engine = engine_of(estimator)
+    run = engine.run(params, n_particles, np.random.default_rng(rng), report=True)
     ess, increments = run.report.T
     worst = int(np.nanargmin(ess))
-    label = str(estimator._times[worst]).split("T00:00:00")[0]
+    label = str(engine.times[worst]).split("T00:00:00")[0]
     return FilterCheck(n_particles, ess, increments, worst, f" ({label})" * (label != str(worst)))

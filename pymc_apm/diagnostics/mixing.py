@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_apm.diagnostics import results
+from pymc_apm.diagnostics import groups
 from pymc_apm.mcmc.checks import whole_number
 from pymc_apm.mcmc.estimator import Array
 
@@ -15,7 +15,7 @@ from pymc_apm.mcmc.estimator import Array
 def _per_series(statistic: Callable[[Array], Array], draws: Any) -> Any:
     """Apply a statistic of the last axis to each chain of each variable."""
     if hasattr(draws, "posterior"):
-        draws = results.posterior(draws)
+        draws = groups.posterior(draws)
     if isinstance(draws, xr.Dataset | xr.DataArray):
         return xr.apply_ufunc(statistic, draws.astype(float), input_core_dims=[["draw"]])
     array = np.asarray(draws, dtype=float)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
-from pymc_apm.diagnostics import results
+from pymc_apm.diagnostics import groups
 from pymc_apm.diagnostics.probe import Probe, climb, particles_for
 from pymc_apm.mcmc.checks import positive_number, whole_number
 from pymc_apm.mcmc.estimator import Array, Values
@@ -41,10 +41,10 @@ def plot_adaptation(idata: Any) -> Any:
     """
     import matplotlib.pyplot as plt
 
-    steps, tune = [[kept] for kept in results.step_statistics(idata)], 0
-    if results.group(idata, "warmup_sample_stats") is not None:
+    steps, tune = [[kept] for kept in groups.step_statistics(idata)], 0
+    if groups.group(idata, "warmup_sample_stats") is not None:
         for parts, warmup in zip(
-            steps, results.step_statistics(idata, "warmup_sample_stats"), strict=True
+            steps, groups.step_statistics(idata, "warmup_sample_stats"), strict=True
         ):
             parts.insert(0, warmup)
             tune = warmup.sizes["draw"]

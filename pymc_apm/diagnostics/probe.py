@@ -7,12 +7,13 @@ import numpy as np
 from pymc_apm.mcmc.estimator import Array, Values, check_signature, copy_params
 from pymc_apm.mcmc.likelihood import Likelihood, format_values, noise_level
 from pymc_apm.mcmc.streams import SEED_LIMIT
+from pymc_apm.step.core import core_of
 
 
 def estimator_and_params(subject: Any, params: Values | None) -> tuple[Any, Values]:
     """Accept an estimator with its params, or a step with values of its variables."""
-    if hasattr(subject, "_params_at"):
-        return subject.estimator, subject._params_at(params)
+    if core := core_of(subject):
+        return core.estimator, core.params_at(params)
     check_signature(subject, "estimator", ("params", "n", "rng"))
     if params is None:
         raise TypeError("Pass the params to run the estimator at, such as {'theta': 0.5}.")

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_apm.diagnostics import results
+from pymc_apm.diagnostics import groups
 from pymc_apm.mcmc.estimator import Array
 
 
@@ -33,8 +33,8 @@ def summary(idata: Any) -> pd.DataFrame:
         - ``ess_per_second``: that over the wall time of the whole run, warm-up included, so that
           the column sums to the run's rate.
     """
-    draws = results.posterior(idata)
-    steps = results.step_statistics(idata)
+    draws = groups.posterior(idata)
+    steps = groups.step_statistics(idata)
     ess = np.array([_least_ess(draws.sel(chain=[chain])) for chain in draws["chain"].values])
     tables = [_table(stats, ess) for stats in steps]
     return tables[0] if len(tables) == 1 else pd.concat(dict(enumerate(tables)), names=["step"])

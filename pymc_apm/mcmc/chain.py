@@ -1,14 +1,13 @@
 """One chain from start to finish: transitions grouped into draws, with their statistics."""
 
 import math
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from pymc_apm.mcmc import optimal
 from pymc_apm.mcmc.epochs import Epochs
-from pymc_apm.mcmc.estimator import Array, BuiltIn, Estimator, FromNormals
+from pymc_apm.mcmc.estimator import Array, Estimator
 from pymc_apm.mcmc.likelihood import Likelihood
 from pymc_apm.mcmc.messages import Outbox
 from pymc_apm.mcmc.proposal import Proposal
@@ -18,8 +17,8 @@ from pymc_apm.mcmc.start import find_start
 from pymc_apm.mcmc.streams import Stream
 from pymc_apm.mcmc.walker import Target, Tuning, Walker
 from pymc_apm.mcmc.warmup.correlation import FIRST_CORRELATION
-from pymc_apm.mcmc.warmup.noise import NOISELESS
 from pymc_apm.mcmc.warmup.schedule import Warmup, default_target_sigma
+from pymc_apm.mcmc.watchers import AUDIT_EVERY, Watchers, audit
 
 STATISTICS: dict[str, type] = {
     "n_particles": np.int64,
@@ -36,15 +35,6 @@ STATISTICS: dict[str, type] = {
 }
 #: The ``estimate_seed`` of a correlated chain, whose estimates no single seed repeats.
 NO_SEED = -1
-
-_AUDIT_EVERY = 50  # warm-up draws
-_MANY_PARTICLES = 1000
-_RESTING_DRAWS = 300
-
-
-def same_estimate(first: float, second: float) -> bool:
-    """Whether two log densities differ by no more than rounding."""
-    return math.isclose(first, second, rel_tol=1e-10, abs_tol=1e-8)
 
 
 def _first_tuning(settings: Settings, position: Array) -> Tuning:
@@ -75,15 +65,14 @@ class Chain:
         self.outbox = Outbox()
         self.warming_up = True
         self.draws = 0  # since the start, then since the end of tuning
-        self.looks_unlogged = True  # every estimate held in warm-up was in [0, 1)
-        self.resting: list[list[int]] = []  # place and value of integers unchanged since tuning
+        self.watchers = Watchers()
 
     def start(self, position: Array, key: list[int]) -> None:
         """Begin at ``position``, with the random numbers that belong to ``key``."""
         settings = self.settings
         self._make_walker(Stream(key), _first_tuning(settings, position))
         self.place(position)
-        self._audit()
+        audit(self.walker, self.outbox)
         position = self.walker.state.position
         if settings.needs_warmup:
             self.warmup = Warmup.begin(settings, position.size)
@@ -110,17 +99,9 @@ class Chain:
         """Freeze what warm-up has learnt."""
         if self.warmup is not None:
             self.warmup.finish(self.walker, self.settings, self.outbox)
-        if self.looks_unlogged and self.draws >= _AUDIT_EVERY:
-            self.outbox.send("not_a_log")
+        self.watchers.end_tuning(self.walker, self.settings, self.outbox, self.draws)
         self.warmup, self.warming_up, self.draws = None, False, 0
         self.walker.progress.stalled = 0
-        position = self.walker.state.position
-        self.resting = [[at, math.floor(position[at] + 0.5)] for at in self.target.integers]
-        n, estimator = self.walker.tuning.n_particles, self.likelihood.estimator
-        could_correlate = isinstance(estimator, FromNormals) or not isinstance(estimator, BuiltIn)
-        uncorrelated = self.settings.learns_particles and self.settings.correlation is None
-        if n >= _MANY_PARTICLES and uncorrelated and could_correlate:
-            self.outbox.send("try_correlation", n=n)
 
     def draw(self) -> dict[str, Any]:
         """Make one draw's transitions and return its statistics."""
@@ -136,14 +117,12 @@ class Chain:
                 steps = self.warmup.steps_per_draw(walker.state.position.size)
             for _ in range(steps):
                 accepted += self._adaptive_transition()
-            if self.warmup is not None and self.draws % _AUDIT_EVERY == 0:
-                self._audit()
+            if self.warmup is not None and self.draws % AUDIT_EVERY == 0:
+                audit(walker, self.outbox)
         if self.warming_up:
-            self.looks_unlogged &= 0 <= walker.state.log_estimate < 1
-        elif not accepted:
-            self._watch_for_sticking()
-        if self.resting:
-            self._watch_integers()
+            self.watchers.watch_tuning(walker)
+        else:
+            self.watchers.watch_sampling(walker, self.outbox, self.draws, accepted)
 
         state = walker.state
         calls, zeros = likelihood.calls, likelihood.zeros
@@ -179,46 +158,6 @@ class Chain:
                 self.outbox.send("max_particles", n=tuning.n_particles, **details)
         return moved
 
-    def _audit(self) -> None:
-        """Check that the estimate depends on its seed, and on nothing else."""
-        walker = self.walker
-        state = walker.state
-        if not same_estimate(walker.repeat(state).log_estimate, state.log_estimate):
-            self.outbox.send("global_randomness")
-        elif walker.tuning.sigma_hat <= NOISELESS and state.normals is None:
-            if isinstance(self.likelihood.estimator, BuiltIn):
-                return
-            larger = replace(state, n_particles=state.n_particles + 1)
-            # Counts of hits can tie by chance, so one repeat of the value proves little.
-            if not same_estimate(walker.repeat(larger).log_estimate, state.log_estimate) and all(
-                walker.repeat(replace(larger, seed=seed)).log_estimate
-                == walker.repeat(larger).log_estimate
-                for seed in walker.stream.seeds(30)
-            ):
-                self.outbox.send("frozen_randomness")
-
-    def _watch_for_sticking(self) -> None:
-        walker = self.walker
-        stalled = walker.progress.stalled
-        draws = stalled // walker.tuning.steps_per_draw
-        # Every long run has long stalls; they matter when they are a real part of it.
-        if (
-            stalled >= 200
-            and draws >= max(100, self.draws // 10)
-            and "stuck" not in self.outbox.sent
-        ):
-            where = self.target.describe(walker.state.position)
-            self.outbox.send("stuck", draws=draws, estimate=walker.state.log_estimate, where=where)
-
-    def _watch_integers(self) -> None:
-        """Report an integer that stays put while the real number that carries it moves."""
-        position = self.walker.state.position
-        self.resting = [[at, k] for at, k in self.resting if math.floor(position[at] + 0.5) == k]
-        if self.resting and self.draws >= _RESTING_DRAWS:
-            values = ", ".join(f"{self.target.integers[at]} = {k}" for at, k in self.resting)
-            self.outbox.send("resting_integer", draws=self.draws, values=values)
-            self.resting = []
-
     def snapshot(self) -> dict[str, Any]:
         """Return the whole state between two draws, as plain data."""
         walker = self.walker
@@ -233,8 +172,7 @@ class Chain:
                 "outbox": self.outbox,
                 "warming_up": self.warming_up,
                 "draws": self.draws,
-                "looks_unlogged": self.looks_unlogged,
-                "resting": self.resting,
+                "watchers": self.watchers,
             }
         )
 
@@ -245,4 +183,4 @@ class Chain:
         self.walker.state, self.walker.progress = saved["state"], saved["progress"]
         self.warmup, self.epochs, self.outbox = saved["warmup"], saved["epochs"], saved["outbox"]
         self.warming_up, self.draws = saved["warming_up"], saved["draws"]
-        self.looks_unlogged, self.resting = saved["looks_unlogged"], saved["resting"]
+        self.watchers = saved["watchers"]

@@ -114,31 +114,3 @@ class FromNormals(RecyclingEstimator):
     def move(self, u: Array, source: Values, target: Values) -> Array:
         """Return ``u``: the law of the normals does not depend on the parameters."""
         return u
-
-
-class BuiltIn(ABC):
-    """What the steps and `sample_latent` need from the package's own estimators."""
-
-    #: The expressions the estimator reads; None for the step's own variables.
-    _inputs: Values | None = None
-    #: Fewer particles than this save no time.
-    _least_particles: int = 1
-
-    @abstractmethod
-    def _prepare(self, params: Values) -> None:
-        """Read the data afresh, check it against ``params`` and compile."""
-
-    @abstractmethod
-    def _draw_latent(
-        self,
-        params: Values,
-        n: int,
-        rng: np.random.Generator,
-        count: int,
-        choice: np.random.Generator,
-    ) -> tuple[float, Array]:
-        """Repeat a call; return its estimate and ``count`` latent draws picked by ``choice``."""
-
-    @abstractmethod
-    def _latent_coords(self) -> dict[str, Any]:
-        """Return the name and labels of the first axis of a latent draw."""

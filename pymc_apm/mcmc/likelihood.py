@@ -16,6 +16,11 @@ class EstimatorError(RuntimeError):
     """The estimator failed or returned something that is not a log estimate."""
 
 
+def same_estimate(first: float, second: float) -> bool:
+    """Whether two log densities differ by no more than rounding."""
+    return math.isclose(first, second, rel_tol=1e-10, abs_tol=1e-8)
+
+
 def format_values(values: Values) -> str:
     """Write parameter values on one line, long arrays abridged."""
     with np.printoptions(threshold=30, linewidth=10_000):

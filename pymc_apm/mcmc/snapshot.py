@@ -1,7 +1,6 @@
 """A chain's state as plain data: dicts, lists, numbers, text and arrays.
 
-Checkpoints store this, so the names of these classes and of their fields are part of the
-checkpoint format. A change to them needs a new format version and a migration.
+It serves PyMC's ``sampling_state`` and workers. Checkpoints translate it to names of their own.
 """
 
 import dataclasses
@@ -20,11 +19,12 @@ from pymc_apm.mcmc.warmup.particles import ParticleControl
 from pymc_apm.mcmc.warmup.schedule import Warmup
 from pymc_apm.mcmc.warmup.search import Search
 from pymc_apm.mcmc.warmup.windows import History, Tally, Window
+from pymc_apm.mcmc.watchers import Watchers
 
-_RECORDS = {
+RECORDS = {
     record.__name__: record
     for record in (
-        *(Epochs, Outbox, Proposal, Stream, Progress, State, Tuning, Warmup, Search),
+        *(Epochs, Outbox, Proposal, Stream, Progress, State, Tuning, Warmup, Search, Watchers),
         *(CorrelationControl, ParticleControl, Thermostat, History, Tally, Window),
     )
 }
@@ -62,4 +62,4 @@ def unpack(data: Any) -> Any:
     if data.keys() == {"nan"}:
         return float("nan")
     fields = {key: unpack(item) for key, item in data.items() if key != "record"}
-    return _RECORDS[data["record"]](**fields) if "record" in data else fields
+    return RECORDS[data["record"]](**fields) if "record" in data else fields

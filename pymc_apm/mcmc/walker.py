@@ -14,6 +14,11 @@ from pymc_apm.mcmc.streams import Stream
 PRIOR_GUARD = 100.0
 
 
+def nearest_integer(carrier: Any) -> Any:
+    """Return the integers that real numbers stand for, in NumPy or in PyTensor."""
+    return (carrier + 0.5) // 1
+
+
 class Target(Protocol):
     """Everything about the posterior except the estimated likelihood."""
 

@@ -1,1 +1,1 @@
-"""Whole runs, and what is computed from them afterwards."""
+"""Making a run: `sample`, checkpoints, executors and the three-step method."""

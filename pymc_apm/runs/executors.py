@@ -10,11 +10,10 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ProcessPoolExecutor
 from typing import Any
 
-import cloudpickle
 from threadpoolctl import threadpool_limits
 
 from pymc_apm.runs.segments import Segment, Task, advance, advance_pickled
-from pymc_apm.step.base import PseudoMarginalStep
+from pymc_apm.step.core import Core
 
 Submit = Callable[[Task], Future[Segment]]
 
@@ -30,9 +29,9 @@ def checked_executor(executor: Any) -> Any:
     return executor
 
 
-def _run_here(step: PseudoMarginalStep, task: Task) -> Future[Segment]:
+def _run_here(core: Core, task: Task) -> Future[Segment]:
     future: Future[Segment] = Future()
-    future.set_result(advance(step, task))
+    future.set_result(advance(core, task))
     return future
 
 
@@ -48,17 +47,17 @@ def _become_worker() -> None:
 
 
 @contextlib.contextmanager
-def submitter(step: PseudoMarginalStep, executor: Any, cores: int) -> Iterator[Submit]:
+def submitter(core: Core, executor: Any, cores: int) -> Iterator[Submit]:
     """Yield a function that starts a task. The user's executor is left running."""
     if executor is not None:
-        yield functools.partial(executor.submit, advance_pickled, cloudpickle.dumps(step))
+        yield functools.partial(executor.submit, advance_pickled, core.pickled())
     elif cores == 1:
         with threadpool_limits(1):
-            yield functools.partial(_run_here, step)
+            yield functools.partial(_run_here, core)
     else:
-        pickled_step = cloudpickle.dumps(step)
+        pickled_core = core.pickled()
         pool = ProcessPoolExecutor(cores, initializer=_become_worker)
         try:
-            yield lambda task: pool.submit(advance_pickled, pickled_step, task)
+            yield lambda task: pool.submit(advance_pickled, pickled_core, task)
         finally:
             pool.shutdown(wait=False, cancel_futures=True)

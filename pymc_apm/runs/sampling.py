@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from pymc_apm.mcmc.checks import positive_number, whole_number
-from pymc_apm.runs import executors, identity
-from pymc_apm.runs.checkpoint import Checkpoint, opened
+from pymc_apm.runs import executors
+from pymc_apm.runs.checkpoints import identity
+from pymc_apm.runs.checkpoints.folder import Checkpoint, opened
 from pymc_apm.runs.scheduler import Record, Scheduler
 from pymc_apm.runs.segments import join
 from pymc_apm.step import borrowed
-from pymc_apm.step.base import PseudoMarginalStep
+from pymc_apm.step.core import Core, core_of
 
 
 def sample(
@@ -62,7 +63,7 @@ def sample(
     CheckpointError
         If the folder holds another run, is damaged, is in use, or cannot be written to.
     """
-    _check_step(step)
+    core = _checked_core(step)
     draws, tune = whole_number("draws", draws), whole_number("tune", tune, least=0)
     chains = None if chains is None else whole_number("chains", chains)
     cores = (
@@ -74,25 +75,25 @@ def sample(
     with contextlib.nullcontext() if checkpoint is None else opened(checkpoint) as store:
         plan = store.read_plan() if store else None
         chains = chains or (len(plan["keys"]) if plan else max(2, cores))
-        starts = borrowed.chain_starts(step._target, chains, random_seed, initvals)
+        starts = borrowed.chain_starts(core.target, chains, random_seed, initvals)
         records = [Record(key, point) for key, point in starts]
-        step._bind(records[0].point)
+        core.bind(records[0].point)
         if store and plan:
-            _resume(store, plan, step, records, tune, random_seed is not None, initvals is not None)
+            _resume(store, plan, core, records, tune, random_seed is not None, initvals is not None)
         elif store:
-            store.write_plan(_plan(step, records, tune))
+            store.write_plan(_plan(core, records, tune))
 
         scheduler = Scheduler(records, tune, tune + draws, store, every)
         cores = min(cores, chains)
         try:
-            with executors.submitter(step, executor, cores) as submit:
+            with executors.submitter(core, executor, cores) as submit:
                 scheduler.run(submit, progressbar, longest_segment=10.0 if executor else 0.5)
         except KeyboardInterrupt:
             records = [record for record in records if record.done > tune]
             if not records:
                 raise
     return borrowed.build_result(
-        step._target,
+        core.target,
         [join(record.segments).columns for record in records],
         initvals=initvals,
         draws=min(draws, *(record.done - tune for record in records)),
@@ -102,41 +103,43 @@ def sample(
     )
 
 
-def _check_step(step: Any) -> None:
-    if not isinstance(step, PseudoMarginalStep):
+def _checked_core(step: Any) -> Core:
+    core = core_of(step)
+    if core is None:
         raise TypeError(
             f"pymc_apm.sample runs one APM or PM step, not {type(step).__name__}. "
             "For any other step, or several, use pm.sample."
         )
-    model = step._target.model
-    if others := [value for value in model.value_vars if value not in step.vars]:
+    model = core.model
+    if others := [value for value in model.value_vars if value not in core.target.owned]:
         names = [model.values_to_rvs[value].name for value in others]
         raise ValueError(
             f"pymc_apm.sample needs a step that owns every free variable, and this one leaves out "
             f"{names}. Pass vars=model.free_RVs to the step, or use pm.sample, which gives them to "
             "another step method."
         )
+    return core
 
 
-def _plan(step: PseudoMarginalStep, records: list[Record], tune: int) -> dict[str, Any]:
+def _plan(core: Core, records: list[Record], tune: int) -> dict[str, Any]:
     return {
-        "settings": identity.describe(step, records[0].point, tune, len(records)),
+        "settings": identity.describe(core, records[0].point, tune, len(records)),
         "keys": [record.key for record in records],
-        "starts": np.array([step._target.flatten(record.point) for record in records]),
+        "starts": np.array([core.target.flatten(record.point) for record in records]),
     }
 
 
 def _resume(
     store: Checkpoint,
     plan: dict[str, Any],
-    step: PseudoMarginalStep,
+    core: Core,
     records: list[Record],
     tune: int,
     has_seed: bool,
     has_initvals: bool,
 ) -> None:
     """Fill the records from the checkpoint, if it is this run's."""
-    current = _plan(step, records, tune)
+    current = _plan(core, records, tune)
     identity.compare(plan["settings"], current["settings"])
     if has_seed and plan["keys"] != current["keys"]:
         identity.refuse("its random_seed differs")
@@ -144,8 +147,8 @@ def _resume(
         identity.refuse("its initvals differ")
     for chain, record in enumerate(records):
         record.key = plan["keys"][chain]
-        record.point = record.point | step._target.unflatten(plan["starts"][chain])
+        record.point = record.point | core.target.unflatten(plan["starts"][chain])
         record.segments = store.read_chain(chain, record.key)
         record.saved = len(record.segments)
         if record.segments:
-            identity.verify(step._new_chain(record.point), join(record.segments))
+            identity.verify(core.new_chain(record.point), join(record.segments))

@@ -6,8 +6,8 @@ from concurrent.futures import FIRST_COMPLETED, Future, wait
 from dataclasses import dataclass, field
 
 from pymc_apm.mcmc.messages import ADVICE
-from pymc_apm.runs.archive import CheckpointError
-from pymc_apm.runs.checkpoint import Checkpoint
+from pymc_apm.runs.checkpoints.archive import CheckpointError
+from pymc_apm.runs.checkpoints.folder import Checkpoint
 from pymc_apm.runs.executors import Submit
 from pymc_apm.runs.progress import ChainProgress
 from pymc_apm.runs.segments import Segment, Task, join

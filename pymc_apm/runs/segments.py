@@ -11,7 +11,7 @@ import numpy as np
 
 from pymc_apm.mcmc.chain import STATISTICS
 from pymc_apm.mcmc.estimator import Array
-from pymc_apm.step.base import PseudoMarginalStep
+from pymc_apm.step.core import Core
 from pymc_apm.step.target import Point
 
 
@@ -53,11 +53,11 @@ class Task:
     seconds: float  # decides only where the segment ends, never what it holds
 
 
-def advance(step: PseudoMarginalStep, task: Task) -> Segment:
+def advance(core: Core, task: Task) -> Segment:
     """Compute at least one draw, and more until the task's time is up."""
-    chain = step._new_chain(task.point)
+    chain = core.new_chain(task.point)
     if task.snapshot is None:
-        chain.start(step._target.flatten(task.point), task.key)
+        chain.start(core.target.flatten(task.point), task.key)
     else:
         chain.restore(task.snapshot)
     deadline = time.monotonic() + task.seconds
@@ -82,12 +82,12 @@ _LOADING = threading.Lock()
 
 
 @functools.lru_cache(maxsize=16)
-def _load(pickled_step: bytes, thread: int) -> PseudoMarginalStep:
+def _load(pickled_core: bytes, thread: int) -> Core:
     """Keep the unpickled step between segments; each thread of a worker needs its own."""
     with _LOADING:
-        return cloudpickle.loads(pickled_step)
+        return cloudpickle.loads(pickled_core)
 
 
-def advance_pickled(pickled_step: bytes, task: Task) -> Segment:
+def advance_pickled(pickled_core: bytes, task: Task) -> Segment:
     """`advance` on a worker. It leaves nothing behind that matters, so it can be run again."""
-    return advance(_load(pickled_step, threading.get_ident()), task)
+    return advance(_load(pickled_core, threading.get_ident()), task)

@@ -13,6 +13,7 @@ from pymc_apm.mcmc.checks import positive_number, whole_number
 from pymc_apm.mcmc.estimator import Estimator, Values
 from pymc_apm.mcmc.likelihood import noise_level
 from pymc_apm.mcmc.proposal import RandomWalk
+from pymc_apm.step.core import core_of
 from pymc_apm.step.methods import PM
 
 
@@ -191,7 +192,8 @@ def sample_three_step(
         compute_convergence_checks=False,
         **common,
     )
-    rows = np.array([step._target.flatten(point) for point in points[pilot_tune:]])
+    target = core_of(step).target
+    rows = np.array([target.flatten(point) for point in points[pilot_tune:]])
     try:
         walk = RandomWalk(cov=np.cov(rows, rowvar=False))
     except ValueError:
@@ -200,7 +202,7 @@ def sample_three_step(
             "pilot_tune or pilot_draws."
         ) from None
 
-    mean = step._target.natural_values(rows.mean(axis=0))
+    mean = target.natural_values(rows.mean(axis=0))
     search = find_n_particles(
         step,
         mean,

@@ -4,8 +4,9 @@ from numbers import Real
 from typing import Any
 
 from pymc_apm.mcmc.checks import positive_number, whole_number
+from pymc_apm.mcmc.engine import engine_of
 from pymc_apm.mcmc.epochs import EpochAdaptation
-from pymc_apm.mcmc.estimator import BuiltIn, FromNormals, check_signature
+from pymc_apm.mcmc.estimator import FromNormals, check_signature
 from pymc_apm.mcmc.proposal import RandomWalk
 from pymc_apm.mcmc.settings import Correlation, Settings
 
@@ -41,7 +42,8 @@ def make_settings(
         whole_number("max_particles", max_particles) if adapts_particles else n_particles
     )
 
-    floor = estimator._least_particles if isinstance(estimator, BuiltIn) else 1
+    engine = engine_of(estimator)
+    floor = engine.least_particles if engine else 1
     if n_particles is None:
         n_particles = min(floor if floor > 1 else Settings.n_particles, max_particles)
     if n_particles > max_particles:

@@ -4,8 +4,6 @@ from collections.abc import Callable
 from dataclasses import field
 from typing import Any, ClassVar
 
-import cloudpickle
-import numpy as np
 from pymc.model import modelcontext
 from pymc.stats.convergence import SamplerWarning
 from pymc.step_methods.compound import BlockedStep, StepMethodState
@@ -15,11 +13,11 @@ from rich.progress import TextColumn
 from rich.table import Column
 
 from pymc_apm.mcmc.chain import STATISTICS, Chain
-from pymc_apm.mcmc.estimator import BuiltIn, Estimator, Params, Values
+from pymc_apm.mcmc.estimator import Estimator
 from pymc_apm.mcmc.settings import Settings
 from pymc_apm.mcmc.streams import draw_key
 from pymc_apm.step import wiring
-from pymc_apm.step.arguments import check_dimension
+from pymc_apm.step.core import Core
 from pymc_apm.step.notices import Notices
 from pymc_apm.step.target import ModelTarget, Point
 
@@ -61,21 +59,11 @@ class PseudoMarginalStep(BlockedStep):
         model = modelcontext(model)
         self.vars, expressions = wiring.resolve(model, vars, estimator, inputs)
         self.estimator = estimator
-        self._settings = settings
-        self._target = ModelTarget(model, self.vars, expressions)
+        self._core = Core(ModelTarget(model, self.vars, expressions), estimator, settings)
         self._notices = Notices()
         self._reset(rng, driven=False)
         # Compiling here, before PyMC starts its workers, serves every chain.
-        self._bind(model.initial_point(random_seed=0))
-
-    def _bind(self, point: Point) -> None:
-        target = self._target
-        target.bind(point)
-        check_dimension(self._settings, [value.name for value in self.vars], target.dimension)
-        if isinstance(self.estimator, BuiltIn):
-            log_prior, params = target.evaluate(target.flatten(point))
-            if log_prior > -np.inf:
-                self.estimator._prepare(params)
+        self._core.bind(model.initial_point(random_seed=0))
 
     def _reset(self, rng: Any, *, driven: bool) -> None:
         self.rng = get_random_generator(rng, copy=not driven)
@@ -96,7 +84,7 @@ class PseudoMarginalStep(BlockedStep):
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         """Make one draw from ``point``; return the new point and its statistics."""
-        chain, target = self._chain, self._target
+        chain, target = self._chain, self._core.target
         if chain is None:
             chain = self._begin(point)
         elif target.others and target.follow_others(point):
@@ -121,21 +109,17 @@ class PseudoMarginalStep(BlockedStep):
 
     def _remember(self, chain: Chain) -> None:
         self._returned_state = state = chain.walker.state
-        self._returned = self._target.unflatten(state.position)
-
-    def _new_chain(self, point: Point) -> Chain:
-        self._bind(point)
-        return Chain(self._target, self.estimator, self._settings)
+        self._returned = self._core.target.unflatten(state.position)
 
     def _begin(self, point: Point) -> Chain:
-        chain = self._new_chain(point)
+        chain = self._core.new_chain(point)
         if self._pending is None:
-            chain.start(self._target.flatten(point), draw_key(self.rng))
+            chain.start(self._core.target.flatten(point), draw_key(self.rng))
             self._returned = {}
         else:
             chain.restore(self._pending)
             self._remember(chain)
-            if self._target.others:
+            if self._core.target.others:
                 chain.update_prior()
         self._chain, self._pending = chain, None
         return chain
@@ -147,7 +131,7 @@ class PseudoMarginalStep(BlockedStep):
                 "see the estimated likelihood, so the posterior would be wrong. Give each "
                 "variable to one step only."
             )
-        chain.place(self._target.flatten(point))
+        chain.place(self._core.target.flatten(point))
 
     def _wrap(self, kind: str, text: str) -> SamplerWarning:
         seeds = self.rng.bit_generator.seed_seq
@@ -162,30 +146,8 @@ class PseudoMarginalStep(BlockedStep):
     def _snapshot(self, snapshot: dict[str, Any] | None) -> None:
         self._chain, self._pending = None, snapshot
 
-    def _default_values(self) -> dict[str, Any]:
-        """Bind to the model as it is now; return its initial point on the natural scale."""
-        point = self._target.model.initial_point(random_seed=0)
-        self._bind(point)
-        return self._target.natural_values(self._target.flatten(point))
-
-    def _params_at(self, values: Values | None) -> Params:
-        """Return the estimator's params at ``values``, by default the model's initial point."""
-        known = self._default_values()
-        if unknown := sorted(set(values or {}) - set(known)):
-            raise KeyError(f"{unknown} are not variables of this step, which owns {list(known)}.")
-        for name, value in (values or {}).items():
-            known[name] = np.broadcast_to(value, known[name].shape)
-        return self._target.params_function(known)(known)
-
     def __getnewargs_ex__(self) -> Any:
-        try:
-            cloudpickle.dumps(self.estimator)
-        except Exception as error:
-            raise TypeError(
-                f"The estimator cannot be sent to a worker process ({error}). Create open files, "
-                "locks, connections and foreign objects inside the estimator, or sample with "
-                "cores=1."
-            ) from error
+        self._core.check_sendable()
         return super().__getnewargs_ex__()
 
     def __getstate__(self) -> dict[str, Any]:

@@ -14,6 +14,7 @@ from pytensor.graph.traversal import ancestors
 from pymc_apm.mcmc.estimator import Array, Params, Values
 from pymc_apm.mcmc.interrupts import reraise_interrupt
 from pymc_apm.mcmc.likelihood import format_values
+from pymc_apm.mcmc.walker import nearest_integer
 from pymc_apm.step.compiled import CompiledFunction
 from pymc_apm.step.wiring import as_tensor, is_random
 
@@ -81,7 +82,7 @@ class ModelTarget:
         pieces = {}
         for value, (_, part, shape, dtype, integer) in zip(self.owned, self._layout, strict=True):
             piece = position[part].reshape(shape) if shape else position[part.start]
-            piece = pt.floor(piece + 0.5) if integer else piece
+            piece = nearest_integer(piece) if integer else piece
             pieces[value] = value.type.filter_variable(piece.astype(dtype))
 
         log_prior = self.model.logp()
@@ -147,7 +148,7 @@ class ModelTarget:
         """Return a position as arrays of the step's own variables."""
         point = {}
         for name, part, shape, dtype, integer in self._layout:
-            piece = np.floor(position[part] + 0.5) if integer else position[part]
+            piece = nearest_integer(position[part]) if integer else position[part]
             point[name] = piece.reshape(shape).astype(dtype)
         return point
 

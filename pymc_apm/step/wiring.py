@@ -10,7 +10,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.type import RandomType
 
-from pymc_apm.mcmc.estimator import BuiltIn
+from pymc_apm.mcmc.engine import engine_of
 
 
 def as_tensor(name: str, value: Any) -> Any:
@@ -45,7 +45,8 @@ def is_random(graphs: list[Any]) -> bool:
 
 def resolve(model: Any, vars: Any, estimator: Any, inputs: Any) -> tuple[list[Any], dict[str, Any]]:
     """Return the step's value variables and the estimator's inputs, or refuse the combination."""
-    own = estimator._inputs if isinstance(estimator, BuiltIn) else None
+    engine = engine_of(estimator)
+    own = engine.inputs if engine else None
     if own is not None:
         if inputs is not None:
             raise ValueError(

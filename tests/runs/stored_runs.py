@@ -38,7 +38,9 @@ def particle_filter():
 STEPS = {"plain": plain, "effects": effects, "filter": particle_filter}
 
 if __name__ == "__main__":
-    from pymc_apm.runs import archive, checkpoint, segments
+    from pymc_apm.runs import segments
+    from pymc_apm.runs.checkpoints import archive, format
+    from pymc_apm.runs.checkpoints.folder import Checkpoint
 
     for name, make_step in STEPS.items():
         folder = Path(sys.argv[1]) / name
@@ -51,9 +53,6 @@ if __name__ == "__main__":
         saved = [archive.read(path, "") for path in files]
         for path in [*files, folder / "lock"]:
             path.unlink(missing_ok=True)
-        names = ("start", "columns", "snapshot", "messages")
-        parts = [segments.Segment(*map(item.get, names)) for item in saved]
+        parts = [format.read_segment(item) for item in saved]
         for part in (parts[:4], parts[4:100], parts[100:]):
-            checkpoint.Checkpoint(folder).write_segment(
-                0, saved[0]["key"], segments.join(part), 1.0
-            )
+            Checkpoint(folder).write_segment(0, saved[0]["key"], segments.join(part), 1.0)

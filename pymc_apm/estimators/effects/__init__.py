@@ -1,0 +1,1 @@
+"""`RandomEffects`: one normal intercept per group, integrated out by importance sampling."""

@@ -1,0 +1,87 @@
+"""A particle filter as a likelihood estimator for state-space models."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from pymc_apm.estimators.filter.engine import FilterEngine
+from pymc_apm.estimators.filter.loop import ROLES
+from pymc_apm.mcmc.engine import BuiltIn
+from pymc_apm.mcmc.estimator import Values, check_signature
+
+_ARGUMENTS = {
+    "initial": ("params", "n", "rng"),
+    "transition": ("params", "t", "x", "rng"),
+    "log_observation": ("params", "t", "x", "y"),
+    "proposal": ("params", "t", "x", "y", "rng"),
+    "initial_proposal": ("params", "n", "y", "rng"),
+}
+
+
+class ParticleFilter(BuiltIn):
+    """Estimator for a state-space model: a bootstrap filter with systematic resampling.
+
+    The states ``x`` are an array of real numbers or integers with the particles on the first
+    axis. Time ``t`` counts the rows of ``observed`` from 0.
+
+    Parameters
+    ----------
+    initial : callable
+        ``initial(params, n, rng)`` draws ``n`` states at the first observation.
+    transition : callable
+        ``transition(params, t, x, rng)`` draws the states at ``t`` from those at ``t - 1``.
+    log_observation : callable
+        ``log_observation(params, t, x, y)`` returns the log density of ``y = observed[t]`` for
+        each particle. It must not change ``x``.
+    observed : array_like
+        One row per time, in time order. A row that is wholly missing (NaN, None, NA or masked) is
+        skipped; a partly missing one reaches the functions with its NaNs.
+    inputs : dict, optional
+        What ``params`` holds, as for `APM`.
+    proposal : callable, optional
+        A guided move, used in place of ``transition`` wherever there is an observation.
+        ``proposal(params, t, x, y, rng)`` returns the new states and, for each, the log of its
+        transition density over its proposal density.
+    initial_proposal : callable, optional
+        The same for the first time: ``initial_proposal(params, n, y, rng)``.
+    ess_threshold : float, default 0.8
+        Resample when the effective sample size falls below this share of N. 0 is never, 1 always.
+    compile : bool, optional
+        By default the filter is compiled with Numba if the functions allow it, and otherwise says
+        why and runs in NumPy. True makes that an error; False does not try.
+    """
+
+    def __init__(
+        self,
+        *,
+        initial: Callable[..., Any],
+        transition: Callable[..., Any],
+        log_observation: Callable[..., Any],
+        observed: Any,
+        inputs: Values | None = None,
+        proposal: Callable[..., Any] | None = None,
+        initial_proposal: Callable[..., Any] | None = None,
+        ess_threshold: float = 0.8,
+        compile: bool | None = None,
+    ) -> None:
+        given = (initial, transition, log_observation, proposal, initial_proposal)
+        functions: dict[str, Any] = {
+            role: function
+            for role, function in zip(ROLES, given, strict=True)
+            if function is not None or "proposal" not in role
+        }
+        for role, function in functions.items():
+            check_signature(function, role, _ARGUMENTS[role])
+        if not isinstance(ess_threshold, int | float | np.number) or not 0 <= ess_threshold <= 1:
+            raise ValueError(
+                f"ess_threshold is a share of N, from 0 (never resample) to 1 (always), "
+                f"got {ess_threshold!r}."
+            )
+        threshold = math.inf if ess_threshold == 1 else float(ess_threshold)
+        self._engine = FilterEngine(functions, observed, inputs, threshold, compile)
+
+    def __call__(self, params: Values, n: int, rng: np.random.Generator) -> float:
+        """Return the log of an unbiased likelihood estimate from ``n`` particles."""
+        return self._engine.run(params, n, rng).log_estimate

@@ -1,0 +1,151 @@
+"""The particle filter's time loop. The same source runs as plain Python and compiled."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+
+from pymc_apm.estimators.numerics.vector_math import exp
+from pymc_apm.mcmc.estimator import Array
+
+# The loop keeps its place in an array, so that a failure can be traced even from compiled code.
+TIME, STAGE = range(2)
+INITIAL, TRANSITION, LOG_OBSERVATION, PROPOSAL, INITIAL_PROPOSAL = range(5)
+ROLES = ("initial", "transition", "log_observation", "proposal", "initial_proposal")
+
+
+# add_weights has ruled out NaN, and knowing that lets the maximum vectorise.
+@numba.njit(cache=True, fastmath={"contract", "reassoc", "nnan", "nsz"}, error_model="numpy")
+def normalise(log_weights: Array, weights: Array) -> tuple[float, float]:
+    """Rescale the weights to a mean of one; return the log of their old mean, and their ESS."""
+    largest, total, squares = -np.inf, 0.0, 0.0
+    for i in range(log_weights.size):
+        largest = log_weights[i] if log_weights[i] > largest else largest
+    if largest == -np.inf:
+        return -np.inf, 0.0
+    for i in range(weights.size):
+        weight = weights[i] = exp(log_weights[i] - largest)
+        total += weight
+        squares += weight * weight
+    log_mean = largest + math.log(total / weights.size)
+    for i in range(weights.size):
+        log_weights[i] -= log_mean
+    return log_mean, total * total / squares
+
+
+@numba.njit(cache=True)
+def add_weights(log_weights: Array, increments: Array) -> None:
+    """Multiply in one factor per particle."""
+    if increments.size != log_weights.size:
+        raise ValueError("wrong shape: it must return one log weight per particle")
+    invalid = 0
+    for i in range(log_weights.size):
+        log_weights[i] += increments[i]
+        invalid += not increments[i] < np.inf
+    if invalid:
+        raise ValueError("a log weight is NaN or +inf; a weight of zero must be -inf")
+
+
+@numba.njit(cache=True)
+def systematic(weights: Array, uniform: float, parents: Array) -> None:
+    """Fill ``parents`` by systematic resampling, without a branch that depends on the weights."""
+    n, total, last = weights.size, 0.0, 0
+    for i in range(n):
+        total += weights[i]
+        last = i if weights[i] > 0 else last
+    # Mark where each particle's offspring begin; one with none is overwritten by the next.
+    parents[:] = 0
+    scale, reached = n / total, 0.0
+    for i in range(last):
+        reached += weights[i]
+        place = math.ceil(reached * scale - uniform)
+        if place < n:
+            parents[place] = i + 1
+    for i in range(1, n):
+        parents[i] = max(parents[i], parents[i - 1])
+
+
+@numba.njit(cache=True)
+def _level(log_weights: Array, weights: Array) -> float:
+    """Make the weights equal; return their ESS."""
+    log_weights[:], weights[:] = 0.0, 1.0
+    return float(weights.size)
+
+
+def make_loop(
+    initial: Any,
+    transition: Any,
+    log_observation: Any,
+    proposal: Any,
+    initial_proposal: Any,
+    take: Any,
+    check: Any,
+) -> Callable[..., float]:
+    """Return the filter for these functions. A proposal that is None is compiled away."""
+    guided, guided_start = proposal is not None, initial_proposal is not None
+
+    def loop(
+        params: Any,
+        n: int,
+        rng: Any,
+        observed: Array,
+        seen: Array,
+        threshold: float,
+        place: Array,
+        report: Array,
+        states: Any,
+        ancestry: Array,
+        weights: Array,
+    ) -> float:
+        """Return the log estimate. ``report``, ``states`` and ``ancestry`` are filled if sized."""
+        log_weights, parents = np.empty(n), np.empty(n, np.uint32)
+        log_estimate, ess = 0.0, _level(log_weights, weights)
+        place[TIME], place[STAGE] = 0, INITIAL
+        x = initial(params, n, rng)
+        if guided_start:  # noqa: SIM102 (Numba prunes only a bare condition)
+            if seen[0]:
+                place[STAGE] = INITIAL_PROPOSAL
+                x, log_ratios = initial_proposal(params, n, observed[0], rng)
+                add_weights(log_weights, log_ratios)
+        shape = x.shape
+        check(x, shape, n)
+
+        for t in range(seen.size):
+            if t > 0:
+                if ess < threshold * n:
+                    chosen = ancestry[t] if ancestry.size else parents
+                    systematic(weights, rng.random(), chosen)
+                    x, ess = take(x, chosen), _level(log_weights, weights)
+                place[TIME], place[STAGE] = t, TRANSITION
+                if guided:  # noqa: SIM102
+                    if seen[t]:
+                        place[STAGE] = PROPOSAL
+                        x, log_ratios = proposal(params, t, x, observed[t], rng)
+                        add_weights(log_weights, log_ratios)
+                if place[STAGE] == TRANSITION:
+                    x = transition(params, t, x, rng)
+                check(x, shape, n)
+
+            increment = 0.0
+            if seen[t]:
+                place[STAGE] = LOG_OBSERVATION
+                add_weights(log_weights, log_observation(params, t, x, observed[t]))
+                increment, ess = normalise(log_weights, weights)
+                log_estimate += increment
+            if report.size:
+                report[t, 0], report[t, 1] = ess, increment
+            if ancestry.size:
+                states.append(x.copy())
+            if increment == -np.inf:
+                break
+        return log_estimate
+
+    return loop
+
+
+def check_states(x: Array, shape: tuple[int, ...], n: int) -> None:
+    """Refuse states without one row per particle, or that changed shape."""
+    if x.shape != shape or x.shape[0] != n:
+        raise ValueError("wrong shape: it must keep the n particles on the first axis")

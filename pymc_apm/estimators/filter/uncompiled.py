@@ -1,0 +1,67 @@
+"""The filter as plain NumPy, with a close look at what each function returns."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from pymc_apm.estimators.filter.loop import ROLES, make_loop
+from pymc_apm.mcmc.estimator import Array
+
+
+def _as_states(value: Any) -> Array:
+    states = np.asarray(value)
+    if states.dtype.kind not in "fiub":
+        raise ValueError(f"it returned {value!r:.60}, not an array of states")
+    return states
+
+
+def _as_weights(value: Any, n: int) -> Array:
+    weights = np.asarray(value, dtype=float)
+    if value is None or weights.shape != (n,):
+        got = "None" if value is None else f"shape {weights.shape}"
+        raise ValueError(
+            f"wrong shape: it returned {got}, not one log weight per particle, shape ({n},)"
+        )
+    return weights
+
+
+def _check_states(x: Array, shape: tuple[int, ...], n: int) -> None:
+    expected = (n, *shape[1:])
+    if x.shape != expected:
+        wanted = f"here n = {n}" if x.shape == shape else f"in the shape {expected}"
+        raise ValueError(
+            f"wrong shape: it returned {x.shape}, but the states must keep the n particles on "
+            f"the first axis, {wanted}"
+        )
+
+
+def python_loop(functions: dict[str, Any]) -> Callable[..., float]:
+    """Return the uncompiled filter for the user's functions, named as in `ROLES`."""
+    initial, transition, log_observation, proposal, initial_proposal = map(functions.get, ROLES)
+
+    def states_from(function: Any) -> Any:
+        return lambda *arguments: _as_states(function(*arguments))
+
+    def weights_from(function: Any) -> Any:
+        return lambda params, t, x, y: _as_weights(function(params, t, x, y), len(x))
+
+    def pair_from(function: Any) -> Any:
+        def call(*arguments: Any) -> tuple[Array, Array]:
+            pair = function(*arguments)
+            if not isinstance(pair, tuple) or len(pair) != 2:
+                raise ValueError("it must return a pair: the states and their log ratios")
+            states = _as_states(pair[0])
+            return states, _as_weights(pair[1], len(states))
+
+        return function and call
+
+    return make_loop(
+        states_from(initial),
+        states_from(transition),
+        weights_from(log_observation),
+        pair_from(proposal),
+        pair_from(initial_proposal),
+        lambda x, parents: x.take(parents, axis=0),
+        _check_states,
+    )

@@ -1,0 +1,1 @@
+"""Vectorised mathematics and random draws for compiled code."""

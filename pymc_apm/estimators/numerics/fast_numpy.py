@@ -1,0 +1,51 @@
+"""``np.exp`` and ``np.log`` that vectorise, for the user's functions in a compiled filter.
+
+One ``np.exp`` in ``log_observation`` would otherwise take half of a typical filter's time.
+"""
+
+import functools
+import types
+from typing import Any
+
+import numba
+import numpy as np
+
+from pymc_apm.estimators.numerics import vector_math
+
+_SMALLEST_NORMAL = float(np.finfo(float).tiny)
+
+
+def _exp(x: float) -> float:
+    # Outside the range of vector_math.exp, a square reaches the subnormals and infinity.
+    extreme = abs(x) > 700
+    value = vector_math.exp(0.5 * x if extreme else x)
+    return x if x != x else value * value if extreme else value
+
+
+def _log(x: float) -> float:
+    subnormal = x < _SMALLEST_NORMAL
+    value = vector_math.log(x * 2.0**64 if subnormal else x)
+    value = value - 64 * 0.6931471805599453 if subnormal else value
+    return value if 0 < x < np.inf else -np.inf if x == 0 else np.nan if x < 0 else x
+
+
+@functools.cache
+def fast_numpy() -> types.ModuleType:
+    """Return a module that is NumPy except for those two functions."""
+    module = types.ModuleType("numpy")
+    module.__dict__["__getattr__"] = functools.partial(getattr, np)
+    compile_ufunc = numba.vectorize(["float64(float64)"], fastmath={"contract"}, cache=True)
+    module.__dict__.update(exp=compile_ufunc(_exp), log=compile_ufunc(_log))
+    return module
+
+
+def with_fast_numpy(function: Any) -> Any:
+    """Return a copy of ``function`` that sees `fast_numpy` wherever its globals hold NumPy."""
+    names = {
+        key: fast_numpy() if item is np else item for key, item in function.__globals__.items()
+    }
+    copy = types.FunctionType(
+        function.__code__, names, function.__name__, function.__defaults__, function.__closure__
+    )
+    copy.__kwdefaults__ = function.__kwdefaults__
+    return copy

@@ -1,0 +1,175 @@
+"""The ``rng`` that a compiled filter hands to the user's functions.
+
+It is the chain's Generator under a Numba subtype with two additions. Parameters may be arrays,
+as in NumPy, which Numba's Generator refuses. And arrays of normals, the main cost of most
+filters, come from a vectorised Box-Muller transform of SplitMix64 bits keyed by the Generator.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+from numba import types
+from numba.extending import intrinsic, overload, overload_method, register_model
+from numba.np.random.generator_core import NumPyRandomGeneratorTypeModel
+
+from pymc_apm.estimators.numerics import single_draws
+from pymc_apm.estimators.numerics.vector_math import FAST, circle, from_bits, log
+from pymc_apm.mcmc.estimator import Array
+
+_PLAIN = numba.typeof(np.random.default_rng(0))
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_MIX_1, _MIX_2 = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
+_ONE_BITS = 0x3FF0000000000000
+
+
+class _FastGenerator(types.NumPyRandomGeneratorType):
+    def __init__(self) -> None:
+        super().__init__("FastGenerator")
+        self.name = "Generator"
+
+
+register_model(_FastGenerator)(NumPyRandomGeneratorTypeModel)
+FAST_GENERATOR = _FastGenerator()
+# Strict checking would refuse a lambda for lacking the annotations of the function it implements.
+_method = functools.partial(overload_method, _FastGenerator, strict=False)
+
+
+def _relabel(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    context.nrt.incref(builder, signature.return_type, arguments[0])
+    return arguments[0]
+
+
+@intrinsic
+def as_fast(typing_context: Any, rng: Any) -> Any:
+    """Return a Generator under the subtype."""
+    return FAST_GENERATOR(rng), _relabel
+
+
+@intrinsic
+def _as_plain(typing_context: Any, rng: Any) -> Any:
+    return _PLAIN(rng), _relabel
+
+
+@numba.njit(forceinline=True)
+def _unit(counter: Any) -> float:
+    """Return a uniform number in [1, 2): SplitMix64's output at ``counter``."""
+    bits = (counter ^ (counter >> np.uint64(30))) * _MIX_1
+    bits = (bits ^ (bits >> np.uint64(27))) * _MIX_2
+    bits ^= bits >> np.uint64(31)
+    return from_bits(np.int64(bits >> np.uint64(12)) | _ONE_BITS)
+
+
+@numba.njit(cache=True, **FAST)
+def _normals(key: Any, count: int) -> Array:
+    pairs = (count + 15) // 16 * 8  # whole vectors, so that no scalar loop mops up
+    out = np.empty(2 * pairs)
+    first, second = out[:pairs], out[pairs:]
+    for i in range(pairs):
+        first[i] = math.sqrt(-2 * log(2 - _unit(key + np.uint64(2 * i) * _GOLDEN)))
+    for i in range(pairs):
+        cosine, sine = circle(_unit(key + np.uint64(2 * i + 1) * _GOLDEN) - 1.5)
+        second[i] = first[i] * sine
+        first[i] *= cosine
+    return out[:count]
+
+
+def _is_none(argument: Any) -> bool:
+    return argument is None or isinstance(argument, types.NoneType | types.Omitted)
+
+
+def _any_array(*arguments: Any) -> bool:
+    return any(isinstance(argument, types.Array) for argument in arguments)
+
+
+def _shape(size: Any, first: Any, second: Any) -> Any:
+    """Return the shape of a draw, by NumPy's rules."""
+
+
+@overload(_shape, strict=False)
+def _shape_overload(size: Any, first: Any, second: Any) -> Any:
+    if isinstance(size, types.Integer):
+        return lambda size, first, second: (size,)
+    if not _is_none(size):
+        return lambda size, first, second: size
+    return lambda size, first, second: np.broadcast_shapes(np.shape(first), np.shape(second))
+
+
+@numba.njit
+def _normal_array(rng: Any, shape: Any) -> Array:
+    count = 1
+    for length in shape:
+        count *= length
+    if count < 0:
+        raise ValueError("negative dimensions are not allowed")
+    plain = _as_plain(rng)
+    key = np.uint64(plain.random() * 2.0**53) ^ (np.uint64(plain.random() * 2.0**11) << 53)
+    return _normals(np.uint64(key), count).reshape(shape)
+
+
+@_method("standard_normal")
+def _standard_normal(rng: Any, size: Any = None) -> Any:
+    if _is_none(size):
+        return lambda rng, size=None: _as_plain(rng).standard_normal()
+    return lambda rng, size=None: _normal_array(rng, _shape(size, 0, 0))
+
+
+@_method("normal")
+def _normal(rng: Any, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
+    if _is_none(size) and not _any_array(loc, scale):
+        return lambda rng, loc=0.0, scale=1.0, size=None: _as_plain(rng).normal(loc, scale)
+
+    def normal(rng: Any, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
+        if np.any(scale < 0):
+            raise ValueError("scale < 0")
+        normals = _normal_array(rng, _shape(size, loc, scale))
+        draws = loc + scale * normals
+        if draws.size != normals.size:
+            raise ValueError("rng.normal needs a size that covers the shapes of loc and scale")
+        return draws
+
+    return normal
+
+
+def _broadcasting(one: Callable[..., Any], dtype: type, first: Any, second: Any, size: Any) -> Any:
+    """Return a compiled ``draw(rng, first, second, size)`` from a function that draws ``one``."""
+    if _is_none(size) and not _any_array(first, second):
+        return numba.njit(lambda rng, first, second, size: one(_as_plain(rng), first, second))
+
+    @numba.njit
+    def draw(rng: Any, first: Any, second: Any, size: Any) -> Any:
+        shape, plain = _shape(size, first, second), _as_plain(rng)
+        firsts, seconds = np.broadcast_to(first, shape), np.broadcast_to(second, shape)
+        out: Any = np.empty(shape, dtype)
+        for place in np.ndindex(shape):
+            out[place] = one(plain, firsts[place], seconds[place])
+        return out
+
+    return draw
+
+
+@_method("binomial")
+def _binomial(rng: Any, n: Any, p: Any, size: Any = None) -> Any:
+    draw = _broadcasting(single_draws.binomial, np.int64, n, p, size)
+    return lambda rng, n, p, size=None: draw(rng, n, p, size)
+
+
+@_method("poisson")
+def _poisson(rng: Any, lam: Any = 1.0, size: Any = None) -> Any:
+    draw = _broadcasting(single_draws.poisson, np.int64, lam, 0, size)
+    return lambda rng, lam=1.0, size=None: draw(rng, lam, 0, size)
+
+
+@_method("negative_binomial")
+def _negative_binomial(rng: Any, n: Any, p: Any, size: Any = None) -> Any:
+    draw = _broadcasting(single_draws.negative_binomial, np.int64, n, p, size)
+    return lambda rng, n, p, size=None: draw(rng, n, p, size)
+
+
+@_method("gamma")
+def _gamma(rng: Any, shape: Any, scale: Any = 1.0, size: Any = None) -> Any:
+    draw = _broadcasting(single_draws.gamma, np.float64, shape, scale, size)
+    return lambda rng, shape, scale=1.0, size=None: draw(rng, shape, scale, size)

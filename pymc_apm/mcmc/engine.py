@@ -1,0 +1,49 @@
+"""The one interface through which the other rooms use the package's own estimators."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+
+from pymc_apm.mcmc.estimator import Array, Values
+
+
+class Engine(ABC):
+    """The working part of a built-in estimator, kept apart so that none of it is public."""
+
+    #: The public class, for messages.
+    name: str
+    #: The expressions the estimator reads; None for the step's own variables.
+    inputs: Values | None = None
+    #: Fewer particles than this save no time.
+    least_particles: int = 1
+
+    @abstractmethod
+    def prepare(self, params: Values) -> None:
+        """Read the data afresh, check it against ``params`` and compile."""
+
+    @abstractmethod
+    def draw_latent(
+        self,
+        params: Values,
+        n: int,
+        rng: np.random.Generator,
+        count: int,
+        choice: np.random.Generator,
+    ) -> tuple[float, Array]:
+        """Repeat a call; return its estimate and ``count`` latent draws picked by ``choice``."""
+
+    @abstractmethod
+    def latent_coords(self) -> dict[str, Any]:
+        """Return the name and labels of the first axis of a latent draw."""
+
+
+class BuiltIn:
+    """A public estimator: its arguments, and the `Engine` that they make."""
+
+    _engine: Any
+
+
+def engine_of(estimator: Any) -> Any:
+    """Return the `Engine` of a built-in estimator, and None for any other."""
+    return estimator._engine if isinstance(estimator, BuiltIn) else None

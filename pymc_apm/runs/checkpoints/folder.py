@@ -1,0 +1,86 @@
+"""A checkpoint folder. docs/long-runs.md describes the format.
+
+Files are only ever added, so a write costs the same however long the run, and cannot harm what
+is already there.
+"""
+
+import contextlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import filelock
+
+from pymc_apm.runs.checkpoints import archive, format
+from pymc_apm.runs.checkpoints.archive import CheckpointError
+from pymc_apm.runs.checkpoints.migrations import migrated
+from pymc_apm.runs.segments import Segment
+
+_LOCK_PATIENCE = 2.0  # seconds; the workers of a killed run need a moment to notice
+
+
+class Checkpoint:
+    """The files of one run. Get one from `opened`."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.seconds = 0.0  # spent on the segments read so far
+
+    def read_plan(self) -> dict[str, Any] | None:
+        """Return what the run was started with, or None for a new folder."""
+        path, remedy = self.folder / "run.npz", "Restore it from a copy, or use a new folder."
+        if not path.exists():
+            if any(self.folder.glob("chain-*.npz")):
+                raise CheckpointError(f"The checkpoint is damaged: {path} is missing. {remedy}")
+            return None
+        return migrated(archive.read(path, remedy), path)
+
+    def write_plan(self, plan: dict[str, Any]) -> None:
+        archive.write(self.folder / "run.npz", {"format": format.FORMAT, **plan})
+
+    def read_chain(self, chain: int, key: list[int]) -> list[Segment]:
+        """Return a chain's segments, in order and without gaps."""
+        segments: list[Segment] = []
+        remedy = (
+            f"Move it and the later chain-{chain} files out of the folder. The run then resumes "
+            "from the file before, and gives the same draws."
+        )
+        for path in sorted(self.folder.glob(f"chain-{chain}-{'[0-9]' * 10}.npz")):
+            saved = migrated(archive.read(path, remedy), path)
+            if saved.get("key") != key:
+                raise CheckpointError(f"{path} belongs to a different run or chain. {remedy}")
+            if saved["start"] != (segments[-1].stop if segments else 0):
+                raise CheckpointError(
+                    f"The checkpoint is damaged: the file before {path} is missing. {remedy}"
+                )
+            if segments:
+                segments[-1].snapshot = {}  # only the last is needed
+            segments.append(format.read_segment(saved))
+            self.seconds = max(self.seconds, saved["seconds"])
+        return segments
+
+    def write_segment(self, chain: int, key: list[int], segment: Segment, seconds: float) -> None:
+        path = self.folder / f"chain-{chain}-{segment.start:010d}.npz"
+        header = {"format": format.FORMAT, "key": key, "seconds": seconds}
+        archive.write(path, header | format.write_segment(segment))
+
+
+@contextlib.contextmanager
+def opened(folder: Any) -> Iterator[Checkpoint]:
+    """Hold a folder for this run alone. The system frees it if the process dies."""
+    folder = Path(folder).expanduser()
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock = filelock.FileLock(folder / "lock")
+        lock.acquire(timeout=_LOCK_PATIENCE)
+    except filelock.Timeout:
+        raise CheckpointError(
+            f"The checkpoint folder {folder} is in use by another run. Wait for that run or stop "
+            "it, or use another folder."
+        ) from None
+    except OSError as error:
+        raise archive.cannot_write(folder, error) from error
+    try:
+        yield Checkpoint(folder)
+    finally:
+        lock.release()
