@@ -1,9 +1,12 @@
 """The manual's code runs, and the package keeps to its layout and its public names."""
 
 import ast
+import os
 import pkgutil
 import re
 import runpy
+import shutil
+import subprocess
 import sys
 from pathlib import Path
 
@@ -22,6 +25,7 @@ PAGES = [
 ]
 
 
+@pytest.mark.lowest
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_code_of_a_page_runs_without_a_warning_from_the_sampler(
     page, tmp_path, monkeypatch, said
@@ -114,3 +118,26 @@ def test_every_path_in_the_reference_is_importable():
     paths = set(re.findall(r":: (pymc_apm[\w.]+)", (ROOT / "docs/api.md").read_text("utf-8")))
     assert released <= paths
     assert all(callable(pkgutil.resolve_name(path)) for path in paths)
+
+
+def test_import_needs_no_writable_folder(tmp_path):
+    # A file in each folder's place stops even root.
+    package = shutil.copytree(
+        ROOT / "pymc_apm", tmp_path / "pymc_apm", ignore=shutil.ignore_patterns("__pycache__")
+    )
+    for folder in {path.parent for path in package.rglob("*.py")}:
+        (folder / "__pycache__").touch()
+    (tmp_path / "home").touch()
+    places = {"HOME": str(tmp_path / "home")}
+    places |= {"PYTENSOR_FLAGS": f"base_compiledir={tmp_path}/compiled", "PYTHONPATH": ""}
+    places |= {"NUMBA_CACHE_DIR": "", "XDG_CACHE_HOME": str(tmp_path / "cache")}
+    (tmp_path / "cache").mkdir()  # ArviZ and Matplotlib keep their own folders here
+    (tmp_path / "cache" / "numba").touch()
+    code = (
+        "import pymc_apm.estimators.numerics.fast_numpy as f, pymc_apm.estimators.numerics."
+        "fast_random; print(f.__file__, f.fast_numpy().exp(0.0))"
+    )
+    shown = subprocess.check_output(
+        [sys.executable, "-c", code], cwd=tmp_path, env=os.environ | places, text=True
+    )
+    assert shown.startswith(str(package)) and shown.endswith("1.0\n")

@@ -98,7 +98,7 @@ def check_estimator(
     check = EstimatorCheck(noise, particles_for(target_sigma, noise))
     check._notes.append(f"Checked at {probe.where}.")
     _check_noise(check, target_sigma)
-    _check_zeros(check, samples)
+    _check_zeros(check, samples, probe)
     _check_randomness(check, probe, large)
     everything = np.concatenate(list(samples.values()))
     if everything.min() >= 0 and 0 < everything.max() < 0.1:
@@ -138,7 +138,7 @@ def _check_noise(check: EstimatorCheck, target: float) -> None:
         )
 
 
-def _check_zeros(check: EstimatorCheck, samples: dict[int, Array]) -> None:
+def _check_zeros(check: EstimatorCheck, samples: dict[int, Array], probe: Probe) -> None:
     shares = {n: float(np.mean(logs == -np.inf)) for n, logs in samples.items()}
     largest = max(shares)
     if any(shares.values()):
@@ -147,8 +147,9 @@ def _check_zeros(check: EstimatorCheck, samples: dict[int, Array]) -> None:
     if shares[largest] > 0.5:
         check.problems["zeros"] = (
             f"{shares[largest]:.0%} of the estimates are zero even at N={largest}. Check a point "
-            "nearer the posterior, and that the estimator works in log space."
-        )
+            "nearer the posterior, and that the estimator works in log space. "
+            + probe.explain_zero(largest)
+        ).strip()
 
 
 def _check_randomness(check: EstimatorCheck, probe: Probe, n: int) -> None:

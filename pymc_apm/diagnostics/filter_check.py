@@ -83,5 +83,5 @@ def check_filter(
     run = engine.run(params, n_particles, np.random.default_rng(rng), report=True)
     ess, increments = run.report.T
     worst = int(np.nanargmin(ess))
-    label = str(engine.times[worst]).split("T00:00:00")[0]
+    label = str(engine.times[worst]).removesuffix(" 00:00:00")
     return FilterCheck(n_particles, ess, increments, worst, f" ({label})" * (label != str(worst)))

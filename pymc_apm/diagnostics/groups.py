@@ -1,5 +1,6 @@
 """Reading a result, whether it is an InferenceData or a DataTree."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import xarray as xr
@@ -9,6 +10,9 @@ from pymc_apm.mcmc.chain import STATISTICS
 
 def group(idata: Any, name: str) -> xr.Dataset | None:
     """Return one group of a result as a Dataset, or None if it is absent."""
+    if hasattr(idata, "straces"):  # a ZarrTrace
+        convert = getattr(idata, "to_datatree", None) or idata.to_inferencedata
+        idata = convert(save_warmup=name.startswith("warmup"))
     found = getattr(idata, name, None)
     return found.to_dataset() if isinstance(found, xr.DataTree) else found
 
@@ -24,19 +28,43 @@ def posterior(idata: Any) -> xr.Dataset:
 def step_statistics(idata: Any, name: str = "sample_stats") -> list[xr.Dataset]:
     """Return the statistics of each PM or APM step of the run; nearly always there is one."""
     stats = group(idata, name)
-    if stats is None or not all(statistic in stats for statistic in STATISTICS):
+    steps = [] if stats is None else [*_prefixed(stats), *_stacked(stats)]
+    needed = STATISTICS.keys() - {"message_flags"}  # which release 0.1 did not store
+    steps = [step for step in steps if needed <= set(step)]
+    if not steps:
         raise ValueError(
             f"This result has no PM or APM statistics in {name}. Pass the whole result of "
             "pm.sample(step=APM(...)); without step=, PyMC ignores the estimator."
         )
-    # PyMC stacks the statistics of several steps along a further dimension.
-    stacked = {key: stats[key].transpose("chain", "draw", ...).values for key in STATISTICS}
-    stacked = {key: values.reshape(*values.shape[:2], -1) for key, values in stacked.items()}
     return [
-        xr.Dataset(
-            {key: (("chain", "draw"), values[..., step]) for key, values in stacked.items()},
+        step.assign(message_flags=step.get("message_flags", 0 * step["n_particles"]))
+        for step in steps
+    ]
+
+
+def _prefixed(stats: xr.Dataset) -> Iterator[xr.Dataset]:
+    """A result from a ZarrTrace names each statistic after its step: sampler_0__n_particles."""
+    parts = [str(key).partition("__") for key in stats]
+    for step in sorted({step for step, _, _ in parts if step.startswith("sampler_")}):
+        names = {f"{step}__{key}": key for owner, _, key in parts if owner == step}
+        yield stats[list(names)].rename(names).transpose("chain", "draw", ...).load()
+
+
+def _stacked(stats: xr.Dataset) -> Iterator[xr.Dataset]:
+    """Otherwise PyMC stacks the statistics of several steps along a further dimension."""
+    if "n_particles" not in stats:
+        return
+    shape = (stats.sizes["chain"], stats.sizes["draw"], -1)
+    columns = {
+        key: column.transpose("chain", "draw", ...).values.reshape(shape)
+        for key, column in stats.items()
+        if key in STATISTICS or str(key).startswith("position_")
+    }
+    for step in range(columns["n_particles"].shape[2]):
+        # A position belongs to one step, and so is never stacked.
+        own = {key: values[..., min(step, values.shape[2] - 1)] for key, values in columns.items()}
+        yield xr.Dataset(
+            {key: (("chain", "draw"), values) for key, values in own.items()},
             coords={"chain": stats["chain"], "draw": stats["draw"]},
             attrs=stats.attrs,
         )
-        for step in range(stacked["n_particles"].shape[2])
-    ]

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_apm.mcmc.engine import engine_of
 from pymc_apm.mcmc.estimator import Array, Values, check_signature, copy_params
 from pymc_apm.mcmc.likelihood import Likelihood, format_values, noise_level
 from pymc_apm.mcmc.streams import SEED_LIMIT
@@ -31,6 +32,10 @@ class Probe:
     @property
     def where(self) -> str:
         return format_values(self._params)
+
+    def explain_zero(self, n: int) -> str:
+        engine = engine_of(self._likelihood.estimator)
+        return engine.explain_zero(self._params, n) if engine else ""
 
     def seeds(self, count: int) -> list[int]:
         return self._rng.integers(SEED_LIMIT, size=count).tolist()

@@ -1,5 +1,6 @@
 """One row per chain: what the tuning chose, and what it bought."""
 
+import html
 from typing import Any
 
 import arviz as az
@@ -9,6 +10,7 @@ import xarray as xr
 
 from pymc_apm.diagnostics import groups
 from pymc_apm.mcmc.estimator import Array
+from pymc_apm.mcmc.messages import from_flags
 
 
 def summary(idata: Any) -> pd.DataFrame:
@@ -30,14 +32,43 @@ def summary(idata: Any) -> pd.DataFrame:
         - ``estimator_calls``, ``zero_estimates``: totals after tuning;
         - ``ess_bulk``: the chain's least bulk ESS over the variables;
         - ``ess_per_call``: that over ``estimator_calls``;
-        - ``ess_per_second``: that over the wall time of the whole run, warm-up included, so that
-          the column sums to the run's rate.
+        - ``ess_per_second``: that over the chain's share of the run's wall time, warm-up
+          included, so that the column's mean is the rate of the whole run;
+        - ``warnings``: how many kinds of warning the chain gave.
+
+        The warnings themselves are printed under the table, and held in its
+        ``attrs["warnings"]``, a dict from their kind to their text.
     """
     draws = groups.posterior(idata)
     steps = groups.step_statistics(idata)
     ess = np.array([_least_ess(draws.sel(chain=[chain])) for chain in draws["chain"].values])
     tables = [_table(stats, ess) for stats in steps]
-    return tables[0] if len(tables) == 1 else pd.concat(dict(enumerate(tables)), names=["step"])
+    table = _Summary(
+        tables[0] if len(tables) == 1 else pd.concat(dict(enumerate(tables)), names=["step"])
+    )
+    table.attrs["warnings"] = from_flags(
+        int(np.bitwise_or.reduce(np.hstack([*map(_flags, steps)])))
+    )
+    return table
+
+
+class _Summary(pd.DataFrame):
+    """Shows the warnings under the table, which thus stays numeric and is not cut short."""
+
+    def _warnings(self) -> list[str]:
+        return [f"Warning: {text}" for text in self.attrs.get("warnings", {}).values()]
+
+    def to_string(self, buf: Any = None, **options: Any) -> Any:
+        text = super().to_string(buf, **options)
+        return text and "\n".join([text, *self._warnings()])
+
+    def _repr_html_(self) -> str | None:
+        table = super()._repr_html_()
+        return table and table + "".join(f"<p>{html.escape(line)}</p>" for line in self._warnings())
+
+
+def _flags(stats: xr.Dataset) -> Array:
+    return np.bitwise_or.reduce(stats["message_flags"].values.astype(np.int64), axis=1)
 
 
 def _table(stats: xr.Dataset, ess: Array) -> pd.DataFrame:
@@ -50,7 +81,8 @@ def _table(stats: xr.Dataset, ess: Array) -> pd.DataFrame:
         "zero_estimates": stats["zero_estimates"].sum("draw").values,
         "ess_bulk": ess,
         "ess_per_call": ess / np.maximum(calls, 1),
-        "ess_per_second": ess / stats.attrs.get("sampling_time", np.nan),
+        "ess_per_second": ess.size * ess / stats.attrs.get("sampling_time", np.nan),
+        "warnings": [int(flags).bit_count() for flags in _flags(stats)],
     }
     return pd.DataFrame(columns, index=pd.Index(stats["chain"].values, name="chain"))
 

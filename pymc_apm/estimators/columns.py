@@ -50,6 +50,13 @@ def is_missing(value: Any) -> bool:
         return True
 
 
+def one_column(values: Any) -> Any:
+    """Return the only column of a frame or a matrix, and anything else as it is."""
+    if getattr(values, "ndim", 1) != 2 or values.shape[1] != 1:
+        return values
+    return values.iloc[:, 0] if hasattr(values, "iloc") else values[:, 0]
+
+
 def row_name(values: Any, row: int) -> str:
     """Name a row by its position, and by its pandas index where that differs."""
     index = getattr(values, "index", None)

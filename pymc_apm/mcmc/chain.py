@@ -9,7 +9,7 @@ from pymc_apm.mcmc import optimal
 from pymc_apm.mcmc.epochs import Epochs
 from pymc_apm.mcmc.estimator import Array, Estimator
 from pymc_apm.mcmc.likelihood import Likelihood
-from pymc_apm.mcmc.messages import Outbox
+from pymc_apm.mcmc.messages import Outbox, to_flags
 from pymc_apm.mcmc.proposal import Proposal
 from pymc_apm.mcmc.settings import Settings
 from pymc_apm.mcmc.snapshot import pack, unpack
@@ -32,6 +32,7 @@ STATISTICS: dict[str, type] = {
     "log_likelihood_estimate": np.float64,
     "estimate_seed": np.int64,
     "estimate_particles": np.int64,
+    "message_flags": np.int64,
 }
 #: The ``estimate_seed`` of a correlated chain, whose estimates no single seed repeats.
 NO_SEED = -1
@@ -55,7 +56,10 @@ def _first_tuning(settings: Settings, position: Array) -> Tuning:
 class Chain:
     """A pseudo-marginal chain. Call `start` or `restore`, then `draw` repeatedly."""
 
-    def __init__(self, target: Target, estimator: Estimator, settings: Settings) -> None:
+    def __init__(
+        self, target: Target, estimator: Estimator, settings: Settings, flags: int = 0
+    ) -> None:
+        self.flags = flags  # of the warnings given before the run
         self.target = target
         self.settings = settings
         self.likelihood = Likelihood(estimator, target.describe)
@@ -139,6 +143,7 @@ class Chain:
             "log_likelihood_estimate": state.log_estimate,
             "estimate_seed": state.seed if state.normals is None else NO_SEED,
             "estimate_particles": state.n_particles,
+            "message_flags": self.flags | to_flags(self.outbox.sent),
         }
 
     def _adaptive_transition(self) -> bool:

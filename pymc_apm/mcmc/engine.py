@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from pymc_apm.mcmc.estimator import Array, Values
+from pymc_apm.mcmc.estimator import Array, Params, Values, copy_params
+from pymc_apm.mcmc.messages import Concerns
 
 
 class Engine(ABC):
@@ -17,6 +18,32 @@ class Engine(ABC):
     inputs: Values | None = None
     #: Fewer particles than this save no time.
     least_particles: int = 1
+    #: Whether the last bit of a parameter can change the whole estimate.
+    is_chaotic = False
+    #: While this is a list, each call adds its params to it.
+    heard: list[Params] | None = None
+    concerns: Concerns
+
+    def hear(self, params: Values) -> None:
+        """Note the params of a call, if anyone is listening."""
+        if self.heard is not None:
+            self.heard.append(copy_params(params))
+
+    @abstractmethod
+    def responses(self) -> list[Array]:
+        """Return the observations, in each form that a model might hold them in."""
+
+    @abstractmethod
+    def contents(self) -> dict[str, Any]:
+        """Return, by name, all the data and functions that an estimate depends on."""
+
+    def explain_zero(self, params: Values, n: int) -> str:
+        """Return a sentence on why the estimate is zero at ``params``, or nothing."""
+        return ""
+
+    def has_steady_stream(self) -> bool:
+        """Whether a seed gives the same random numbers under every supported NumPy and Numba."""
+        return True
 
     @abstractmethod
     def prepare(self, params: Values) -> None:

@@ -1,7 +1,11 @@
-"""What a chain tells the user while it runs. docs/troubleshooting.md has an entry for each."""
+"""What the user is told about a run. docs/troubleshooting.md has an entry for each message."""
 
+import logging
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
+
+log = logging.getLogger("pymc.apm")
 
 TEXTS = {
     "global_randomness": (
@@ -45,6 +49,36 @@ TEXTS = {
         "data decide it, but the chain seldom jumps over unlikely values. Start chains from other "
         "values with initvals, or sum over the parameter inside the estimator."
     ),
+    "data_twice": (
+        "The data may be counted twice: {holder} holds the same values as {source}. If both give "
+        "their likelihood, the posterior is too narrow: take {name!r} out of the model."
+    ),
+    "dropped_inputs": (
+        "A wrapped estimator does not get its own inputs: a {name} is called with other values of "
+        "{names} than its inputs define. It uses what your function passes to it. If that is "
+        "meant, ignore this; if not, give the expressions to the step's inputs= and pass them on."
+    ),
+    "time_order": (
+        "The index of observed looks like time and is not in rising order ({example}). The filter "
+        "reads the rows from the top. Unless that is the order of events, sort observed and any "
+        "covariates by .sort_index(); if it is, pass observed.to_numpy() to hide this message."
+    ),
+    "uneven_times": (
+        "The index of observed looks like time and has uneven gaps ({example}), but the filter "
+        "makes one transition per row. Add missing rows for the skipped times (.reindex or "
+        ".asfreq), or pass the gaps through inputs= and use them in transition."
+    ),
+    "other_worker": (
+        "A worker may run another likelihood: it holds other code or values for {names}. It has "
+        "probably imported an older version of your module. Restart the workers, and pass values "
+        "that you set at run time through inputs=."
+    ),
+    "uncompiled": (
+        "The particle filter runs in NumPy, which is slower, because Numba cannot compile it. In "
+        "{problem}\nUse only NumPy and math in the functions, pass tuples and not lists to "
+        "np.stack and its kin, and decorate helpers with numba.njit; or pass compile=False to "
+        "hide this message."
+    ),
     "try_correlation": (
         "N was tuned to {n}. If the likelihood is a product over many independent groups, "
         'correlation="auto" needs far fewer particles.'
@@ -52,6 +86,23 @@ TEXTS = {
 }
 #: Logged as information, not as a warning.
 ADVICE = {"try_correlation"}
+
+#: The warnings that a result keeps, each with its bit (fixed for good) and a text without figures.
+KEPT = {
+    "global_randomness": (0, "The estimator's randomness does not all come from rng."),
+    "frozen_randomness": (1, "The estimator ignores rng, so the posterior is not exact."),
+    "not_a_log": (2, "The estimator's values all lay between 0 and 1. Is its log missing?"),
+    "max_particles": (3, "N has reached max_particles, and the noise is above its target."),
+    "flat_noise": (4, "The noise does not fall as N grows."),
+    "short_warmup": (5, "Warm-up was too short to settle. Increase tune."),
+    "stuck": (6, "The chain is stuck on a lucky estimate for much of the run."),
+    "resting_integer": (7, "An integer parameter has not changed for hundreds of draws."),
+    "data_twice": (8, "The data may be counted twice, by the model and by the estimator."),
+    "dropped_inputs": (9, "A wrapped estimator does not get its own inputs."),
+    "time_order": (10, "The index of observed looks like time and is not in rising order."),
+    "uneven_times": (11, "The index of observed looks like time and has uneven gaps."),
+    "other_worker": (12, "A worker may run another likelihood than the caller holds."),
+}
 
 
 @dataclass
@@ -65,3 +116,22 @@ class Outbox:
         if kind not in self.sent:
             self.sent.append(kind)
             self.waiting.append([kind, TEXTS[kind].format(**details)])
+
+
+class Concerns(set[str]):
+    """The kinds of message given outside any chain, where they can be logged at once."""
+
+    def say(self, kind: str, **details: Any) -> None:
+        if kind not in self:
+            self.add(kind)
+            log.warning(TEXTS[kind].format(**details))
+
+
+def to_flags(kinds: Iterable[str]) -> int:
+    """Return the statistic ``message_flags`` for these kinds of message."""
+    return sum(1 << KEPT[kind][0] for kind in set(kinds) if kind in KEPT)
+
+
+def from_flags(flags: int) -> dict[str, str]:
+    """Return each kind of warning in ``flags``, with its text."""
+    return {kind: text for kind, (bit, text) in KEPT.items() if flags >> bit & 1}

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from pymc_apm.mcmc.engine import engine_of
 from pymc_apm.mcmc.estimator import Array
 from pymc_apm.mcmc.likelihood import EstimatorError
 from pymc_apm.mcmc.settings import Settings
@@ -30,11 +31,14 @@ def find_start(walker: Walker, position: Array, settings: Settings) -> State:
             break
         tuning.n_particles = min(8 * tuning.n_particles, largest)
         tries = max(tries // 3, _FEWEST_TRIES)
-    outside = walker.target.evaluate(position)[0] == -np.inf
+    log_prior, params = walker.target.evaluate(position)
+    outside, engine = log_prior == -np.inf, engine_of(walker.likelihood.estimator)
+    reason = engine.explain_zero(params, tuning.n_particles) if engine and not outside else ""
     raise EstimatorError(
         "No finite estimate was found at or near the starting point "
         f"({walker.target.describe(position)}), with up to N={tuning.n_particles}: "
         + ("the prior is zero there. " if outside else "the estimator returned -inf every time. ")
+        + (reason and f"{reason} ")
         + "Pass initvals where the data are plausible or a larger n_particles, and check that "
         "the estimator works in log space, so that small weights do not round to zero."
     )

@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
+import numpy as np
+
 from pymc_apm.mcmc.estimator import Array, Params
 from pymc_apm.mcmc.likelihood import Likelihood
 from pymc_apm.mcmc.proposal import BLOCK, Move, Proposal
@@ -14,9 +16,9 @@ from pymc_apm.mcmc.streams import Stream
 PRIOR_GUARD = 100.0
 
 
-def nearest_integer(carrier: Any) -> Any:
-    """Return the integers that real numbers stand for, in NumPy or in PyTensor."""
-    return (carrier + 0.5) // 1
+def nearest_integer(carrier: Any, floor: Any = np.floor) -> Any:
+    """Return the integers that real numbers stand for."""
+    return floor(carrier + 0.5)
 
 
 class Target(Protocol):

@@ -17,9 +17,12 @@ _RESTING_DRAWS = 300
 
 def audit(walker: Walker, outbox: Outbox) -> None:
     """Check that the estimate depends on its seed, and on nothing else."""
-    state = walker.state
-    if not same_estimate(walker.repeat(state).log_estimate, state.log_estimate):
-        outbox.send("global_randomness")
+    state = walker.repeat(walker.state)
+    if not same_estimate(state.log_estimate, walker.state.log_estimate):
+        # The carried estimate may date from other versions of the libraries, so ask once more.
+        again = (walker.repeat(state).log_estimate for _ in range(5))
+        if not all(same_estimate(value, state.log_estimate) for value in again):
+            outbox.send("global_randomness")
     elif walker.tuning.sigma_hat <= NOISELESS and state.normals is None:
         if engine_of(walker.likelihood.estimator):
             return

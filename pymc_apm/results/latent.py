@@ -1,5 +1,6 @@
 """Latent draws, from repeating the estimates that a chain accepted."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,8 @@ import xarray as xr
 
 from pymc_apm.mcmc.chain import NO_SEED
 from pymc_apm.mcmc.engine import Engine
-from pymc_apm.results.replay import FOREIGN, Replay
+from pymc_apm.mcmc.messages import log
+from pymc_apm.results.replay import Replay
 
 
 def sample_latent(idata: Any, step: Any, random_seed: Any = None) -> xr.DataArray:
@@ -38,7 +40,7 @@ def sample_latent(idata: Any, step: Any, random_seed: Any = None) -> xr.DataArra
         used ``correlation``.
     """
     replay = Replay(idata, step, Engine, "a ParticleFilter or RandomEffects")
-    seeds, sizes = replay.column("estimate_seed"), replay.column("estimate_particles")
+    seeds = replay.column("estimate_seed")
     if (seeds == NO_SEED).any():
         raise ValueError(
             "sample_latent cannot repeat the estimates of a run with correlation, as each depends "
@@ -47,17 +49,15 @@ def sample_latent(idata: Any, step: Any, random_seed: Any = None) -> xr.DataArra
     rng = np.random.default_rng(random_seed)
     latent = []
     for chain, draws in replay.stays():
-        first = (chain, draws[0])
-        estimate, picked = replay.engine.draw_latent(
-            replay.params(*first),
-            int(sizes[first]),
-            replay.generator(int(seeds[first])),
-            len(draws),
-            rng,
-        )
-        if not replay.matches(estimate, *first):
-            raise ValueError(FOREIGN.format("its likelihood estimates cannot be repeated"))
-        latent.append(picked)
+        pick = functools.partial(replay.engine.draw_latent, count=len(draws), choice=rng)
+        latent.append(replay.repeat(chain, draws[0], pick))
     values = np.concatenate(latent)
+    if (undefined := np.isnan(values).reshape(*values.shape[:2], -1).any(axis=2)).any():
+        t = int(undefined.any(axis=0).argmax())
+        log.warning(
+            "%d of the %d latent paths hold NaN, first at time index t=%d, where %s returned it. "
+            "Look there for a root or a log of a negative number.",
+            *(undefined.any(axis=1).sum(), len(values), t, "transition" if t else "initial"),
+        )
     values = values.reshape(*seeds.shape, *values.shape[1:])
     return replay.labelled(values, replay.engine.latent_coords()).rename("latent")

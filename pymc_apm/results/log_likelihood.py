@@ -8,7 +8,7 @@ import xarray as xr
 from pymc_apm.diagnostics import groups
 from pymc_apm.estimators.effects.engine import EffectsEngine
 from pymc_apm.mcmc.chain import NO_SEED
-from pymc_apm.results.replay import FOREIGN, Replay
+from pymc_apm.results.replay import NOT_REPEATED, Replay
 from pymc_apm.step.borrowed import add_group
 
 
@@ -21,7 +21,8 @@ def add_log_likelihood(idata: Any, step: Any) -> Any:
     Parameters
     ----------
     idata : InferenceData or DataTree
-        The result of the run. It gains the variable ``"groups"`` in its ``log_likelihood`` group.
+        The result of the run. It gains the variable ``"groups"`` in its ``log_likelihood`` group;
+        read it as ``idata.log_likelihood["groups"]``, since a DataTree has such an attribute.
     step : APM or PM
         The step of that run, or one built the same way.
 
@@ -37,7 +38,7 @@ def add_log_likelihood(idata: Any, step: Any) -> Any:
     ]
     values = np.reshape(rows, (*seeds.shape, -1))
     if not (replay.is_near(values.sum(axis=2)) if seeds[0, 0] == NO_SEED else replay.repeats(0, 0)):
-        raise ValueError(FOREIGN.format("its likelihood estimates cannot be repeated"))
+        raise ValueError(NOT_REPEATED)
     by_group = replay.labelled(values, replay.engine.latent_coords(only_observed=True))
     dataset = groups.group(idata, "log_likelihood") or xr.Dataset()
     add_group(idata, "log_likelihood", dataset.assign(groups=by_group))

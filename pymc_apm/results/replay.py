@@ -2,22 +2,24 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from pymc_apm.diagnostics import groups
 from pymc_apm.mcmc.estimator import Array, Params, copy_params
 from pymc_apm.mcmc.likelihood import noise_level
 from pymc_apm.mcmc.streams import Reseeder
+from pymc_apm.results.labels import storable
 from pymc_apm.step.core import core_of
 
 FOREIGN = (
     "This result does not come from this step: {}. Pass the step, with the data, that made it."
 )
+NOT_REPEATED = FOREIGN.format("its likelihood estimates cannot be repeated")
+_MOST_NUDGES = 400
 
 
 class Replay:
@@ -27,46 +29,80 @@ class Replay:
         core = core_of(step)
         if core is None or not isinstance(core.engine, kind):
             raise TypeError(f"step must be the APM or PM step of the run, holding {needs}.")
-        self.estimator, self.engine = core.estimator, core.engine
+        self.estimator: Any = core.estimator
+        self.engine: Any = core.engine
         self.draws = groups.posterior(idata)
-        self._steps = groups.step_statistics(idata)
-        expected = core.default_values()
-        self._values = {}
-        for rv in core.target.visible_variables():
-            if rv.name not in self.draws:
-                raise ValueError(FOREIGN.format(f"its posterior has no {rv.name!r}"))
-            values = self._values[rv.name] = (
-                self.draws[rv.name].transpose("chain", "draw", ...).values
-            )
-            if values.shape[2:] != expected[rv.name].shape:
-                raise ValueError(FOREIGN.format(f"{rv.name!r} has another shape"))
+        steps = groups.step_statistics(idata)
+        expected, self._target = core.default_values(), core.target
+        self._positions = next((p for p in map(core.positions_in, steps) if p is not None), None)
+        self._values = self._read(expected)
         # Inputs are recomputed from rounded values, and must agree only as far as those allow.
         single = any(values.dtype == np.float32 for values in self._values.values())
         self._tolerance = 1e-5 if single else 1e-10
         self._params_at = core.target.params_function(expected)
         self.generator = Reseeder()
-        self.stats = self._steps[0]
-        for stats in self._steps[1:]:
+        self.stats = steps[0]
+        for stats in steps[1:]:
             if not self.repeats(0, 0):
                 self.stats = stats
 
+    def _read(self, expected: dict[str, Array]) -> dict[str, Array]:
+        names = [rv.name for rv in self._target.visible_variables()]
+        if missing := [name for name in names if name not in self.draws]:
+            if self._positions is not None:
+                return {}
+            raise ValueError(
+                f"The posterior lacks {missing}, which the estimator needs. If they were left out "
+                "by var_names=, sample again with them; otherwise pass the step of this run."
+            )
+        values = {name: self.draws[name].transpose("chain", "draw", ...).values for name in names}
+        for name in names:
+            if values[name].shape[2:] != expected[name].shape:
+                raise ValueError(FOREIGN.format(f"{name!r} has another shape"))
+        return values
+
     def params(self, chain: int, draw: int) -> Params:
-        return self._params_at({name: rows[chain, draw] for name, rows in self._values.items()})
+        """Return the best guess at the params of a draw."""
+        return next(self._guesses(chain, draw))
 
-    def column(self, name: str) -> Array:
-        return self.stats[name].values
+    def _guesses(self, chain: int, draw: int) -> Iterator[Params]:
+        """Yield the params from the chain's own position, from the posterior, then nearby ones."""
+        values = {name: rows[chain, draw] for name, rows in self._values.items()}
+        stored = self._params_at(values) if values else None
+        if self._positions is not None:
+            exact = self._target.evaluate(self._positions[chain, draw])[1]
+            if stored is None or (
+                exact and all(np.allclose(exact[k], stored[k], 1e-4, 1e-6, True) for k in stored)
+            ):
+                yield exact
+        if stored is not None:
+            yield stored
+            if self.engine.is_chaotic:  # a result without positions, or from other versions
+                model = self._target.model
+                moved = [name for name in values if model.rvs_to_transforms[model[name]]]
+                yield from map(
+                    self._params_at, itertools.islice(_nudged(values, moved), _MOST_NUDGES)
+                )
 
-    def matches(self, estimate: float, chain: int, draw: int) -> bool:
-        stored = self.column("log_likelihood_estimate")[chain, draw]
-        return math.isclose(estimate, stored, rel_tol=self._tolerance, abs_tol=self._tolerance)
+    def repeat(self, chain: int, draw: int, run: Callable[..., tuple[float, Any]]) -> Any:
+        """Return what ``run(params, n, rng)`` gives beside the estimate stored with a draw."""
+        seed, n = (int(self.column(f"estimate_{k}")[chain, draw]) for k in ("seed", "particles"))
+        stored, tolerance = self.column("log_likelihood_estimate")[chain, draw], self._tolerance
+        for params in self._guesses(chain, draw):
+            estimate, result = run(copy_params(params), n, self.generator(seed))
+            if math.isclose(estimate, stored, rel_tol=tolerance, abs_tol=tolerance):
+                return result
+        raise _NotRepeated(NOT_REPEATED)
 
     def repeats(self, chain: int, draw: int) -> bool:
         """Whether the estimator gives the stored estimate again."""
-        seed, n = (
-            int(self.column(f"estimate_{key}")[chain, draw]) for key in ("seed", "particles")
-        )
-        estimate = self.estimator(copy_params(self.params(chain, draw)), n, self.generator(seed))
-        return self.matches(estimate, chain, draw)
+        try:
+            return self.repeat(chain, draw, lambda *call: (self.estimator(*call), True))
+        except _NotRepeated:
+            return False
+
+    def column(self, name: str) -> Array:
+        return self.stats[name].values
 
     def is_near(self, exact: Array) -> bool:
         """Whether the stored estimates lie as close to ``exact`` as their noise allows."""
@@ -85,9 +121,29 @@ class Replay:
     def labelled(self, values: Array, coords: dict[str, Any]) -> xr.DataArray:
         ((name, labels),) = coords.items()
         extra = ["state"] + [f"state_{axis}" for axis in range(1, values.ndim - 3)]
-        index = pd.Index(labels, tupleize_cols=False).to_numpy()
         return xr.DataArray(
             values,
             dims=("chain", "draw", name, *extra[: values.ndim - 3]),
-            coords={"chain": self.draws["chain"], "draw": self.draws["draw"], name: index},
+            coords={
+                "chain": self.draws["chain"],
+                "draw": self.draws["draw"],
+                name: storable(labels),
+            },
         )
+
+
+class _NotRepeated(ValueError):
+    """No guess at a draw's params gives its estimate."""
+
+
+def _nudged(values: dict[str, Array], names: list[str]) -> Iterator[dict[str, Array]]:
+    """Yield ``values`` with those named moved in their last bits, the smallest moves first."""
+    cells = [(name, index) for name in names for index in np.ndindex(values[name].shape)]
+    moves = [(cell, way) for cell in cells for way in (-np.inf, np.inf)]
+    for count in range(1, 9):
+        for chosen in itertools.combinations_with_replacement(moves, count):
+            if len(set(chosen)) == len({cell for cell, _ in chosen}):  # none there and back
+                nudged = {name: np.array(value) for name, value in values.items()}
+                for (name, index), way in chosen:
+                    nudged[name][index] = np.nextafter(nudged[name][index], way)
+                yield nudged

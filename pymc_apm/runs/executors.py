@@ -12,7 +12,8 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from pymc_apm.runs.segments import Segment, Task, advance, advance_pickled
+from pymc_apm.runs import parcel
+from pymc_apm.runs.segments import Segment, Task, advance
 from pymc_apm.step.core import Core
 
 Submit = Callable[[Task], Future[Segment]]
@@ -35,6 +36,12 @@ def _run_here(core: Core, task: Task) -> Future[Segment]:
     return future
 
 
+def _advance_packed(packed: bytes, task: Task) -> Segment:
+    """`advance` on a worker. It leaves nothing behind that matters, so it can be run again."""
+    core, differing = parcel.unpack(packed)
+    return advance(core, task, differing)
+
+
 def _become_worker() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the main process to handle
     threadpool_limits(1)
@@ -50,14 +57,14 @@ def _become_worker() -> None:
 def submitter(core: Core, executor: Any, cores: int) -> Iterator[Submit]:
     """Yield a function that starts a task. The user's executor is left running."""
     if executor is not None:
-        yield functools.partial(executor.submit, advance_pickled, core.pickled())
+        yield functools.partial(executor.submit, _advance_packed, parcel.pack(core))
     elif cores == 1:
         with threadpool_limits(1):
             yield functools.partial(_run_here, core)
     else:
-        pickled_core = core.pickled()
+        packed = parcel.pack(core)
         pool = ProcessPoolExecutor(cores, initializer=_become_worker)
         try:
-            yield lambda task: pool.submit(advance_pickled, pickled_core, task)
+            yield lambda task: pool.submit(_advance_packed, packed, task)
         finally:
             pool.shutdown(wait=False, cancel_futures=True)

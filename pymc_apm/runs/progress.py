@@ -28,5 +28,7 @@ class ChainProgress(progress.Progress):
     def show(self, chain: int, segment: Segment) -> None:
         latest = {name: values[-1] for name, values in segment.columns.items()}
         latest["accept_rate"] = segment.columns["accept_rate"][-200:].mean()
-        stats = "  ".join(f"{heading} {latest[name]:{style}}" for name, heading, style in COLUMNS)
+        stats = "  ".join(
+            f"{heading} {latest[name]:{style}}" for name, heading, style, _ in COLUMNS
+        )
         self.update(self._lines[chain], completed=min(segment.stop, self._total), stats=stats)

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ def sample(
     draws: int = 1000,
     *,
     step: Any,
-    tune: int = 1000,
+    tune: int | None = 1000,
     chains: int | None = None,
     cores: int | None = None,
     random_seed: Any = None,
@@ -64,7 +65,10 @@ def sample(
         If the folder holds another run, is damaged, is in use, or cannot be written to.
     """
     core = _checked_core(step)
-    draws, tune = whole_number("draws", draws), whole_number("tune", tune, least=0)
+    draws, tune = (
+        whole_number("draws", draws),
+        whole_number("tune", 1000 if tune is None else tune, least=0),
+    )
     chains = None if chains is None else whole_number("chains", chains)
     cores = (
         min(4, (os.cpu_count() or 2) // 2 or 1) if cores is None else whole_number("cores", cores)
@@ -78,6 +82,9 @@ def sample(
         starts = borrowed.chain_starts(core.target, chains, random_seed, initvals)
         records = [Record(key, point) for key, point in starts]
         core.bind(records[0].point)
+        core.check_data()
+        if store:
+            store.witness = identity.Witness(core)
         if store and plan:
             _resume(store, plan, core, records, tune, random_seed is not None, initvals is not None)
         elif store:
@@ -89,11 +96,14 @@ def sample(
             with executors.submitter(core, executor, cores) as submit:
                 scheduler.run(submit, progressbar, longest_segment=10.0 if executor else 0.5)
         except KeyboardInterrupt:
-            records = [record for record in records if record.done > tune]
-            if not records:
+            kept = [chain for chain, record in enumerate(records) if record.done > tune]
+            if not kept:
                 raise
+            records = [records[chain] for chain in kept]
+            if isinstance(initvals, Sequence):
+                initvals = [initvals[chain] for chain in kept]
     return borrowed.build_result(
-        core.target,
+        core,
         [join(record.segments).columns for record in records],
         initvals=initvals,
         draws=min(draws, *(record.done - tune for record in records)),
@@ -143,12 +153,15 @@ def _resume(
     identity.compare(plan["settings"], current["settings"])
     if has_seed and plan["keys"] != current["keys"]:
         identity.refuse("its random_seed differs")
-    if has_initvals and not np.allclose(plan["starts"], current["starts"], rtol=1e-10, atol=0):
+    if has_initvals and not np.allclose(plan["starts"], current["starts"], rtol=1e-6, atol=1e-12):
         identity.refuse("its initvals differ")
     for chain, record in enumerate(records):
         record.key = plan["keys"][chain]
         record.point = record.point | core.target.unflatten(plan["starts"][chain])
         record.segments = store.read_chain(chain, record.key)
         record.saved = len(record.segments)
-        if record.segments:
-            identity.verify(core.new_chain(record.point), join(record.segments))
+    started = [record for record in records if record.segments]
+    if started:
+        identity.verify(
+            core, started[0].point, [record.segments for record in started], tune, store.witness
+        )

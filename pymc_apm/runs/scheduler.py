@@ -5,15 +5,13 @@ import time
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from dataclasses import dataclass, field
 
-from pymc_apm.mcmc.messages import ADVICE
+from pymc_apm.mcmc.messages import ADVICE, log
 from pymc_apm.runs.checkpoints.archive import CheckpointError
 from pymc_apm.runs.checkpoints.folder import Checkpoint
 from pymc_apm.runs.executors import Submit
 from pymc_apm.runs.progress import ChainProgress
 from pymc_apm.runs.segments import Segment, Task, join
 from pymc_apm.step.target import Point
-
-_log = logging.getLogger("pymc.apm")
 
 
 @dataclass
@@ -100,7 +98,7 @@ class Scheduler:
         for kind, text in segment.messages:
             if kind not in self._said:
                 self._said.add(kind)
-                _log.log(logging.INFO if kind in ADVICE else logging.WARNING, text)
+                log.log(logging.INFO if kind in ADVICE else logging.WARNING, text)
 
     def _save(self) -> None:
         for chain, record in enumerate(self.records):

@@ -1,12 +1,10 @@
 """A stretch of one chain: the unit that workers compute and checkpoints store."""
 
-import functools
-import threading
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-import cloudpickle
 import numpy as np
 
 from pymc_apm.mcmc.chain import STATISTICS
@@ -23,6 +21,7 @@ class Segment:
     columns: dict[str, Array]  # "position" and the statistics
     snapshot: dict[str, Any]
     messages: list[list[str]] = field(default_factory=list)
+    origin: dict[str, Any] | None = None  # the versions and the data, as a checkpoint noted them
 
     @property
     def stop(self) -> int:
@@ -53,13 +52,19 @@ class Task:
     seconds: float  # decides only where the segment ends, never what it holds
 
 
-def advance(core: Core, task: Task) -> Segment:
-    """Compute at least one draw, and more until the task's time is up."""
+def advance(core: Core, task: Task, differing: Sequence[str] = ()) -> Segment:
+    """Compute at least one draw, and more until the task's time is up.
+
+    ``differing`` names what this worker holds in another version than the caller.
+    """
     chain = core.new_chain(task.point)
     if task.snapshot is None:
         chain.start(core.target.flatten(task.point), task.key)
     else:
         chain.restore(task.snapshot)
+        chain.update_prior()  # another version of PyMC may round it differently
+    if differing:
+        chain.outbox.send("other_worker", names=", ".join(differing[:5]))
     deadline = time.monotonic() + task.seconds
     positions, rows = [], []
     for draw in range(task.start, task.total):
@@ -76,18 +81,3 @@ def advance(core: Core, task: Task) -> Segment:
     return Segment(
         task.start, {"position": np.array(positions), **columns}, chain.snapshot(), messages
     )
-
-
-_LOADING = threading.Lock()
-
-
-@functools.lru_cache(maxsize=16)
-def _load(pickled_core: bytes, thread: int) -> Core:
-    """Keep the unpickled step between segments; each thread of a worker needs its own."""
-    with _LOADING:
-        return cloudpickle.loads(pickled_core)
-
-
-def advance_pickled(pickled_core: bytes, task: Task) -> Segment:
-    """`advance` on a worker. It leaves nothing behind that matters, so it can be run again."""
-    return advance(_load(pickled_core, threading.get_ident()), task)

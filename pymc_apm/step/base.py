@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import field
-from typing import Any, ClassVar
+from typing import Any
 
 from pymc.model import modelcontext
 from pymc.stats.convergence import SamplerWarning
 from pymc.step_methods.compound import BlockedStep, StepMethodState
 from pymc.step_methods.state import dataclass_state
 from pymc.util import get_random_generator
+from rich.console import Console
 from rich.progress import TextColumn
 from rich.table import Column
 
@@ -21,8 +22,13 @@ from pymc_apm.step.core import Core
 from pymc_apm.step.notices import Notices
 from pymc_apm.step.target import ModelTarget, Point
 
-#: Statistic, heading and format of each column in the progress bar.
-COLUMNS = (("n_particles", "N", ".0f"), ("sigma_hat", "σ̂", ".2f"), ("accept_rate", "Accept", ".2f"))
+#: Statistic, heading, format and width of each column in the progress bar.
+COLUMNS = (
+    ("n_particles", "N", ".0f", 6),
+    ("sigma_hat", "σ̂", ".2f", 5),
+    ("accept_rate", "Accept", ".2f", 6),
+)
+_PYMC_WIDTH = 70  # what PyMC's own columns need
 
 
 @dataclass_state
@@ -36,7 +42,7 @@ class PseudoMarginalState(StepMethodState):
 class PseudoMarginalStep(BlockedStep):
     """What `PM` and `APM` share: all but their arguments."""
 
-    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
+    stats_dtypes_shapes: dict[str, Any] = {  # noqa: RUF012
         **{name: (dtype, []) for name, dtype in STATISTICS.items()},
         "warning": (SamplerWarning, None),
     }
@@ -63,7 +69,12 @@ class PseudoMarginalStep(BlockedStep):
         self._notices = Notices()
         self._reset(rng, driven=False)
         # Compiling here, before PyMC starts its workers, serves every chain.
-        self._core.bind(model.initial_point(random_seed=0))
+        self._core.set_up()
+        shapes: dict[str, Any] = {
+            name: (dtype, []) for name, dtype in self._core.statistics.items()
+        }
+        self.stats_dtypes_shapes = shapes | {"warning": (SamplerWarning, None)}
+        self.stats_dtypes = [{name: kind[0] for name, kind in self.stats_dtypes_shapes.items()}]
 
     def _reset(self, rng: Any, *, driven: bool) -> None:
         self.rng = get_random_generator(rng, copy=not driven)
@@ -102,6 +113,7 @@ class PseudoMarginalStep(BlockedStep):
             stats["warning"] = self._wrap(*chain.outbox.waiting.pop(0))
         if chain.walker.state is not self._returned_state:
             self._remember(chain)
+        stats.update(self._position_stats)
         point = dict(point)
         for name, value in self._returned.items():
             point[name] = value.copy()
@@ -110,8 +122,10 @@ class PseudoMarginalStep(BlockedStep):
     def _remember(self, chain: Chain) -> None:
         self._returned_state = state = chain.walker.state
         self._returned = self._core.target.unflatten(state.position)
+        self._position_stats = self._core.position_statistics(state.position)
 
     def _begin(self, point: Point) -> Chain:
+        self._core.check_data()  # which may have changed since the step was made
         chain = self._core.new_chain(point)
         if self._pending is None:
             chain.start(self._core.target.flatten(point), draw_key(self.rng))
@@ -126,6 +140,8 @@ class PseudoMarginalStep(BlockedStep):
 
     def _move_to(self, chain: Chain, point: Point, name: str) -> None:
         if self._driven:
+            model = self._core.model
+            name = next(model.values_to_rvs[v].name for v in self.vars if v.name == name)
             raise ValueError(
                 f"Another step method moved {name!r}, which {type(self).__name__} owns. It cannot "
                 "see the estimated likelihood, so the posterior would be wrong. Give each "
@@ -157,15 +173,19 @@ class PseudoMarginalStep(BlockedStep):
     # columns go; if only one is, the other must do no harm alone.
     @staticmethod
     def _progressbar_config(n_chains: int = 1, **_: Any) -> tuple[list[Any], dict[str, Any]]:
-        columns = [
-            TextColumn(f"{{task.fields[{name}]:{style}}}", table_column=Column(heading, ratio=1))
-            for name, heading, style in COLUMNS
-        ]
-        return columns, {name: [0] * n_chains for name, _, _ in COLUMNS}
+        # PyMC shares out the width evenly, so a column too many would cut its times short.
+        columns: list[Any] = []
+        room = Console().width - _PYMC_WIDTH
+        for name, heading, style, width in COLUMNS:
+            room -= width + 3
+            if room >= 0 or not columns:
+                text = f"{{task.fields[{name}]:{style}}}"
+                columns.append(TextColumn(text, table_column=Column(heading, width=width)))
+        return columns, {name: [0] * n_chains for name, *_ in COLUMNS}
 
     @staticmethod
     def _make_progressbar_update_functions(*_: Any, **__: Any) -> tuple[Callable[..., Any]]:
         def update(stats: dict[str, Any]) -> dict[str, Any]:
-            return {name: stats.get(name, 0) for name, _, _ in COLUMNS}
+            return {name: stats.get(name, 0) for name, *_ in COLUMNS}
 
         return (update,)

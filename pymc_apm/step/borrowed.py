@@ -5,7 +5,7 @@ it. Seeding and the result then match ``pm.sample`` in any version, through publ
 """
 
 import warnings
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -15,6 +15,7 @@ from pymc.step_methods.compound import BlockedStep, StepMethodState
 from pymc_apm.mcmc.chain import STATISTICS
 from pymc_apm.mcmc.estimator import Array
 from pymc_apm.mcmc.streams import draw_key
+from pymc_apm.step.core import Core
 from pymc_apm.step.target import ModelTarget, Point
 
 
@@ -56,17 +57,16 @@ class _Listener(_StandIn):
 
 
 class _Player(_StandIn):
-    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
-        name: (dtype, []) for name, dtype in STATISTICS.items()
-    }
-    target: ModelTarget
+    core: Core
     chains: list[dict[str, Array]]
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         columns, draw = self.chains[self.chain], self.draw
         self.draw += 1
         stats = {name: columns[name][draw] for name in STATISTICS}
-        return point | self.target.unflatten(columns["position"][draw]), [stats]
+        position = columns["position"][draw]
+        stats |= self.core.position_statistics(position)
+        return point | self.core.target.unflatten(position), [stats]
 
 
 def chain_starts(
@@ -87,7 +87,7 @@ def chain_starts(
 
 
 def build_result(
-    target: ModelTarget,
+    core: Core,
     chains: list[dict[str, Array]],
     *,
     initvals: Any,
@@ -97,8 +97,11 @@ def build_result(
     discard_tuned_samples: bool,
 ) -> Any:
     """Return what ``pm.sample`` would have, from each chain's positions and statistics."""
+    target = core.target
     player = _Player(target.owned, model=target.model)
-    player.target, player.chains = target, chains
+    player.core, player.chains = core, chains
+    player.stats_dtypes = [core.statistics]
+    player.stats_dtypes_shapes = {name: (dtype, []) for name, dtype in core.statistics.items()}
     idata = player.run(
         target.model,
         draws=draws,

@@ -1,15 +1,44 @@
 """Compiled PyTensor functions at the least cost per call."""
 
+import contextlib
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import pytensor
 from pymc.pytensorf import compile as compile_graph
+from pytensor.compile.mode import Mode
+from pytensor.graph.traversal import io_toposort
+from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor.basic import MakeVector, ScalarFromTensor
+from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
+from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
+from pytensor.tensor.subtensor import AdvancedSubtensor, Subtensor
+
+_ARITHMETIC = (Elemwise, DimShuffle, CAReduce, CheckAndRaise, MakeVector, ScalarFromTensor)
+_FIRST_INPUT_IS_DATA = (Reshape, SpecifyShape, Subtensor, AdvancedSubtensor)
+
+
+def _may_index_by(inputs: list[Any], outputs: list[Any]) -> bool:
+    """Whether a whole number that depends on ``inputs`` may serve as an index or a size."""
+    moving = set(inputs)
+    for node in io_toposort([], outputs):
+        if isinstance(node.op, Shape | Shape_i) or moving.isdisjoint(node.inputs):
+            continue
+        moving.update(node.outputs)
+        if isinstance(node.op, _ARITHMETIC):
+            continue
+        used = node.inputs[isinstance(node.op, _FIRST_INPUT_IS_DATA) :]
+        if any(item in moving and "int" in getattr(item.type, "dtype", "") for item in used):
+            return True
+        inner = getattr(node.op, "inner_outputs", None)
+        if inner and _may_index_by(list(node.op.inner_inputs), list(inner)):
+            return True
+    return False
 
 
 class CompiledFunction:
-    """A function of arrays that returns fresh arrays, compiled with Numba where that works.
+    """A function of arrays that returns fresh arrays, compiled with Numba where that is safe.
 
     ``example`` holds arguments for a first call, which is when Numba really compiles.
     """
@@ -24,11 +53,16 @@ class CompiledFunction:
         with model, exact, warnings.catch_warnings():
             warnings.filterwarnings("ignore", message=".*(object mode|Cannot cache|contiguous).*")
             options = {"on_unused_input": "ignore", "trust_input": True}
-            try:
-                self._function = compile_graph(inputs, outputs, mode="NUMBA", **options)
-                self._function(*example)
-            except Exception:  # an Op without Numba support; a real error will recur in the run
-                self._function = compile_graph(inputs, outputs, **options)
+            self._function: Any = None
+            # Numba's indexing does not always check its bounds, and would write past an array.
+            if not _may_index_by(inputs, outputs):
+                # An Op may lack Numba support; a real error will recur in the run.
+                with contextlib.suppress(Exception):
+                    function = compile_graph(inputs, outputs, mode="NUMBA", **options)
+                    function(*example)
+                    self._function = function
+            if self._function is None:
+                self._function = compile_graph(inputs, outputs, mode=Mode("cvm"), **options)
         self._explicit = len(inputs)
 
     def __reduce__(self) -> tuple[Any, ...]:

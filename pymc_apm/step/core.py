@@ -1,16 +1,21 @@
 """The one interface through which the other rooms use a step."""
 
+import re
 from typing import Any
 
 import cloudpickle
 import numpy as np
 
-from pymc_apm.mcmc.chain import Chain
+from pymc_apm.estimators.captured import as_numbers, captured
+from pymc_apm.mcmc.chain import STATISTICS, Chain
 from pymc_apm.mcmc.engine import engine_of
-from pymc_apm.mcmc.estimator import Estimator, Params, Values
+from pymc_apm.mcmc.estimator import Array, Estimator, Params, Values
+from pymc_apm.mcmc.messages import Concerns, to_flags
 from pymc_apm.mcmc.settings import Settings
 from pymc_apm.step.arguments import check_dimension
+from pymc_apm.step.shared_data import check_data, observed_data
 from pymc_apm.step.target import ModelTarget, Point
+from pymc_apm.step.wrapped import check_wrapped
 
 
 class Core:
@@ -22,12 +27,74 @@ class Core:
         self.estimator = estimator
         self.engine = engine_of(estimator)
         self.settings = settings
+        self._concerns = Concerns()
+        self._engines = [self.engine] if self.engine else []  # wrapped ones too, once checked
+        self._position_names: list[str] = []
+
+    def set_up(self) -> None:
+        """Compile, and refuse what would give a wrong posterior."""
+        point = self.model.initial_point(random_seed=0)
+        self.bind(point)
+        self.check_data()
+        if not self.engine:
+            check_wrapped(self.target, point, self.estimator, self._engines, self._concerns)
+        elif self.engine.is_chaotic:
+            names = (re.sub(r"\W+", "_", name).strip("_") for name in self.target.place_names())
+            self._position_names = [f"position_{at}_{name}" for at, name in enumerate(names)]
+
+    def check_data(self) -> None:
+        """Refuse data that the model and the estimator both hold."""
+        holdings = []
+        if not self.engine:
+            found = list(captured(self.estimator))
+            self._engines = [engine for _, value in found if (engine := engine_of(value))]
+            holdings = [(name, data) for name, v in found if (data := as_numbers(v)) is not None]
+        check_data(self.model, self._engines, holdings, self.target.inputs, self._concerns)
+
+    @property
+    def statistics(self) -> dict[str, type]:
+        """The name and type of each statistic of a draw."""
+        return STATISTICS | dict.fromkeys(self._position_names, np.float64)
+
+    def position_statistics(self, position: Array) -> dict[str, float]:
+        """Return the statistics that let a chaotic estimate be repeated to the last bit.
+
+        The posterior will not do for that: PyMC transforms its draws with other rounding.
+        """
+        names = self._position_names
+        values = position.tolist() if position.size == len(names) else [np.nan] * len(names)
+        return dict(zip(names, values, strict=True))
+
+    def positions_in(self, stats: Any) -> Array | None:
+        """Undo `position_statistics` for a whole result, as (chain, draw, place), if it can."""
+        names = self._position_names
+        if len(names) != self.target.dimension or not all(name in stats for name in names):
+            return None
+        positions = np.stack([stats[name].transpose("chain", "draw").values for name in names], -1)
+        return positions if np.isfinite(positions).all() else None
+
+    def holdings(self) -> dict[str, Any]:
+        """Return, by name, all the data and functions that the estimator can be seen to use."""
+        found, queue = {}, [("estimator", self.estimator)]
+        for name, subject in queue:
+            for key, value in captured(subject, name):
+                if engine := engine_of(value):
+                    parts = engine.contents().items()
+                    queue += [(f"{key}'s {part}", item) for part, item in parts if len(queue) < 999]
+                else:
+                    found[key if key == name else f"{key} in {name}"] = value
+        return found
+
+    def contents(self) -> dict[str, Array]:
+        """Return, by name, the data of the model and of the estimator."""
+        held = {name: as_numbers(value) for name, value in self.holdings().items()}
+        return observed_data(self.model) | {k: v for k, v in held.items() if v is not None}
 
     def bind(self, point: Point) -> None:
         """Follow the model and its data as they are now, and compile what that needs."""
         target = self.target
         target.bind(point)
-        check_dimension(self.settings, [value.name for value in target.owned], target.dimension)
+        check_dimension(self.settings, [rv.name for rv in target.variables], target.dimension)
         if self.engine:
             log_prior, params = target.evaluate(target.flatten(point))
             if log_prior > -np.inf:
@@ -36,12 +103,8 @@ class Core:
     def new_chain(self, point: Point) -> Chain:
         """Return a chain that has yet to be started or restored."""
         self.bind(point)
-        return Chain(self.target, self.estimator, self.settings)
-
-    def pickled(self) -> bytes:
-        """Return this core as it is sent to a worker."""
-        self.check_sendable()
-        return cloudpickle.dumps(self)
+        kinds = self._concerns.union(*(engine.concerns for engine in self._engines))
+        return Chain(self.target, self.estimator, self.settings, to_flags(kinds))
 
     def check_sendable(self) -> None:
         """Refuse an estimator that cannot reach a worker."""

@@ -1,5 +1,6 @@
 """A PyMC model as one function from a flat position to (log prior, estimator inputs)."""
 
+import contextlib
 import math
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -20,6 +21,8 @@ from pymc_apm.step.wiring import as_tensor, is_random
 
 Point = dict[str, Array]
 
+_UNDEFINED = (IndexError, ValueError, ArithmeticError, AssertionError)
+
 
 def _is_integer(variable: Any) -> bool:
     return np.dtype(variable.dtype).kind in "iub"
@@ -35,7 +38,8 @@ class ModelTarget:
     def __init__(self, model: Any, owned: list[Any], inputs: dict[str, Any]) -> None:
         self.model = model
         self.owned = owned
-        self.others = [value for value in model.value_vars if value not in owned]
+        self.others: list[Any] = []
+        self._terms: list[Any] = []
         self.inputs = inputs
         self._outputs = tuple(enumerate(inputs, start=1))  # output 0 is the log prior
         self.integers: dict[int, str] = {}
@@ -44,37 +48,52 @@ class ModelTarget:
         self._layout: list[tuple[str, slice, tuple[int, ...], str, bool]] = []
         self._compiled: CompiledFunction
         self._from_natural: CompiledFunction | None = None
-        self._own_prior: Any = None
+        self._gates: list[CompiledFunction] = []
+        self._each_term: Any = None
         self._call: Any = None
+        self._gate_calls: list[tuple[Any, tuple[Any, ...]]] = []
         self._rest: tuple[Any, ...] = ()  # the other variables' values, then the data
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_call": None, "_rest": (), "_from_natural": None}
+        unbound: dict[str, Any] = {"_call": None, "_gate_calls": [], "_rest": ()}
+        return {**self.__dict__, **unbound, "_from_natural": None, "_each_term": None}
 
     @property
     def dimension(self) -> int:
         return self._layout[-1][1].stop
 
     def bind(self, point: Point) -> None:
-        """Get ready for a chain: read the data anew, and recompile if it changed a shape."""
+        """Get ready for a chain: read the data anew, and recompile if the model has changed."""
+        model = self.model
+        self.others = [value for value in model.value_vars if value not in self.owned]
+        terms = [*model.basic_RVs, *model.potentials]
         shapes = [np.shape(point[value.name]) for value in self.owned]
         others = [np.array(point[value.name], dtype=value.dtype) for value in self.others]
-        if shapes != self._shapes:
+        if shapes != self._shapes or terms != self._terms:
             self._compile(shapes, point, others)
+            self._terms, self._each_term = terms, None
         self._call, data = self._compiled.current()
+        self._gate_calls = [gate.current() for gate in self._gates]
         self._rest = (*others, *data)
 
+    @property
+    def variables(self) -> list[Any]:
+        """The step's own random variables."""
+        return [self.model.values_to_rvs[value] for value in self.owned]
+
     def _lay_out(self, shapes: list[tuple[int, ...]]) -> None:
-        self._layout, self.integers, self.angles, start = [], {}, [], 0
+        self._layout, self.angles, start = [], [], 0
+        integers: list[int] = []
         for value, shape in zip(self.owned, shapes, strict=True):
             part = slice(start, start := start + math.prod(shape))
             self._layout.append((value.name, part, shape, value.dtype, _is_integer(value)))
             rv, places = self.model.values_to_rvs[value], range(part.start, part.stop)
             if _is_integer(value):
-                for place, index in zip(places, np.ndindex(shape), strict=True):
-                    self.integers[place] = f"{rv.name}{list(index) or ''}"
+                integers.extend(places)
             if isinstance(self.model.rvs_to_transforms[rv], CircularTransform):
                 self.angles.extend(places)
+        names = self.place_names()
+        self.integers = {place: names[place] for place in integers}
 
     def _compile(self, shapes: list[tuple[int, ...]], point: Point, others: list[Array]) -> None:
         self._lay_out(shapes)
@@ -82,7 +101,7 @@ class ModelTarget:
         pieces = {}
         for value, (_, part, shape, dtype, integer) in zip(self.owned, self._layout, strict=True):
             piece = position[part].reshape(shape) if shape else position[part.start]
-            piece = nearest_integer(piece) if integer else piece
+            piece = nearest_integer(piece, pt.floor) if integer else piece
             pieces[value] = value.type.filter_variable(piece.astype(dtype))
 
         log_prior = self.model.logp()
@@ -92,17 +111,43 @@ class ModelTarget:
                 "chain would not be exact. Move that part of the model into the estimator."
             )
         seen = self.model.replace_rvs_by_values(list(self.inputs.values()))
-        outputs = clone_replace([log_prior.astype("float64"), *seen], pieces, rebuild_strict=False)
         example = [self.flatten(point), *others]
-        self._compiled = CompiledFunction(self.model, [position, *self.others], outputs, example)
+
+        def compiled(graphs: list[Any]) -> CompiledFunction:
+            outputs = clone_replace(graphs, pieces, rebuild_strict=False)
+            return CompiledFunction(self.model, [position, *self.others], outputs, example)
+
+        self._gates = [compiled([self.model.logp(vars=stage)]) for stage in self._integer_stages()]
+        self._compiled = compiled([log_prior.astype("float64"), *seen])
         self._shapes = shapes
+
+    def _integer_stages(self) -> list[list[Any]]:
+        """Group the step's integers so that each one's prior reads only those of earlier groups."""
+        depths: dict[Any, int] = {}
+        for rv in self.model.free_RVs:  # parents come first
+            if rv in self.variables and _is_integer(rv):
+                parents = (depths.get(node, -1) for node in ancestors(rv.owner.inputs))
+                depths[rv] = 1 + max(parents, default=-1)
+        return [[rv for rv in depths if depths[rv] == at] for at in sorted(set(depths.values()))]
+
+    def _passes_gates(self, position: Array) -> bool:
+        """Whether every integer is in its support. Nothing else may be evaluated until it is."""
+        others = self._rest[: len(self.others)]
+        try:
+            return all(
+                call(position, *others, *data)[0] > -np.inf for call, data in self._gate_calls
+            )
+        except IndexError:  # a prior that looks its own value up in a table
+            return False
 
     def evaluate(self, position: Array) -> tuple[float, Params]:
         """Return the log prior (-inf outside the support) and fresh params for the estimator."""
+        if self._gate_calls and not self._passes_gates(position):
+            return -math.inf, Params()
         try:
             outputs = self._call(position, *self._rest)
-        except (IndexError, ValueError, ArithmeticError, AssertionError):
-            # Outside the support, an expression such as values[k] need not be defined.
+        except _UNDEFINED:
+            # Outside the support, an expression such as a matrix root need not be defined.
             if self._is_supported(position):
                 raise
             return -math.inf, Params()
@@ -115,16 +160,21 @@ class ModelTarget:
         return (log_prior if log_prior < math.inf else -math.inf), params
 
     def _is_supported(self, position: Array) -> bool:
-        if self._own_prior is None:
-            variables = [self.model.values_to_rvs[value] for value in self.owned]
-            self._own_prior = [
-                self.model.compile_fn(
-                    term.sum(), inputs=self.model.value_vars, on_unused_input="ignore"
-                )
-                for term in self.model.logp(vars=variables, sum=False)
-            ]
+        """Whether no term of the log density, among those that can be computed, rules this out."""
+        model = self.model
+        if self._each_term is None:
+            options = {
+                "inputs": model.value_vars,
+                "on_unused_input": "ignore",
+                "mode": "FAST_COMPILE",
+            }
+            self._each_term = [model.compile_fn(t.sum(), **options) for t in model.logp(sum=False)]
         point = self._full_point(position)
-        return all(np.isfinite(term(point)) for term in self._own_prior)
+        for term in self._each_term:
+            with contextlib.suppress(*_UNDEFINED), np.errstate(all="ignore"):
+                if not np.isfinite(term(point)):
+                    return False
+        return True
 
     def _full_point(self, position: Array) -> Point:
         others = zip(self.others, self._rest, strict=False)
@@ -154,13 +204,21 @@ class ModelTarget:
 
     def natural_values(self, position: Array) -> dict[str, Array]:
         """Return the step's own variables on their natural scale. Slow: for messages."""
-        variables = [self.model.values_to_rvs[value] for value in self.owned]
+        variables = self.variables
         graphs = self.model.replace_rvs_by_values([as_tensor(rv.name, rv) for rv in variables])
         function = pytensor.function(
             self.model.value_vars, graphs, mode="FAST_COMPILE", on_unused_input="ignore"
         )
         values = function(**self._full_point(position))
         return {rv.name: value for rv, value in zip(variables, values, strict=True)}
+
+    def place_names(self) -> list[str]:
+        """Name each place of a position, as in ``beta[2]``."""
+        return [
+            f"{rv.name}{list(index) or ''}"
+            for rv, (_, _, shape, _, _) in zip(self.variables, self._layout, strict=True)
+            for index in np.ndindex(shape)
+        ]
 
     def describe(self, position: Array) -> str:
         """Write out the parameter values, and the inputs where they differ from them."""

@@ -1,5 +1,9 @@
+import datetime
+from decimal import Decimal
+
 import arviz as az
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
@@ -14,11 +18,13 @@ from pymc_apm import (
     RandomWalk,
     add_log_likelihood,
     sample_latent,
+    summary,
 )
 from pymc_apm.mcmc.engine import engine_of
-from tests.estimators.test_particle_filter import filter_for
+from tests.estimators.filter.test_particle_filter import filter_for
 from tests.helpers import noisy, reloaded, run, theta_model
 from tests.linear_gaussian import FULL, GAPS, kalman, make_filter, make_model, smoother
+from tests.results import stored_results
 
 
 @pytest.mark.parametrize(
@@ -160,3 +166,74 @@ def test_group_log_likelihood_serves_loo_and_compare(fitted, tmp_path):
     rigid = effects_step(sd=0.01)
     ranking = az.compare({"free": idata, "rigid": add_log_likelihood(run(rigid, 300), rigid)})
     assert list(ranking.index) == ["free", "rigid"]
+
+
+@pytest.fixture(scope="module")
+def ricker():
+    step = stored_results.ricker()
+    return step, run(step, 150, tune=100)
+
+
+def test_a_chaotic_filter_is_repeated_in_one_pass_after_netcdf(ricker, tmp_path, monkeypatch):
+    step, idata = ricker
+    monkeypatch.setattr("pymc_apm.results.replay._MOST_NUDGES", 0)
+    paths = sample_latent(reloaded(idata, tmp_path), step, random_seed=1)
+    assert paths.shape == (2, 150, 100) and (paths >= 0).all()
+
+
+@pytest.mark.parametrize("name", stored_results.STEPS)
+@pytest.mark.lowest
+def test_a_stored_result_of_the_first_release_still_gives_its_latent_draws(name, ricker):
+    idata = az.from_netcdf(stored_results.FOLDER / f"{name}.nc")
+    step = ricker[0] if name == "ricker" else stored_results.STEPS[name]()
+    assert np.isfinite(sample_latent(idata, step, random_seed=1)).all()
+    assert not summary(idata).attrs["warnings"]
+
+
+def test_var_names_and_a_model_that_has_grown():
+    with make_model() as model:
+        double = pm.Deterministic("double", 2 * model["level"])
+        data = {"groups": [0, 1], "observed": [2, 3]}
+        of_groups = APM(estimator=RandomEffects("poisson", eta=double, sd=1, **data))
+        of_series = APM(estimator=filter_for(GAPS, True))
+    with pytest.raises(ValueError, match=r"lacks \['level'\].*var_names"):
+        sample_latent(run(of_groups, 5, tune=5, var_names=["double"]), of_groups)
+    whole, part = (run(of_series, 20, tune=20, var_names=names) for names in (None, ["double"]))
+    expected = sample_latent(whole, of_series, random_seed=1)
+    with model:
+        pm.HalfNormal("later")
+    for idata in (whole, part):
+        assert sample_latent(idata, of_series, random_seed=1).equals(expected)
+
+
+def test_nan_forecasts_are_reported(said):
+    def transition(params, t, x, rng):
+        return x + (np.nan if t == 5 else rng.normal(size=x.size))
+
+    step = APM(
+        estimator=make_filter(GAPS, transition=transition, compile=False), model=make_model()
+    )
+    sample_latent(run(step, 5, tune=5), step)
+    assert said("first at time index t=5, where transition returned it")
+
+
+DAYS = pd.date_range("2020-01-01", periods=2)
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        *(DAYS, DAYS.date, DAYS.tz_localize("Asia/Tokyo"), DAYS.to_period("D"), DAYS - DAYS[0]),
+        *([("a", 1), ("a", 2)], [1, "1"], [True, False], [b"a", b"b"], [10**30, 1], [0.5, 2]),
+        *(pd.interval_range(0, 2), [Decimal(1), Decimal(2)], [datetime.time(1), datetime.time(2)]),
+    ],
+    ids=lambda labels: type(labels[0]).__name__,
+)
+@pytest.mark.lowest
+def test_any_label_can_be_saved(labels, tmp_path):
+    with make_model() as model:
+        data = {"groups": labels, "observed": [2, 3]}
+        step = APM(estimator=RandomEffects("poisson", eta=model["level"], sd=1, **data))
+    idata = add_log_likelihood(run(step, 5, tune=0, chains=1), step)
+    sample_latent(idata, step).to_netcdf(tmp_path / "latent.nc")
+    assert len(set(reloaded(idata, tmp_path).log_likelihood["group"].values)) == 2

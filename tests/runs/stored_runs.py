@@ -41,12 +41,12 @@ if __name__ == "__main__":
     from pymc_apm.runs import segments
     from pymc_apm.runs.checkpoints import archive, format
     from pymc_apm.runs.checkpoints.folder import Checkpoint
+    from pymc_apm.runs.checkpoints.identity import Witness
+    from pymc_apm.step.core import core_of
 
     for name, make_step in STEPS.items():
-        folder = Path(sys.argv[1]) / name
-        idata = pymc_apm.sample(
-            DRAWS, step=make_step(), checkpoint=folder, checkpoint_every=0, **OPTIONS
-        )
+        folder, step = Path(sys.argv[1]) / name, make_step()
+        idata = pymc_apm.sample(DRAWS, step=step, checkpoint=folder, checkpoint_every=0, **OPTIONS)
         np.savetxt(folder / "draws.txt", idata.posterior["level"].values[0])
         # One file per draw becomes three, ending in the search, in a window and after tuning.
         files = sorted(folder.glob("chain-*"))
@@ -54,5 +54,7 @@ if __name__ == "__main__":
         for path in [*files, folder / "lock"]:
             path.unlink(missing_ok=True)
         parts = [format.read_segment(item) for item in saved]
+        store = Checkpoint(folder)
+        store.witness = Witness(core_of(step))
         for part in (parts[:4], parts[4:100], parts[100:]):
-            Checkpoint(folder).write_segment(0, saved[0]["key"], segments.join(part), 1.0)
+            store.write_segment(0, saved[0]["key"], segments.join(part), 1.0)

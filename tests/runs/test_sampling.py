@@ -1,7 +1,10 @@
+import importlib
+import multiprocessing
 import os
 import signal
 import time
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from unittest import mock
 
 import numpy as np
 import pymc as pm
@@ -9,7 +12,7 @@ import pytest
 
 import pymc_apm
 from examples import models
-from pymc_apm import APM, EstimatorError
+from pymc_apm import APM, EstimatorError, summary
 from tests.helpers import assert_same_run, noisy, run, theta_model
 
 OPTIONS = {"tune": 300, "chains": 2, "random_seed": 1, "discard_tuned_samples": False}
@@ -117,3 +120,40 @@ def test_anything_but_one_step_that_owns_everything_is_refused():
         for step in (partial, [partial], pm.Slice([other])):
             with pytest.raises((TypeError, ValueError), match=r"use pm\.sample"):
                 sample(step)
+
+
+def test_tune_none_means_the_default():
+    step = APM(estimator=noisy(), model=theta_model())
+    assert sample(step, 5, tune=None).warmup_posterior.sizes["draw"] == 1000
+
+
+def test_ctrl_c_returns_the_chains_that_have_draws_despite_per_chain_initvals():
+    def estimator(params, n, rng):
+        if params["theta"] == -7:
+            raise KeyboardInterrupt
+        return noisy()(params, n, rng)
+
+    step, starts = APM(estimator=estimator, model=theta_model()), [{"theta": 0.0}, {"theta": -7.0}]
+    with mock.patch("pymc_apm.runs.scheduler.Scheduler.run", first_chain_only):
+        assert sample(step, 5, tune=5, initvals=starts).posterior.sizes["chain"] == 1
+
+
+def first_chain_only(scheduler, submit, *_, **__):
+    for record in scheduler.records:
+        record.segments.append(submit(scheduler._task(record, 60)).result())
+
+
+def test_a_worker_with_an_older_module_is_reported(tmp_path, monkeypatch, said):
+    (tmp_path / "study.py").write_text(
+        "SHIFT = 1.0\ndef estimator(params, n, rng):\n    return -(params['theta'] - SHIFT) ** 2\n"
+    )
+    monkeypatch.syspath_prepend(tmp_path)
+    study = importlib.import_module("study")
+    step = APM(estimator=study.estimator, model=theta_model())
+    with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool:
+        sample(step, 5, tune=5, executor=pool)
+        assert not said("A worker")
+        study.SHIFT = -5.0
+        idata = sample(step, 5, tune=5, executor=pool)
+    assert said("other code or values for SHIFT")
+    assert "other_worker" in summary(idata).attrs["warnings"]

@@ -1,6 +1,7 @@
 """The steps on each kind of PyMC model."""
 
 import io
+import re
 
 import arviz as az
 import numpy as np
@@ -57,6 +58,7 @@ def test_initvals_are_where_the_chain_starts():
     assert seen[0] == pytest.approx(7.0)
 
 
+@pytest.mark.lowest
 @pytest.mark.parametrize("other", [None, pm.Metropolis])
 def test_compound_step(other):
     with pm.Model():
@@ -74,6 +76,7 @@ def test_compound_step(other):
     assert summary(idata)["accept_rate"].between(0.2, 0.7).all()
 
 
+@pytest.mark.lowest
 def test_two_steps_with_an_estimator_each():
     with theta_model() as model:
         other = pm.Normal("other")
@@ -143,6 +146,7 @@ def test_a_zero_estimate_is_a_counted_rejection():
     assert sum(int(stats["estimator_calls"].sum()) for stats in groups) == len(zeros)
 
 
+@pytest.mark.lowest
 def test_arviz_and_netcdf_take_the_result(tmp_path):
     idata = run(APM(estimator=noisy(), model=theta_model()), 300, discard_tuned_samples=False)
     loaded = reloaded(idata, tmp_path)
@@ -160,6 +164,16 @@ def test_progress_bar_shows_n_noise_and_acceptance(monkeypatch):
     monkeypatch.setenv("COLUMNS", "160")
     run(PM(estimator=noisy(), n_particles=123, model=theta_model()), 20, progressbar=True)
     assert all(text in screen.getvalue() for text in (" N ", "σ̂", "Accept", "123"))
+
+
+@pytest.mark.parametrize("width", [80, 90, 100])
+def test_progress_bar_leaves_room_for_the_times(monkeypatch, width):
+    screen = io.StringIO()
+    monkeypatch.setattr(Console, "file", screen)
+    monkeypatch.setenv("COLUMNS", str(width))
+    run(PM(estimator=noisy(), n_particles=123, model=theta_model()), 20, progressbar=True)
+    rows = [line for line in screen.getvalue().splitlines() if " 123 " in line]
+    assert rows and all(len(re.findall(r"\d:\d\d:\d\d", row)) == 2 for row in rows)
 
 
 @pytest.mark.parametrize("hook", ["_progressbar_config", "_make_progressbar_update_functions"])

@@ -15,9 +15,17 @@ def _refuse_rows(name: str, source: Any, values: Array, wrong: Array, expected: 
         row = int(wrong.argmax())
         others = f" ({wrong.sum() - 1} later rows are wrong too)" if wrong.sum() > 1 else ""
         raise ValueError(
-            f"{name} is {values[row]:g} in {columns.row_name(source, row)}{others}, "
+            f"{name} is {values[row]:.12g} in {columns.row_name(source, row)}{others}, "
             f"but must be {expected}."
         )
+
+
+def _counts(name: str, column: Any) -> Array:
+    """Read a column, forgiving the rounding of proportion × trials, even in single precision."""
+    values = columns.one_column(columns.numbers(name, column))
+    whole = np.round(values) + 0.0
+    with np.errstate(invalid="ignore"):
+        return np.where(abs(values - whole) <= np.clip(1e-6 * whole, 1e-6, 0.01), whole, values)
 
 
 def _is_count(values: Array) -> Array:
@@ -38,9 +46,9 @@ class GroupedData:
     """Rows with a response, sorted by group. Groups without any are left out of the arrays."""
 
     def __init__(self, family: str, groups: Any, observed: Any, trials: Any) -> None:
-        groups = columns.current("groups", groups)
-        observed = columns.current("observed", observed)
-        response = columns.numbers("observed", observed)
+        groups = columns.one_column(columns.current("groups", groups))
+        observed = columns.one_column(columns.current("observed", observed))
+        response = _counts("observed", observed)
         if response.ndim != 1 or np.isnan(response).all():
             raise ValueError(
                 f"observed must be one column with at least one response, got shape "
@@ -74,9 +82,9 @@ class GroupedData:
         size = np.ones(self.length)
         expected = "0 or 1 for the bernoulli family"
         if family == "binomial":
-            trials = columns.current("trials", trials)
+            trials = columns.one_column(columns.current("trials", trials))
             _check_alignment(trials, observed)
-            size = columns.numbers("trials", trials)
+            size = _counts("trials", trials)
             size = np.full(self.length, size) if size.ndim == 0 else size
             check_length("trials", size.shape, self.length)
             _refuse_rows("trials", trials, size, seen & ~_is_count(size), "a whole number ≥ 0")

@@ -11,11 +11,13 @@ from pymc_apm.estimators.effects import kernel, odds
 from pymc_apm.estimators.effects.data import GroupedData, check_length
 from pymc_apm.mcmc.engine import Engine
 from pymc_apm.mcmc.estimator import Array, Values
-from pymc_apm.mcmc.likelihood import EstimatorError
+from pymc_apm.mcmc.likelihood import EstimatorError, format_values
+from pymc_apm.mcmc.messages import Concerns
 
 # Any centre gives an unbiased estimate, so the default settles for a rough mode.
 MODE_TOLERANCE = {"stratified": 0.3, "paper": 1e-7}
 _QUADRATURE_NODES = 96
+_SMALLEST, _LARGEST = 1e-300, 1e50
 
 
 class EffectsEngine(Engine):
@@ -26,6 +28,7 @@ class EffectsEngine(Engine):
     def __init__(
         self, family: str, importance: str, inputs: Values, groups: Any, observed: Any, trials: Any
     ) -> None:
+        self.concerns = Concerns()
         self._family = family
         self._importance = importance
         self.least_particles = 4 if importance == "stratified" else 1
@@ -34,7 +37,9 @@ class EffectsEngine(Engine):
         self._watch = columns.Watch(groups, observed, trials)
         shape = getattr(eta.type, "shape", ()) if hasattr(eta, "owner") else np.shape(eta)
         if None not in shape and math.prod(shape) != 1:
-            check_length("eta", shape, self._data.length)
+            check_length(
+                "eta", columns.one_column(np.broadcast_to(0, shape)).shape, self._data.length
+            )
 
     def _read(self, groups: Any, observed: Any, trials: Any) -> None:
         self._data = GroupedData(self._family, groups, observed, trials)
@@ -51,6 +56,7 @@ class EffectsEngine(Engine):
 
     def estimate(self, params: Values, u: Array) -> float:
         """Return the log estimate that the normals ``u`` give at ``params``."""
+        self.hear(params)
         return float(self._weigh(params, u)[0].sum())
 
     def _weigh(self, params: Values, normals: Array | None) -> tuple[Array, Array, Array]:
@@ -61,14 +67,17 @@ class EffectsEngine(Engine):
         self._watch.follow(self._read)
         data, groups = self._data, self._data.present.size
         sd, offset, size = _scalar(params, "sd"), 0.0, data.size
+        poisson, group = self._family == "poisson", data.group
         if self._family == "negative_binomial":
-            alpha = max(_scalar(params, "alpha"), 1e-100)
+            # At zero all counts are zero, which the smallest shape gives too.
+            alpha = max(_scalar(params, "alpha"), _SMALLEST)
             offset, size = math.log(alpha), data.response + alpha
             constants = data.negative_binomial_constants(alpha)
         else:
             constants = data.constants
+        given = self._checked_eta(params)
         eta, linear = kernel.gather(
-            self._checked_eta(params), data.rows, offset, data.response, data.group, groups
+            given, data.rows, offset, data.response, size, poisson, group, groups
         )
         if math.isnan(linear.sum()):
             row = columns.row_name(data.source, data.rows[np.isnan(eta)].min())
@@ -76,7 +85,9 @@ class EffectsEngine(Engine):
                 f"was given an eta that is NaN in {row}. "
                 "Fill in that row's covariates, or mark its response as missing."
             )
-        poisson, group = self._family == "poisson", data.group
+        # The limits on sd and alpha, and a tiny alpha lost in `size`, would hide a zero.
+        if sd == _LARGEST or offset < -20:
+            linear[group[self._impossible_rows(params)]] = -np.inf
         if poisson:
             eta, group = kernel.pool_rates(eta, data.starts), np.arange(groups, dtype=np.uint32)
         table = odds.NO_TABLE
@@ -96,8 +107,53 @@ class EffectsEngine(Engine):
         kernel.add_log_likelihood(*model, *particles)
         return kernel.log_mean_weights(particles[1]) + linear + constants, *particles
 
+    def _impossible_rows(self, params: Values) -> Array:
+        """Return which of the sorted rows have a likelihood of zero, whatever their effect."""
+        data = self._data
+        eta, y = self._checked_eta(params)[data.rows], data.response
+        bounded = self._family in ("bernoulli", "binomial")
+        no_mean = eta == -np.inf
+        if self._family == "negative_binomial":
+            no_mean |= _scalar(params, "alpha") == 0
+        no_law = np.asarray(params["sd"]).item() == np.inf
+        return (no_mean & (y > 0)) | ((eta == np.inf) & ((y < data.size) | (not bounded))) | no_law
+
+    def explain_zero(self, params: Values, n: int) -> str:
+        """Name the first row that the model rules out."""
+        impossible = np.flatnonzero(self._impossible_rows(params))
+        if not impossible.size:
+            return ""
+        data = self._data
+        first = impossible[data.rows[impossible].argmin()]
+        row = data.rows[first]
+        scalars = {name: params[name] for name in ("sd", "alpha") if name in params}
+        return (
+            f"The response of {data.response[first]:g} in {columns.row_name(data.source, row)} is "
+            f"impossible with eta={self._checked_eta(params)[row]:g}, {format_values(scalars)} "
+            f"({impossible.size} such rows in all). If an exposure is zero there, correct it or "
+            "drop the row."
+        )
+
+    def responses(self) -> list[Array]:
+        """Return the responses; with trials, also the failures and the proportions."""
+        self._watch.follow(self._read)
+        data, order = self._data, np.argsort(self._data.rows)
+        y, size = data.response[order], data.size[order]
+        if self._family in ("bernoulli", "binomial"):
+            return [y, size - y, y / np.maximum(size, 1)]
+        return [y]
+
+    def contents(self) -> dict[str, Any]:
+        """Return the sorted data."""
+        self._watch.follow(self._read)
+        return {
+            "observed": self._data.response,
+            "trials": self._data.size,
+            "groups": self._data.group,
+        }
+
     def _checked_eta(self, params: Values) -> Array:
-        eta = np.ascontiguousarray(params["eta"], dtype=float)
+        eta = columns.one_column(np.ascontiguousarray(params["eta"], dtype=float))
         if eta.size == 1:
             return np.full(self._data.length, eta.item())
         check_length("eta", eta.shape, self._data.length)
@@ -144,4 +200,4 @@ def _scalar(params: Values, name: str) -> float:
         raise EstimatorError(
             f"was given {name}={number}. Give it a prior on positive values, such as pm.HalfNormal."
         )
-    return min(number, 1e50)
+    return min(number, _LARGEST)

@@ -8,14 +8,14 @@ and group g has the rows from ``starts[g]`` up to ``starts[g + 1]``. Effects are
 
 import math
 
-import numba
 import numpy as np
 
 from pymc_apm.estimators.effects.odds import add_derivatives, subtract_softplus
+from pymc_apm.estimators.numerics.caching import cached
 from pymc_apm.estimators.numerics.vector_math import FAST, exp, log, softplus
 from pymc_apm.mcmc.estimator import Array
 
-_kernel = numba.njit(cache=True, **FAST)
+_kernel = cached(**FAST)
 
 # The logistic proposal's scale, in standard deviations of the Laplace approximation. It is twice
 # what would match the variance: a weight that fades smoothly to zero at both ends of the
@@ -179,16 +179,30 @@ def log_mean_weights(log_weights: Array) -> Array:
 
 @_kernel
 def gather(
-    eta: Array, rows: Array, offset: float, response: Array, group: Array, groups: int
+    eta: Array,
+    rows: Array,
+    offset: float,
+    response: Array,
+    size: Array,
+    poisson: bool,
+    group: Array,
+    groups: int,
 ) -> tuple[Array, Array]:
     """Return ``eta[rows] - offset`` and each group's sum of response × that; NaN is passed on.
 
-    Beyond ±1e8 a probability is 0 or 1 anyway, and clipping keeps 0 × inf out of the sums.
+    Clipping at ±1e8 keeps 0 × inf out of the sums. Out there a row's log-likelihood is linear in
+    eta, so what the clip takes from a row that contradicts it goes straight into the sum.
     """
     sorted_eta, linear = np.empty(rows.size), np.zeros(groups)
     for row in range(rows.size):
         value = eta[rows[row]] - offset
-        value = 1e8 if value > 1e8 else -1e8 if value < -1e8 else value
+        if abs(value) > 1e8:
+            against = (
+                response[row] if value < 0 else np.inf if poisson else size[row] - response[row]
+            )
+            if against > 0:
+                linear[group[row]] -= against * (abs(value) - 1e8)
+            value = math.copysign(1e8, value)
         sorted_eta[row] = value
         linear[group[row]] += response[row] * value
     return sorted_eta, linear

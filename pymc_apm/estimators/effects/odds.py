@@ -4,13 +4,13 @@ A row's odds are exp(eta) × exp(u), and the logs of a group's 1 + odds sum to t
 product. With exp(eta) in a table, a particle costs one exp and one log per group, not per row.
 """
 
-import numba
 import numpy as np
 
+from pymc_apm.estimators.numerics.caching import cached
 from pymc_apm.estimators.numerics.vector_math import FAST, exp, log
 from pymc_apm.mcmc.estimator import Array
 
-_kernel = numba.njit(cache=True, **FAST)
+_kernel = cached(**FAST)
 
 _WIDEST_ETA = 30.0
 _DEEPEST = 20  # so that a product stays finite

@@ -2,22 +2,26 @@
 
 import contextlib
 import copy
+import hashlib
 import inspect
-import math
+import itertools
 import re
+import secrets
 import warnings
 from collections.abc import Iterator
-from types import ModuleType
 from typing import Any
 
 import cloudpickle
 import numba
 import numpy as np
+from numba.core.bytecode import FunctionIdentity
 from numba.core.compiler import CompileResult
 from numba.extending import is_jitted
 
 from pymc_apm.estimators.filter.loop import ROLES, check_states, make_loop
-from pymc_apm.estimators.numerics.fast_numpy import with_fast_numpy
+from pymc_apm.estimators.filter.outside import Outside, rebuilt
+from pymc_apm.estimators.numerics.caching import cached
+from pymc_apm.estimators.numerics.fast_numpy import faster
 from pymc_apm.mcmc.estimator import Array, Values
 from pymc_apm.mcmc.interrupts import call_uninterrupted
 
@@ -33,7 +37,7 @@ def record_type(params: Values) -> np.dtype:
     return np.dtype(fields or [("", np.dtype(int), ())], align=True)
 
 
-@numba.njit(cache=True)
+@cached()
 def _take(x: Array, parents: Array) -> Array:
     out = np.empty(x.shape, x.dtype)
     if x.ndim == 1:
@@ -50,42 +54,19 @@ def _take(x: Array, parents: Array) -> Array:
     return out
 
 
-def _captured(function: Any) -> Iterator[Any]:
-    """Yield the outside values that ``function`` may read, attributes of modules included."""
-    function = getattr(function, "py_func", function)
-    if not inspect.isfunction(function):
-        return
-    codes = [function.__code__]
-    for code in codes:
-        codes.extend(constant for constant in code.co_consts if inspect.iscode(constant))
-    names = [name for code in codes for name in code.co_names]
-    values = [function.__globals__[name] for name in names if name in function.__globals__]
-    for cell in function.__closure__ or ():
-        with contextlib.suppress(ValueError):  # an empty cell
-            values.append(cell.cell_contents)
-    modules = {np, math}  # their constants stay, and looking costs time on every call
-    for value in values:
-        if not isinstance(value, ModuleType):
-            yield value
-        elif value not in modules:
-            modules.add(value)
-            values.extend(vars(value)[name] for name in names if name in vars(value))
+@contextlib.contextmanager
+def _unique_symbols() -> Iterator[None]:
+    """Keep the names in this machine code apart from those of every other process.
 
-
-def _outside_values(functions: dict[str, Any]) -> list[Any]:
-    kinds = (np.ndarray, np.generic, int, float, tuple)
-    captured = (value for function in functions.values() for value in _captured(function))
-    return [value for value in captured if isinstance(value, kinds)]
-
-
-def _same(first: Any, second: Any) -> bool:
-    if isinstance(first, tuple) and isinstance(second, tuple):
-        return len(first) == len(second) and all(map(_same, first, second))
-    if isinstance(first, np.ndarray | np.generic | float):
-        return np.shape(first) == np.shape(second) and (
-            np.asarray(first).tobytes() == np.asarray(second).tobytes()
-        )
-    return callable(first) or first == second
+    Numba numbers its functions from 1 in each. A worker that loads two libraries with one name
+    in them runs the first for both.
+    """
+    numbering = getattr(FunctionIdentity, "_unique_ids", None)
+    FunctionIdentity._unique_ids = itertools.count(secrets.randbits(96))
+    try:
+        yield
+    finally:
+        FunctionIdentity._unique_ids = numbering
 
 
 def _reason(role: str, error: Exception) -> str:
@@ -99,8 +80,8 @@ def _reason(role: str, error: Exception) -> str:
 class CompiledLoop:
     """One compilation, good for any N and any data of the same type.
 
-    ``arguments`` are those of the loop after (params, n, rng), and ``state`` is an example of
-    the states.
+    ``arguments`` are those of the loop after (params, n, rng), for a pass with history, and
+    ``state`` is an example of the states.
     """
 
     def __init__(
@@ -109,8 +90,8 @@ class CompiledLoop:
         self._functions = functions
         self._dtype = record_type(params)
         self._observed_ndim = arguments[0].ndim
-        # Numba bakes these into the machine code, so a change in one calls for a new compilation.
-        self._constants = copy.deepcopy(_outside_values(functions))
+        self._outside = Outside(functions.values())
+        self._example = copy.deepcopy((params, arguments))
         self._types = (
             numba.typeof(np.zeros(1, self._dtype)),
             numba.int64,
@@ -120,6 +101,7 @@ class CompiledLoop:
         self._state = np.empty((0,) * state.ndim, state.dtype)
         self._entry = self._compile()
 
+    @_unique_symbols()
     def _compile(self) -> Any:
         try:  # it builds on Numba's internals, whose change must not break the whole package
             from pymc_apm.estimators.numerics.fast_random import FAST_GENERATOR, as_fast
@@ -127,12 +109,16 @@ class CompiledLoop:
             raise NotCompilable(_reason(f"Numba {numba.__version__}", error)) from None
         options = {"error_model": "numpy", "boundscheck": True}
         # The faster exp and log are for doubles, and would change the type of single states.
-        adapt = (lambda function: function) if self._state.dtype == np.float32 else with_fast_numpy
-        jitted = {
-            role: numba.njit(adapt(getattr(function, "py_func", function)), **options)
-            for role, function in self._functions.items()
-            if is_jitted(function) or inspect.isfunction(function)
-        }
+        replace = (lambda value: value) if self._state.dtype == np.float32 else faster
+        try:
+            helpers: dict[Any, Any] = {}
+            jitted = {
+                role: numba.njit(rebuilt(function, replace, helpers), **options)
+                for role, function in self._functions.items()
+                if is_jitted(function) or inspect.isfunction(function)
+            }
+        except Exception as error:
+            raise NotCompilable(_reason("a helper", error)) from None
         if strange := [role for role in self._functions if role not in jitted]:
             raise NotCompilable(f"{strange[0]} is not a plain function")
         loop = make_loop(*map(jitted.get, ROLES), _take, numba.njit(check_states))  # type: ignore[call-arg]
@@ -183,7 +169,7 @@ class CompiledLoop:
         return (
             record_type(params) == self._dtype
             and observed.ndim == self._observed_ndim
-            and _same(tuple(self._constants), tuple(_outside_values(self._functions)))
+            and self._outside.is_unchanged()
         )
 
     def __call__(
@@ -194,30 +180,38 @@ class CompiledLoop:
             records[name] = value
         return call_uninterrupted(self._entry, records, n, rng, *arguments)
 
+    def _proof(self) -> bytes:
+        """Return a digest of one small pass: its estimate and all of its states."""
+        params, arguments = copy.deepcopy(self._example)
+        arguments[0].flags.writeable = False
+        value, states = self(params, arguments[-1].size, np.random.default_rng(0), *arguments)
+        return hashlib.sha256(np.float64(value).tobytes() + np.array(states).tobytes()).digest()
+
     # Numba pickles a function as its source, so each spawned worker would compile it again. Its
-    # cache's format carries the machine code instead. That is private API: if it fails, or the
-    # worker has another processor, the worker compiles after all.
+    # cache's format carries the machine code instead. That is private API: if it fails, the worker
+    # has another processor, or the code does not repeat a pass there, the worker compiles.
     def __getstate__(self) -> dict[str, Any]:
         code = None
         with contextlib.suppress(Exception):
             result = self._entry.overloads[self._types]
-            if not result.library.has_dynamic_globals:
-                code = (_machine(), cloudpickle.dumps(result._reduce()))
-        return {**self.__dict__, "_entry": code}
+            if not result.library.has_dynamic_globals and self._outside.is_unchanged():
+                code = (_machine(), self._proof(), cloudpickle.dumps(result._reduce()))
+        return {**self.__dict__, "_entry": code, "_outside": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
+        self._outside = Outside(self._functions.values())
         with contextlib.suppress(Exception):
-            machine, code = state["_entry"]
+            machine, proof, code = state["_entry"]
             if machine == _machine():
-                entry = numba.njit(_loaded)
+                self._entry = entry = numba.njit(_loaded)
                 entry.targetctx.refresh()
                 entry.add_overload(
                     CompileResult._rebuild(entry.targetctx, *cloudpickle.loads(code))
                 )
                 entry.disable_compile()
-                self._entry = entry
-                return
+                if self._proof() == proof:
+                    return
         self._entry = self._compile()
 
 

@@ -1,25 +1,28 @@
 """Running a filter: choosing between its two loops, and explaining its failures."""
 
 import contextlib
-import logging
 import math
 from dataclasses import dataclass
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
 from pymc_apm.estimators import columns
+from pymc_apm.estimators.captured import names_in
 from pymc_apm.estimators.filter.compiled import CompiledLoop, NotCompilable
-from pymc_apm.estimators.filter.loop import ROLES, STAGE, TIME
-from pymc_apm.estimators.filter.uncompiled import python_loop
+from pymc_apm.estimators.filter.loop import NAN_STAGE, NAN_TIME, NO_NAN, ROLES, STAGE, TIME
+from pymc_apm.estimators.filter.outside import calls_helpers
+from pymc_apm.estimators.filter.times import Clock, index_of
+from pymc_apm.estimators.filter.uncompiled import like_compiled, python_loop
 from pymc_apm.mcmc.checks import whole_number
 from pymc_apm.mcmc.engine import Engine
 from pymc_apm.mcmc.estimator import Array, Values, copy_params
 from pymc_apm.mcmc.interrupts import reraise_interrupt
 from pymc_apm.mcmc.likelihood import EstimatorError
+from pymc_apm.mcmc.messages import Concerns
 
-_log = logging.getLogger("pymc.apm")
-
+_STEADY = {"normal", "standard_normal", "random", "uniform"}
 _NO_ANCESTRY = np.empty((0, 0), dtype=np.uint32)
 
 
@@ -38,6 +41,7 @@ class FilterEngine(Engine):
     """The working part of `ParticleFilter`."""
 
     name = "ParticleFilter"
+    is_chaotic = True  # through resampling, or the dynamics themselves
 
     def __init__(
         self,
@@ -47,6 +51,7 @@ class FilterEngine(Engine):
         threshold: float,
         compile: bool | None,
     ) -> None:
+        self.concerns = Concerns()
         self._functions = functions
         self._threshold = threshold
         self.inputs = inputs
@@ -60,15 +65,9 @@ class FilterEngine(Engine):
         values = np.ascontiguousarray(columns.numbers("observed", observed))
         if np.ndim(observed) == 0 or values.size == 0:
             raise ValueError("observed must have one row per time, and at least one row.")
-        self.times = np.arange(len(values))
-        index = getattr(observed, "index", None)
-        if index is not None and hasattr(index, "is_monotonic_increasing"):
-            self.times = np.asarray(index)
-            if not index.is_monotonic_increasing and _is_time(index):
-                raise ValueError(
-                    "observed is not in time order. Sort it, and any covariates with it, "
-                    "by .sort_index()."
-                )
+        self.times = index_of(observed, len(values))
+        self._clock: Clock | None = Clock(observed, self.times)
+        self._clock.check_order(self.concerns)
         values.flags.writeable = False
         self._observed = values
         self._seen = ~np.isnan(values).reshape(len(values), -1).all(axis=1)
@@ -88,14 +87,21 @@ class FilterEngine(Engine):
     ) -> FilterRun:
         """Make one pass."""
         params, n = copy_params(params), whole_number("n", n)
-        self._watch.follow(self._read)
+        self.hear(params)
+        self._follow_data(params)
         self._compile_if_needed(params)
         return self._filter(self._compiled, params, n, rng, report, history)
+
+    def _follow_data(self, params: Values) -> None:
+        self._watch.follow(self._read)
+        if self._clock:  # only the first params show whether inputs could hold the gaps
+            self._clock.check_gaps(self.concerns, params)
+            self._clock = None
 
     def _arguments(self, n: int, report: bool, history: bool) -> tuple[Any, ...]:
         length = self._seen.size
         return (
-            *(self._observed, self._seen, self._threshold, np.zeros(2, dtype=np.int64)),
+            *(self._observed, self._seen, self._threshold, np.full(4, NO_NAN)),
             np.full((length if report else 0, 2), np.nan),
             np.tile(np.arange(n, dtype=np.uint32), (length, 1)) if history else _NO_ANCESTRY,
             np.empty(n),
@@ -117,15 +123,30 @@ class FilterEngine(Engine):
                 value, states = compiled(params, n, rng, *arguments)
             else:
                 states, loop = [], python_loop(self._functions)
-                value = loop(params, n, rng, *data, place, table, states, ancestry, weights)
+                value = loop(
+                    params, n, like_compiled(rng), *data, place, table, states, ancestry, weights
+                )
         except Exception as error:
             reraise_interrupt(error)
-            role, t = ROLES[place[STAGE]], place[TIME]
-            problem = f"failed in {role} at time index t={t}: {type(error).__name__}: {error}"
-            if "NaN" in str(error) and self._seen[t] and np.isnan(self._observed[t]).any():
-                problem += ". This y is partly missing: leave its NaNs out, as np.nansum does."
-            raise EstimatorError(problem) from error
+            raise EstimatorError(self._blame(error, place)) from error
         return FilterRun(value, table, states, ancestry, weights)
+
+    def _blame(self, error: Exception, place: Array) -> str:
+        t, since = place[TIME], place[NAN_TIME]
+        problem = f"{ROLES[place[STAGE]]} at time index t={t}: {type(error).__name__}: {error}"
+        is_partial = self._seen[t] and np.isnan(self._observed[t]).any()
+        if since != NO_NAN:
+            return (
+                f"failed in {ROLES[place[NAN_STAGE]]} at time index t={since}: it returned states "
+                f"that are NaN. Look there for a root or a log of a negative number. They came to "
+                f"light later ({error})"
+            )
+        if "NaN" in str(error) and is_partial:
+            problem += (
+                ". This y is partly missing: leave its NaNs out, as in "
+                "np.where(np.isnan(y), 0.0, terms).sum(axis=1)."
+            )
+        return f"failed in {problem}"
 
     def _compile_if_needed(self, params: Values) -> None:
         if self._compile is False or (
@@ -140,7 +161,7 @@ class FilterEngine(Engine):
         except Exception:  # the run itself will say why
             state = np.empty(3)
         try:
-            arguments = self._arguments(1, False, False)
+            arguments = self._arguments(3, False, True)
             self._compiled = CompiledLoop(self._functions, params, arguments, state)
         except NotCompilable as problem:
             # A mistake in the functions gets a clearer message from NumPy than from Numba.
@@ -150,16 +171,10 @@ class FilterEngine(Engine):
                     f"Numba cannot compile the particle filter. In {problem}"
                 ) from None
             self._compile = False
-            _log.warning(
-                "The particle filter runs in NumPy, which is slower, because Numba cannot compile "
-                "it. In %s\nUse only NumPy and math in the functions, pass tuples and not lists to "
-                "np.stack and its kin, and decorate helpers with numba.njit; or pass compile=False "
-                "to hide this message.",
-                problem,
-            )
+            self.concerns.say("uncompiled", problem=problem)
 
     def prepare(self, params: Values) -> None:
-        self._watch.follow(self._read)
+        self._follow_data(params)
         # The chain may start elsewhere; if not, it reports the failure with the values.
         with contextlib.suppress(EstimatorError):
             self._compile_if_needed(copy_params(params))
@@ -186,6 +201,33 @@ class FilterEngine(Engine):
     def latent_coords(self) -> dict[str, Any]:
         return {"time": self.times}
 
+    def responses(self) -> list[Array]:
+        """Return the observations."""
+        self._watch.follow(self._read)
+        return [self._observed]
 
-def _is_time(index: Any) -> bool:
-    return index.dtype.kind in "mM" or str(index.dtype).startswith("period")
+    def contents(self) -> dict[str, Any]:
+        """Return the observations and the user's functions."""
+        return {"observed": self.responses()[0], **self._functions}
+
+    def explain_zero(self, params: Values, n: int) -> str:
+        """Name the time at which one pass loses every particle."""
+        run = self.run(params, n, np.random.default_rng(0), report=True)
+        if run.log_estimate > -math.inf:
+            return ""
+        t = int(np.nanargmin(run.report[:, 1]))
+        return f"No particle could explain y={self._observed[t]}, in {self.time_name(t)}."
+
+    def time_name(self, t: int) -> str:
+        """Name a row by its position, and by its label where that differs."""
+        return columns.row_name(SimpleNamespace(index=self.times), t)
+
+    def has_steady_stream(self) -> bool:
+        """Whether the functions draw only normals and uniforms, and pass ``rng`` to no helper."""
+        codes = [
+            getattr(getattr(f, "py_func", f), "__code__", None) for f in self._functions.values()
+        ]
+        if not all(codes) or any(map(calls_helpers, self._functions.values())):
+            return False
+        used = {name for code in codes if code for name in names_in(code)}
+        return used & set(dir(np.random.Generator)) <= _STEADY

@@ -4,20 +4,22 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import numba
 import numpy as np
 
+from pymc_apm.estimators.numerics.caching import cached
 from pymc_apm.estimators.numerics.vector_math import exp
 from pymc_apm.mcmc.estimator import Array
 
 # The loop keeps its place in an array, so that a failure can be traced even from compiled code.
-TIME, STAGE = range(2)
+# It also notes since when the states have held a NaN, and where that came from.
+TIME, STAGE, NAN_TIME, NAN_STAGE = range(4)
+NO_NAN = -1
 INITIAL, TRANSITION, LOG_OBSERVATION, PROPOSAL, INITIAL_PROPOSAL = range(5)
 ROLES = ("initial", "transition", "log_observation", "proposal", "initial_proposal")
 
 
 # add_weights has ruled out NaN, and knowing that lets the maximum vectorise.
-@numba.njit(cache=True, fastmath={"contract", "reassoc", "nnan", "nsz"}, error_model="numpy")
+@cached(fastmath={"contract", "reassoc", "nnan", "nsz"}, error_model="numpy")
 def normalise(log_weights: Array, weights: Array) -> tuple[float, float]:
     """Rescale the weights to a mean of one; return the log of their old mean, and their ESS."""
     largest, total, squares = -np.inf, 0.0, 0.0
@@ -35,7 +37,7 @@ def normalise(log_weights: Array, weights: Array) -> tuple[float, float]:
     return log_mean, total * total / squares
 
 
-@numba.njit(cache=True)
+@cached()
 def add_weights(log_weights: Array, increments: Array) -> None:
     """Multiply in one factor per particle."""
     if increments.size != log_weights.size:
@@ -48,7 +50,7 @@ def add_weights(log_weights: Array, increments: Array) -> None:
         raise ValueError("a log weight is NaN or +inf; a weight of zero must be -inf")
 
 
-@numba.njit(cache=True)
+@cached()
 def systematic(weights: Array, uniform: float, parents: Array) -> None:
     """Fill ``parents`` by systematic resampling, without a branch that depends on the weights."""
     n, total, last = weights.size, 0.0, 0
@@ -67,7 +69,7 @@ def systematic(weights: Array, uniform: float, parents: Array) -> None:
         parents[i] = max(parents[i], parents[i - 1])
 
 
-@numba.njit(cache=True)
+@cached()
 def _level(log_weights: Array, weights: Array) -> float:
     """Make the weights equal; return their ESS."""
     log_weights[:], weights[:] = 0.0, 1.0
@@ -110,7 +112,8 @@ def make_loop(
                 x, log_ratios = initial_proposal(params, n, observed[0], rng)
                 add_weights(log_weights, log_ratios)
         shape = x.shape
-        check(x, shape, n)
+        if check(x, shape, n):
+            place[NAN_TIME], place[NAN_STAGE] = 0, place[STAGE]
 
         for t in range(seen.size):
             if t > 0:
@@ -126,7 +129,10 @@ def make_loop(
                         add_weights(log_weights, log_ratios)
                 if place[STAGE] == TRANSITION:
                     x = transition(params, t, x, rng)
-                check(x, shape, n)
+                if not check(x, shape, n):
+                    place[NAN_TIME] = NO_NAN
+                elif place[NAN_TIME] == NO_NAN:
+                    place[NAN_TIME], place[NAN_STAGE] = t, place[STAGE]
 
             increment = 0.0
             if seen[t]:
@@ -145,7 +151,11 @@ def make_loop(
     return loop
 
 
-def check_states(x: Array, shape: tuple[int, ...], n: int) -> None:
-    """Refuse states without one row per particle, or that changed shape."""
+def check_states(x: Array, shape: tuple[int, ...], n: int) -> bool:
+    """Refuse states of the wrong shape; return whether any is NaN."""
     if x.shape != shape or x.shape[0] != n:
         raise ValueError("wrong shape: it must keep the n particles on the first axis")
+    flat, count = x.ravel(), 0
+    for i in range(flat.size):
+        count += flat[i] != flat[i]
+    return count > 0

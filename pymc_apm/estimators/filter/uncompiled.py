@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pymc_apm.estimators.filter.loop import ROLES, make_loop
+from pymc_apm.estimators.numerics.parameter_rules import BINOMIAL_NEEDS, RULES
 from pymc_apm.mcmc.estimator import Array
 
 
@@ -26,7 +27,7 @@ def _as_weights(value: Any, n: int) -> Array:
     return weights
 
 
-def _check_states(x: Array, shape: tuple[int, ...], n: int) -> None:
+def _check_states(x: Array, shape: tuple[int, ...], n: int) -> bool:
     expected = (n, *shape[1:])
     if x.shape != expected:
         wanted = f"here n = {n}" if x.shape == shape else f"in the shape {expected}"
@@ -34,6 +35,41 @@ def _check_states(x: Array, shape: tuple[int, ...], n: int) -> None:
             f"wrong shape: it returned {x.shape}, but the states must keep the n particles on "
             f"the first axis, {wanted}"
         )
+    return bool((x != x).any())
+
+
+class _Generator(np.random.Generator):
+    """NumPy's Generator, made to accept what that of a compiled filter does."""
+
+    def binomial(self, n: Any, p: Any, size: Any = None) -> Any:
+        counts = np.asarray(n)
+        if counts.dtype.kind == "f":
+            if not (np.isfinite(counts) & (counts == np.floor(counts))).all():
+                raise ValueError(BINOMIAL_NEEDS)
+            n = counts.astype(np.int64)
+        return super().binomial(n, p, size)
+
+
+def _allowing_negative_zero(method: Any) -> Any:
+    def plain(value: Any) -> Any:
+        return value + 0.0 if np.asarray(value).dtype.kind == "f" else value
+
+    def draw(self: Any, *arguments: Any, **options: Any) -> Any:
+        try:
+            return method(self, *arguments, **options)
+        except ValueError:  # NumPy reads the sign bit, and so takes -0.0 for negative
+            return method(self, *map(plain, arguments), **{k: plain(v) for k, v in options.items()})
+
+    return draw
+
+
+for _name in ("normal", "gamma", *RULES):
+    setattr(_Generator, _name, _allowing_negative_zero(getattr(np.random.Generator, _name)))
+
+
+def like_compiled(rng: np.random.Generator) -> np.random.Generator:
+    """Return the ``rng`` for the user's functions. It shares the stream of the given one."""
+    return _Generator(rng.bit_generator)
 
 
 def python_loop(functions: dict[str, Any]) -> Callable[..., float]:

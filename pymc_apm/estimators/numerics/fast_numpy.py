@@ -11,6 +11,7 @@ import numba
 import numpy as np
 
 from pymc_apm.estimators.numerics import vector_math
+from pymc_apm.estimators.numerics.caching import cached
 
 _SMALLEST_NORMAL = float(np.finfo(float).tiny)
 
@@ -34,18 +35,11 @@ def fast_numpy() -> types.ModuleType:
     """Return a module that is NumPy except for those two functions."""
     module = types.ModuleType("numpy")
     module.__dict__["__getattr__"] = functools.partial(getattr, np)
-    compile_ufunc = numba.vectorize(["float64(float64)"], fastmath={"contract"}, cache=True)
+    compile_ufunc = cached(numba.vectorize, ["float64(float64)"], fastmath={"contract"})
     module.__dict__.update(exp=compile_ufunc(_exp), log=compile_ufunc(_log))
     return module
 
 
-def with_fast_numpy(function: Any) -> Any:
-    """Return a copy of ``function`` that sees `fast_numpy` wherever its globals hold NumPy."""
-    names = {
-        key: fast_numpy() if item is np else item for key, item in function.__globals__.items()
-    }
-    copy = types.FunctionType(
-        function.__code__, names, function.__name__, function.__defaults__, function.__closure__
-    )
-    copy.__kwdefaults__ = function.__kwdefaults__
-    return copy
+def faster(value: Any) -> Any:
+    """Return `fast_numpy` in place of NumPy, and anything else as it is."""
+    return fast_numpy() if value is np else value

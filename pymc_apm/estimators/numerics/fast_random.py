@@ -1,8 +1,9 @@
 """The ``rng`` that a compiled filter hands to the user's functions.
 
-It is the chain's Generator under a Numba subtype with two additions. Parameters may be arrays,
-as in NumPy, which Numba's Generator refuses. And arrays of normals, the main cost of most
-filters, come from a vectorised Box-Muller transform of SplitMix64 bits keyed by the Generator.
+It is the chain's Generator under a Numba subtype with three additions. Parameters are checked as
+in NumPy. Some may be arrays, which Numba's Generator refuses. And arrays of normals, the main cost
+of most filters, come from a vectorised Box-Muller transform of SplitMix64 bits keyed by the
+Generator.
 """
 
 import functools
@@ -17,6 +18,8 @@ from numba.extending import intrinsic, overload, overload_method, register_model
 from numba.np.random.generator_core import NumPyRandomGeneratorTypeModel
 
 from pymc_apm.estimators.numerics import single_draws
+from pymc_apm.estimators.numerics.caching import cached
+from pymc_apm.estimators.numerics.parameter_rules import COUNTS, RULES
 from pymc_apm.estimators.numerics.vector_math import FAST, circle, from_bits, log
 from pymc_apm.mcmc.estimator import Array
 
@@ -63,7 +66,7 @@ def _unit(counter: Any) -> float:
     return from_bits(np.int64(bits >> np.uint64(12)) | _ONE_BITS)
 
 
-@numba.njit(cache=True, **FAST)
+@cached(**FAST)
 def _normals(key: Any, count: int) -> Array:
     pairs = (count + 15) // 16 * 8  # whole vectors, so that no scalar loop mops up
     out = np.empty(2 * pairs)
@@ -120,7 +123,13 @@ def _standard_normal(rng: Any, size: Any = None) -> Any:
 @_method("normal")
 def _normal(rng: Any, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
     if _is_none(size) and not _any_array(loc, scale):
-        return lambda rng, loc=0.0, scale=1.0, size=None: _as_plain(rng).normal(loc, scale)
+
+        def one(rng: Any, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
+            if scale < 0:
+                raise ValueError("scale < 0")
+            return _as_plain(rng).normal(loc, scale)
+
+        return one
 
     def normal(rng: Any, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
         if np.any(scale < 0):
@@ -173,3 +182,43 @@ def _negative_binomial(rng: Any, n: Any, p: Any, size: Any = None) -> Any:
 def _gamma(rng: Any, shape: Any, scale: Any = 1.0, size: Any = None) -> Any:
     draw = _broadcasting(single_draws.gamma, np.float64, shape, scale, size)
     return lambda rng, shape, scale=1.0, size=None: draw(rng, shape, scale, size)
+
+
+def _checked(name: str, parameters: str, refused: str) -> None:
+    """Put NumPy's checks before one of Numba's samplers. Numba needs the arguments spelt out."""
+    names = [parameter.split("=")[0] for parameter in parameters.split(", ")]
+    last = ["size", "dtype"] if name == "standard_gamma" else ["size"]
+    signature = f"rng, {parameters}, size=None" + ", dtype=np.float64" * ("dtype" in last)
+    # Numba's gamma sampler, which is under several others, loops for ever on a NaN.
+    has_nan = " or ".join(f"{n} != {n}" for n in names)
+    ones = ", ".join(["1.0", "2.0", "3.0"][: len(names)] + last)
+    on_nan = "" if name in COUNTS else f"if {has_nan}: return spoilt(as_plain(rng).{name}({ones}))"
+    if name == "zipf":  # every draw is 1 by then, and beyond 1024 Numba's sampler never returns
+        names = ["min(a, 1024.0)"]
+    source = f"""
+def overload({signature}):
+    def draw({signature}):
+        if {refused}:
+            raise ValueError("rng.{name} refuses its parameters: {refused}")
+        {on_nan}
+        return as_plain(rng).{name}({", ".join(names + last)})
+    return draw
+"""
+    namespace: dict[str, Any] = {"np": np, "as_plain": _as_plain, "spoilt": _spoilt}
+    exec(source, namespace)
+    _method(name)(namespace["overload"])
+
+
+def _spoilt(draws: Any) -> Any:
+    """Return NaN in the shape and type of ``draws``."""
+
+
+@overload(_spoilt, strict=False)
+def _spoilt_overload(draws: Any) -> Any:
+    if isinstance(draws, types.Array):
+        return lambda draws: np.full_like(draws, np.nan)
+    return lambda draws: type(draws)(np.nan)
+
+
+for _name, _rule in RULES.items():
+    _checked(_name, *_rule)

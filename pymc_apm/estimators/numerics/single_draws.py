@@ -9,20 +9,22 @@ from typing import Any
 import numba
 import numpy as np
 
+from pymc_apm.estimators.numerics.parameter_rules import BINOMIAL_NEEDS, LARGEST_POISSON
+
 
 @numba.njit
 def binomial(rng: Any, n: Any, p: Any) -> Any:
     """Draw from the binomial distribution."""
     if not (n >= 0 and n == np.int64(n) and 0 <= p <= 1):
-        raise ValueError("rng.binomial needs a whole n >= 0 and 0 <= p <= 1")
+        raise ValueError(BINOMIAL_NEEDS)
     return rng.binomial(np.int64(n), np.float64(p))
 
 
 @numba.njit
 def poisson(rng: Any, lam: Any, _: Any) -> Any:
     """Draw from the Poisson distribution."""
-    if not 0 <= lam < 9e18:
-        raise ValueError("rng.poisson needs 0 <= lam < 9e18")
+    if not 0 <= lam <= LARGEST_POISSON:
+        raise ValueError("rng.poisson needs 0 <= lam < 9.2e18")
     return rng.poisson(np.float64(lam)) if lam < 10 else _large_poisson(rng, np.float64(lam))
 
 
@@ -46,14 +48,16 @@ def _large_poisson(rng: Any, lam: float) -> Any:
 @numba.njit
 def negative_binomial(rng: Any, n: Any, p: Any) -> Any:
     """Draw from the negative binomial distribution."""
-    if not (n > 0 and 0 < p <= 1):
-        raise ValueError("rng.negative_binomial needs n > 0 and 0 < p <= 1")
+    if not (n > 0 and 0 < p <= 1) or (1 - p) / p * (n + 10 * math.sqrt(n)) > LARGEST_POISSON:
+        raise ValueError("rng.negative_binomial needs n > 0, 0 < p <= 1 and a mean below 9e18")
+    if n == np.inf:  # with p = 1
+        return np.int64(0)
     return poisson(rng, rng.gamma(np.float64(n), (1 - p) / p), 0)
 
 
 @numba.njit
 def gamma(rng: Any, shape: Any, scale: Any) -> Any:
     """Draw from the gamma distribution."""
-    if not (shape >= 0 and scale >= 0):
+    if shape < 0 or scale < 0:
         raise ValueError("rng.gamma needs shape >= 0 and scale >= 0")
-    return rng.gamma(np.float64(shape), np.float64(scale))
+    return np.nan if shape != shape else rng.gamma(np.float64(shape), np.float64(scale))

@@ -5,7 +5,10 @@ is already there.
 """
 
 import contextlib
+import sys
+import tempfile
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +28,7 @@ class Checkpoint:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.seconds = 0.0  # spent on the segments read so far
+        self.witness: Any = None  # gives each new segment its origin
 
     def read_plan(self) -> dict[str, Any] | None:
         """Return what the run was started with, or None for a new folder."""
@@ -61,22 +65,37 @@ class Checkpoint:
 
     def write_segment(self, chain: int, key: list[int], segment: Segment, seconds: float) -> None:
         path = self.folder / f"chain-{chain}-{segment.start:010d}.npz"
+        segment = replace(segment, origin=self.witness and self.witness.origin(segment))
         header = {"format": format.FORMAT, "key": key, "seconds": seconds}
         archive.write(path, header | format.write_segment(segment))
 
 
+def _lock_for(folder: Path) -> Any:
+    """Return the system's lock, which dies with the process; failing that, a marker file."""
+    if sys.platform != "win32":
+        import fcntl
+
+        with tempfile.TemporaryFile(dir=folder) as trial:
+            try:
+                fcntl.flock(trial, fcntl.LOCK_EX)
+            except OSError:
+                return filelock.SoftFileLock(folder / "lock.soft")
+    return filelock.FileLock(folder / "lock")
+
+
 @contextlib.contextmanager
 def opened(folder: Any) -> Iterator[Checkpoint]:
-    """Hold a folder for this run alone. The system frees it if the process dies."""
+    """Hold a folder for this run alone."""
     folder = Path(folder).expanduser()
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        lock = filelock.FileLock(folder / "lock")
+        lock = _lock_for(folder)
         lock.acquire(timeout=_LOCK_PATIENCE)
-    except filelock.Timeout:
+    except filelock.Timeout as error:
         raise CheckpointError(
             f"The checkpoint folder {folder} is in use by another run. Wait for that run or stop "
-            "it, or use another folder."
+            "it, or use another folder. On a file system without locks, as some clusters have, a "
+            f"crashed run can leave its mark behind: if none is running, delete {error.lock_file}."
         ) from None
     except OSError as error:
         raise archive.cannot_write(folder, error) from error

@@ -95,6 +95,7 @@ def write_segment(segment: Segment) -> dict[str, Any]:
         "columns": segment.columns,
         "snapshot": _renamed(segment.snapshot, names),
         "messages": segment.messages,
+        "origin": segment.origin,
     }
 
 
@@ -104,4 +105,6 @@ def read_segment(stored: dict[str, Any]) -> Segment:
         record: (kind.__name__, stored_fields(record)) for record, (kind, _) in RECORDS.items()
     }
     snapshot = _renamed(stored["snapshot"], names)
-    return Segment(stored["start"], stored["columns"], snapshot, stored["messages"])
+    return Segment(
+        stored["start"], stored["columns"], snapshot, stored["messages"], stored["origin"]
+    )

@@ -1,23 +1,33 @@
 """Whether a checkpoint belongs to this model, data and settings.
 
 Code cannot be compared, and data may hide in a closure. So the test is behaviour: the model and
-the estimator must give the saved densities again, from the saved positions and seeds.
+the estimator must give the saved densities again, from the saved positions and seeds. Other
+versions of the libraries may round otherwise or draw other numbers; `resemblance` judges those.
 """
 
-from typing import NoReturn
+import re
+from dataclasses import replace
+from typing import Any, NoReturn
 
 import numpy as np
 
-from pymc_apm.mcmc.chain import NO_SEED, Chain
+from pymc_apm.mcmc.chain import NO_SEED
+from pymc_apm.mcmc.estimator import Array
 from pymc_apm.mcmc.likelihood import EstimatorError, same_estimate
-from pymc_apm.mcmc.walker import State
+from pymc_apm.mcmc.messages import log
+from pymc_apm.mcmc.walker import State, Walker
+from pymc_apm.runs.checkpoints import resemblance
 from pymc_apm.runs.checkpoints.archive import CheckpointError
 from pymc_apm.runs.checkpoints.format import write_settings
-from pymc_apm.runs.segments import Segment
+from pymc_apm.runs.segments import Segment, join
+from pymc_apm.runs.versions import versions
 from pymc_apm.step.core import Core
 from pymc_apm.step.target import Point
 
 _REPEATS = 8  # per chain; an estimator that counts hits can agree once or twice by chance
+_OTHER_ESTIMATES = (
+    "the estimator or its data have changed, or its randomness does not all come from rng"
+)
 
 
 def describe(core: Core, point: Point, tune: int, chains: int) -> dict[str, str]:
@@ -45,28 +55,124 @@ def compare(saved: dict[str, str], current: dict[str, str]) -> None:
     """Refuse settings that differ from the saved ones."""
     for name, value in saved.items():
         if current[name] != value:
-            refuse(f"its {name} was {value:.200}, and is now {current[name]:.200}")
+            was, now = value, current[name]
+            if name == "model":  # stored under PyMC's inner names, such as sd_log__
+                was, now = (re.sub(r"_[a-z-]+__(?=:)", "", text) for text in (was, now))
+                now += " with another transform" * (was == now)
+            refuse(f"its {name} was {was:.200}, and is now {now:.200}")
 
 
-def verify(chain: Chain, history: Segment) -> None:
-    """Refuse a model or an estimator that does not repeat a chain's saved densities."""
-    chain.restore(history.snapshot)
-    walker, columns = chain.walker, history.columns
-    states = [walker.state]
-    seeds, rows = np.unique(columns["estimate_seed"], return_index=True)
-    names = ("log_likelihood_estimate", "estimate_particles", "estimate_seed")
-    for row in rows[seeds != NO_SEED][:_REPEATS]:
-        stored = (columns[name][row].item() for name in names)
-        states.append(State(columns["position"][row], np.nan, *stored))
-    for state in states:
-        try:
-            again = walker.repeat(state)
-        except EstimatorError as error:
-            refuse(f"the estimator fails at a saved draw ({error})")
-        if state is walker.state and not same_estimate(again.log_prior, state.log_prior):
-            refuse("the model's priors or observed data have changed")
-        if not same_estimate(again.log_estimate, state.log_estimate):
-            refuse(
-                "the estimator or its data have changed, or its randomness does not all come "
-                "from rng"
+def _digest(data: Array) -> list[float]:
+    """Return sums that any change in ``data`` moves, and rounding hardly does."""
+    flat = np.nan_to_num(np.ravel(data).astype(float), nan=0.123, posinf=4.56, neginf=-7.89)
+    flat = np.arcsinh(flat)  # or a large value would hide a change in a small one
+    return [flat.size, np.abs(flat).max(initial=0), flat.sum(), flat @ np.sin(np.arange(flat.size))]
+
+
+class Witness:
+    """Notes the versions and the data that each segment was made with."""
+
+    def __init__(self, core: Core) -> None:
+        self._target = core.target
+        self._data = {name: _digest(data) for name, data in core.contents().items()}
+
+    def origin(self, segment: Segment) -> dict[str, Any]:
+        params = self._target.evaluate(segment.columns["position"][-1])[1]
+        inputs = {f"input {name}": _digest(value) for name, value in params.items()}
+        return {"versions": versions(), "data": self._data, "inputs": inputs}
+
+    def changes(self, segment: Segment) -> list[str]:
+        """Name the data that differ from those of a saved segment."""
+        now, then = self.origin(segment), segment.origin or {}
+        return [
+            name
+            for part, rounding in (("data", 1e-12), ("inputs", 1e-6))
+            for name, old in then.get(part, {}).items()
+            if name in now[part]
+            and not np.allclose(
+                now[part][name], old, rtol=rounding, atol=rounding * old[1] * old[0] ** 0.5
             )
+        ]
+
+
+def _saved_states(history: Segment, rows: Any) -> list[State]:
+    names = ("log_likelihood_estimate", "estimate_particles", "estimate_seed")
+    columns = history.columns
+    return [
+        State(columns["position"][row], np.nan, *(columns[name][row].item() for name in names))
+        for row in rows
+    ]
+
+
+def _repeat(walker: Walker, state: State) -> State:
+    try:
+        return walker.repeat(state)
+    except EstimatorError as error:
+        refuse(f"the estimator fails at a saved draw ({error})")
+
+
+def verify(
+    core: Core, point: Point, chains: list[list[Segment]], tune: int, witness: Witness
+) -> None:
+    """Refuse a model or an estimator that does not give the chains' saved densities."""
+    origins = [segment.origin or {} for segments in chains for segment in segments]
+    others = [o.get("versions", {}) for o in origins if o.get("versions") != versions()]
+    histories, chain, repeats = [join(segments) for segments in chains], core.new_chain(point), True
+    for segments, history in zip(chains, histories, strict=True):
+        chain.restore(history.snapshot)
+        walker = chain.walker
+        last, again = walker.state, _repeat(walker, walker.state)
+        # PyMC has computed some constants in single precision.
+        slack = 1e-6 * (last.position.size + abs(last.log_prior))
+        is_older = (segments[-1].origin or {}).get("versions") != versions()
+        if not same_estimate(again.log_prior, last.log_prior) and not (
+            is_older and abs(again.log_prior - last.log_prior) < slack
+        ):
+            refuse("the model's priors or observed data have changed")
+        seeds, rows = np.unique(history.columns["estimate_seed"], return_index=True)
+        for state in (last, *_saved_states(history, rows[seeds != NO_SEED][:_REPEATS])):
+            found = (again if state is last else _repeat(walker, state)).log_estimate
+            if not same_estimate(found, state.log_estimate):
+                repeats = False
+                # Carried normals depend on no random stream.
+                rounded = resemblance.is_rounding(found, state.log_estimate)
+                if not others or (state.normals is not None and not rounded):
+                    refuse(_OTHER_ESTIMATES)
+    if not others:
+        return
+    if not repeats:
+        _verify_roughly(core, walker, chains, histories, tune, witness)
+    changed = [f"{name} {v}" for name, v in others[-1].items() if v != versions().get(name)]
+    log.warning(
+        "The checkpoint was saved with %s. %s, so the run resumes. It stays exact, though its new "
+        "draws may differ from those of an unbroken run.",
+        f"other versions ({', '.join(changed)})" if changed else "versions that it does not record",
+        "Its estimates come out the same" if repeats else "Its estimates agree within their noise",
+    )
+
+
+def _verify_roughly(
+    core: Core,
+    walker: Walker,
+    chains: list[list[Segment]],
+    histories: list[Segment],
+    tune: int,
+    witness: Witness,
+) -> None:
+    noted = [segments[-1] for segments in chains if segments[-1].origin]
+    if changes := [name for segment in noted for name in witness.changes(segment)]:
+        refuse(f"the estimator or its data have changed ({changes[0]})")
+    trials = []
+    for history in histories:
+        seeds = history.columns["estimate_seed"]
+        rows = resemblance.rows_to_try(len(seeds), tune, len(histories))
+        rows = rows[seeds[rows] != NO_SEED]
+        _, firsts, counts = np.unique(seeds[rows], return_index=True, return_counts=True)
+        states = _saved_states(history, rows[firsts])
+        for row, state, count in zip(rows[firsts], states, counts, strict=True):
+            again = _repeat(walker, state).log_estimate
+            fresh = _repeat(walker, replace(state, seed=state.seed + 1)).log_estimate
+            trials.append(resemblance.Trial(state, again, fresh, count, row >= tune))
+    steady = bool(core.engine and core.engine.has_steady_stream()) and not noted
+    if trials and not resemblance.agree(trials, steady):
+        refuse(_OTHER_ESTIMATES)

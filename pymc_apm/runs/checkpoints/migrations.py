@@ -7,6 +7,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from pymc_apm.mcmc.messages import to_flags
 from pymc_apm.runs.checkpoints.archive import CheckpointError
 from pymc_apm.runs.checkpoints.format import FORMAT
 
@@ -19,6 +22,11 @@ def _from_1(stored: Stored) -> None:
     snapshot = stored["snapshot"]
     watched = {name: snapshot.pop(name) for name in ("looks_unlogged", "resting")}
     snapshot["watchers"] = {"record": "Watchers", **watched}
+    columns = stored["columns"]
+    columns["message_flags"] = np.full(
+        len(columns["position"]), to_flags(snapshot["outbox"]["sent"])
+    )
+    stored["origin"] = None
 
 
 STEPS: dict[int, Callable[[Stored], None]] = {1: _from_1}

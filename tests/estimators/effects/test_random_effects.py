@@ -245,3 +245,54 @@ def test_the_bernoulli_short_cut_equals_the_binomial_with_one_trial(centre, sd, 
         for family, more in (("bernoulli", {}), ("binomial", {"trials": 1}))
     ]
     assert estimates[0] == pytest.approx(estimates[1], rel=1e-7, abs=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("family", "row", "change"),
+    [
+        *((family, 3, {"eta": -np.inf}) for family in FAMILIES),
+        *((family, 0, {"eta": np.inf}) for family in FAMILIES),
+        ("poisson", 3, {"eta": np.inf}),
+        ("negative_binomial", 3, {"alpha": 0.0}),
+        ("negative_binomial", 0, {"alpha": 1e-200, "eta": np.inf}),
+        ("bernoulli", 0, {"sd": np.inf}),
+    ],
+)
+@pytest.mark.parametrize("importance", ["stratified", "paper"])
+def test_impossible_rows_give_zero_and_are_named(family, row, change, importance):
+    estimator = make(family, np.array([0, 0, 0, 1, 0, 0]), GROUPS, importance=importance)
+    params = {"sd": 1.0, "alpha": 2.5} | change | {"eta": ETA.copy()}
+    params["eta"][row] = change.get("eta", 0.0)
+    assert estimator(params, 4, np.random.default_rng(0)) == -np.inf
+    assert f"in row {row} is impossible" in engine_of(estimator).explain_zero(params, 4)
+
+
+def test_a_certain_row_costs_nothing_and_a_huge_eta_is_not_clipped():
+    assert estimate([*GROUPS, 0, 0], [0, 1, 1, 0, 1, 0, 0, 1], [*ETA, -np.inf, np.inf]) > -np.inf
+    values = [estimate([0], [1], [eta]) for eta in (-1e9, -3e9)]
+    assert values == pytest.approx([-1e9, -3e9], rel=1e-6)
+
+
+def test_a_count_without_exposure_stops_the_run():
+    with pm.Model(), np.errstate(divide="ignore"):
+        eta = pm.Normal("a") + np.log([1, 1, 0, 1])
+        data = {"groups": [0, 0, 1, 1], "observed": [1, 2, 20, 0]}
+        step = APM(estimator=RandomEffects("poisson", eta=eta, sd=1, **data))
+    with pytest.raises(EstimatorError, match="response of 20 in row 2 is impossible"):
+        run(step)
+
+
+def test_counts_within_rounding_and_one_column_frames_are_read():
+    def value(observed, trials, groups=GROUPS, eta=ETA):
+        options = {"groups": groups, "observed": observed, "trials": trials}
+        estimator = RandomEffects("binomial", eta=eta, sd=1, **options)
+        return estimator({"eta": eta, "sd": 1}, 4, np.random.default_rng(0))
+
+    counts, trials = np.array([22, 1, 27, 0, 49, 14]), np.full(6, 49)
+    assert (counts / trials * trials != counts).any()
+    expected = value(counts, trials)
+    assert value(counts / trials * trials, trials) == expected
+    assert value((counts / trials).astype("float32") * trials, trials) == expected
+    assert value(*map(pd.DataFrame, (counts, trials, GROUPS)), ETA[:, None]) == expected
+    with pytest.raises(ValueError, match=r"is 22\.001 in row 0"):
+        value(counts + 0.001, trials)

@@ -214,6 +214,7 @@ def test_a_full_disk(step, expected, folder, monkeypatch):
 @pytest.mark.parametrize(
     "stored", sorted(Path(__file__).parents[1].glob("format-*/*")), ids=lambda path: path.name
 )
+@pytest.mark.lowest
 def test_stored_checkpoints_open_whole_and_resume(stored, tmp_path):
     step, draws = stored_runs.STEPS[stored.name](), np.loadtxt(stored / "draws.txt")
     for kept in (3, 2, 1):  # finished, then cut back into each stage of warm-up

@@ -1,0 +1,36 @@
+"""Labels of any kind as coordinates that netCDF can store."""
+
+import datetime
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_apm.mcmc.estimator import Array
+
+
+def storable(labels: Any) -> Array:
+    """Return numbers, dates and durations as NumPy's own, and anything else as text.
+
+    A period becomes its start, and a time with a zone becomes UTC.
+    """
+    labels = list(labels)
+    index = pd.Index(labels, tupleize_cols=False)
+    if isinstance(index, pd.PeriodIndex):
+        index = index.to_timestamp()
+    elif all(type(label) is datetime.date for label in labels):
+        index = pd.Index(np.array(labels, dtype="M8[s]"))
+    elif getattr(index, "tz", None):
+        index = index.tz_convert(None)
+    if isinstance(index.dtype, np.dtype) and index.dtype.kind in "iufbmM":
+        return index.to_numpy()
+    texts = [str(_plain(label)) for label in labels]
+    if len(set(texts)) < len(set(labels)):  # such as 1 and "1"
+        texts = [repr(_plain(label)) for label in labels]
+    return np.array(texts, dtype=object)
+
+
+def _plain(label: Any) -> Any:
+    if isinstance(label, tuple):
+        return tuple(map(_plain, label))
+    return label.item() if isinstance(label, np.number | np.str_) else label
