@@ -26,12 +26,17 @@ class Probe:
 
     def __init__(self, subject: Any, params: Values | None, rng: Any) -> None:
         estimator, self._params = estimator_and_params(subject, params)
+        core = core_of(subject)
+        # The coefficients of a derived estimator would tell the user nothing.
+        self._shown = (
+            {**core.default_values(), **(params or {})} if core and core.derived else self._params
+        )
         self._likelihood = Likelihood(estimator, format_values)
         self._rng = np.random.default_rng(rng)
 
     @property
     def where(self) -> str:
-        return format_values(self._params)
+        return format_values(self._shown)
 
     def explain_zero(self, n: int) -> str:
         engine = engine_of(self._likelihood.estimator)
@@ -42,7 +47,7 @@ class Probe:
 
     def at_seeds(self, n: int, seeds: list[int]) -> Array:
         estimate, params = self._likelihood.estimate, self._params
-        return np.array([estimate(copy_params(params), n, seed, params) for seed in seeds])
+        return np.array([estimate(copy_params(params), n, seed, self._shown) for seed in seeds])
 
     def __call__(self, n: int, count: int) -> Array:
         return self.at_seeds(n, self.seeds(count))

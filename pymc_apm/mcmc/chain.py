@@ -163,6 +163,10 @@ class Chain:
                 self.outbox.send("max_particles", n=tuning.n_particles, **details)
         return moved
 
+    def side_generator(self) -> np.random.Generator:
+        """Return random numbers that belong to the latest draw, and leave the chain's own alone."""
+        return np.random.default_rng([*self.walker.stream.key, 0, self.warming_up, self.draws])
+
     def snapshot(self) -> dict[str, Any]:
         """Return the whole state between two draws, as plain data."""
         walker = self.walker

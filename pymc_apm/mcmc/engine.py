@@ -1,5 +1,6 @@
 """The one interface through which the other rooms use the package's own estimators."""
 
+import math
 from abc import ABC, abstractmethod
 from typing import Any
 
@@ -18,6 +19,10 @@ class Engine(ABC):
     inputs: Values | None = None
     #: Fewer particles than this save no time.
     least_particles: int = 1
+    #: More than this would take too much memory.
+    most_particles: float = math.inf
+    #: Whether it comes from the model itself, whose latent variables the step then owns.
+    is_derived = False
     #: Whether the last bit of a parameter can change the whole estimate.
     is_chaotic = False
     #: While this is a list, each call adds its params to it.
@@ -48,6 +53,10 @@ class Engine(ABC):
     @abstractmethod
     def prepare(self, params: Values) -> None:
         """Read the data afresh, check it against ``params`` and compile."""
+
+
+class Replayable(Engine):
+    """An engine whose latent values are not in the model, and are drawn after the run."""
 
     @abstractmethod
     def draw_latent(

@@ -25,6 +25,19 @@ class Params(dict[str, Any]):
         )
 
 
+class Estimate(float):
+    """A log estimate that carries the latent values of one of its particles, picked by weight."""
+
+    __slots__ = ("latent",)
+    latent: Array
+
+    @classmethod
+    def of(cls, value: float, latent: Array) -> "Estimate":
+        estimate = cls(value)
+        estimate.latent = latent
+        return estimate
+
+
 def copy_params(values: Values) -> Params:
     """Return ``values`` as an estimator expects them, safe to write into."""
     if not isinstance(values, Mapping):

@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from pymc_apm.mcmc.estimator import Array, Estimator, RecyclingEstimator, Values
+from pymc_apm.mcmc.estimator import Array, Estimate, Estimator, RecyclingEstimator, Values
 from pymc_apm.mcmc.interrupts import reraise_interrupt
 from pymc_apm.mcmc.streams import Reseeder
 
@@ -71,7 +71,7 @@ class Likelihood:
             self._fail(error, n, where)
         if isinstance(value, float) and -math.inf < value < math.inf:
             self.calls += 1
-            return float(value)
+            return value if isinstance(value, Estimate) else float(value)
         return self._checked(value, n, where)
 
     def draw(self, params: Values, n: int, seed: int, where: Any) -> Any:

@@ -68,6 +68,12 @@ TEXTS = {
         "makes one transition per row. Add missing rows for the skipped times (.reindex or "
         ".asfreq), or pass the gaps through inputs= and use them in transition."
     ),
+    "latent_modes": (
+        "The latent values have several modes: {count} of those in {names} also fit the data at a "
+        "place that the particles seldom reach, so the posterior may be wrong. If the modes are "
+        "mirror images, as when only a square is observed, constrain the sign. Otherwise use "
+        "ParticleFilter for a series, or write the modes as a discrete variable."
+    ),
     "other_worker": (
         "A worker may run another likelihood: it holds other code or values for {names}. It has "
         "probably imported an older version of your module. Restart the workers, and pass values "
@@ -102,6 +108,7 @@ KEPT = {
     "time_order": (10, "The index of observed looks like time and is not in rising order."),
     "uneven_times": (11, "The index of observed looks like time and has uneven gaps."),
     "other_worker": (12, "A worker may run another likelihood than the caller holds."),
+    "latent_modes": (13, "The latent values have several modes, and some may have been missed."),
 }
 
 

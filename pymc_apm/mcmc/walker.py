@@ -47,6 +47,7 @@ class State:
     seed: int
     normals: Array | None = None  # carried by a correlated chain
     log_fit: float | None = None  # the Student-t's log density here, once known
+    latent: Array | None = None  # picked from the estimate's particles, if it offers any
 
     @property
     def log_target(self) -> float:
@@ -148,7 +149,8 @@ class Walker:
             return State(position, -math.inf, -math.inf, n, seed)
         if correlation is None and not self.keeps_auxiliary:
             log_estimate = likelihood.estimate(params, n, seed, position)
-            return State(position, log_prior, log_estimate, n, seed)
+            latent = getattr(log_estimate, "latent", None)
+            return State(position, log_prior, float(log_estimate), n, seed, latent=latent)
         if correlation is None or normals is None:
             self.auxiliary = likelihood.draw(params, n, seed, position)
         else:
@@ -167,7 +169,7 @@ class Walker:
             log_estimate = self.likelihood.estimate(params, n, state.seed, position)
         else:
             log_estimate = self.likelihood.estimate_from(params, state.normals, n, position)
-        return replace(state, log_prior=log_prior, log_estimate=log_estimate)
+        return replace(state, log_prior=log_prior, log_estimate=float(log_estimate))
 
     def stir(self, count: int) -> float:
         """Propose new noise at the same position, exactly; return the mean acceptance."""

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_apm.mcmc.chain import NO_SEED
-from pymc_apm.mcmc.engine import Engine
+from pymc_apm.mcmc.engine import Replayable
 from pymc_apm.mcmc.messages import log
 from pymc_apm.results.replay import Replay
 
@@ -39,7 +39,7 @@ def sample_latent(idata: Any, step: Any, random_seed: Any = None) -> xr.DataArra
         If the stored estimates cannot be repeated: the estimator or the data differ, or the run
         used ``correlation``.
     """
-    replay = Replay(idata, step, Engine, "a ParticleFilter or RandomEffects")
+    replay = Replay(idata, step, Replayable, "a ParticleFilter or RandomEffects")
     seeds = replay.column("estimate_seed")
     if (seeds == NO_SEED).any():
         raise ValueError(

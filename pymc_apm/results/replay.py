@@ -27,6 +27,8 @@ class Replay:
 
     def __init__(self, idata: Any, step: Any, kind: type, needs: str) -> None:
         core = core_of(step)
+        if core and core.derived:
+            raise TypeError("With marginalize, the latent variables are in the posterior already.")
         if core is None or not isinstance(core.engine, kind):
             raise TypeError(f"step must be the APM or PM step of the run, holding {needs}.")
         self.estimator: Any = core.estimator
@@ -35,7 +37,9 @@ class Replay:
         steps = groups.step_statistics(idata)
         expected, self._target = core.default_values(), core.target
         self._positions = next((p for p in map(core.positions_in, steps) if p is not None), None)
-        self._values = self._read(expected)
+        names = [rv.name for rv in core.target.visible_variables()]
+        is_optional = self._positions is not None and not set(names) <= set(self.draws)
+        self._values = {} if is_optional else _variables(self.draws, names, expected)
         # Inputs are recomputed from rounded values, and must agree only as far as those allow.
         single = any(values.dtype == np.float32 for values in self._values.values())
         self._tolerance = 1e-5 if single else 1e-10
@@ -45,21 +49,6 @@ class Replay:
         for stats in steps[1:]:
             if not self.repeats(0, 0):
                 self.stats = stats
-
-    def _read(self, expected: dict[str, Array]) -> dict[str, Array]:
-        names = [rv.name for rv in self._target.visible_variables()]
-        if missing := [name for name in names if name not in self.draws]:
-            if self._positions is not None:
-                return {}
-            raise ValueError(
-                f"The posterior lacks {missing}, which the estimator needs. If they were left out "
-                "by var_names=, sample again with them; otherwise pass the step of this run."
-            )
-        values = {name: self.draws[name].transpose("chain", "draw", ...).values for name in names}
-        for name in names:
-            if values[name].shape[2:] != expected[name].shape:
-                raise ValueError(FOREIGN.format(f"{name!r} has another shape"))
-        return values
 
     def params(self, chain: int, draw: int) -> Params:
         """Return the best guess at the params of a draw."""
@@ -147,3 +136,26 @@ def _nudged(values: dict[str, Array], names: list[str]) -> Iterator[dict[str, Ar
                 for (name, index), way in chosen:
                     nudged[name][index] = np.nextafter(nudged[name][index], way)
                 yield nudged
+
+
+def positions_of(idata: Any, core: Any) -> Array:
+    """Return a result's draws of a step's parameters on the sampler's scale: (chain, draw, place)."""
+    draws, expected = groups.posterior(idata), core.default_values()
+    names, position_at = core.target.position_function()
+    values = _variables(draws, names, expected)
+    shape = draws.sizes["chain"], draws.sizes["draw"]
+    rows = [position_at({name: values[name][at] for name in names}) for at in np.ndindex(shape)]
+    return np.reshape(rows, (*shape, -1))
+
+
+def _variables(draws: xr.Dataset, names: list[str], expected: dict[str, Array]) -> dict[str, Array]:
+    if missing := [name for name in names if name not in draws]:
+        raise ValueError(
+            f"The posterior lacks {missing}, which the estimator needs. If they were left out "
+            "by var_names=, sample again with them; otherwise pass the step of this run."
+        )
+    values = {name: draws[name].transpose("chain", "draw", ...).values for name in names}
+    for name in expected.keys() & names:
+        if values[name].shape[2:] != expected[name].shape:
+            raise ValueError(FOREIGN.format(f"{name!r} has another shape"))
+    return values

@@ -42,7 +42,8 @@ def sample(
     draws : int, default 1000
         Draws to keep per chain. Asking a finished checkpoint for more extends it.
     step : APM or PM
-        It must own every free variable of its model.
+        It must own every free variable of its model. A step with ``marginalize`` takes on any
+        that it had left to NUTS.
     tune, chains, cores, random_seed, progressbar, initvals, discard_tuned_samples
         As for ``pm.sample``. On resuming, ``chains``, ``random_seed`` and ``initvals`` default to
         the saved run's.
@@ -121,7 +122,9 @@ def _checked_core(step: Any) -> Core:
             "For any other step, or several, use pm.sample."
         )
     model = core.model
-    if others := [value for value in model.value_vars if value not in core.target.owned]:
+    if others := [value for value in model.value_vars if value not in core.variables]:
+        if core.derived:
+            return core.owning_all()
         names = [model.values_to_rvs[value].name for value in others]
         raise ValueError(
             f"pymc_apm.sample needs a step that owns every free variable, and this one leaves out "

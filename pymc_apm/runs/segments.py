@@ -18,7 +18,7 @@ class Segment:
     """Draws ``start`` to ``stop`` of a chain, warm-up counted, and its state after them."""
 
     start: int
-    columns: dict[str, Array]  # "position" and the statistics
+    columns: dict[str, Array]  # "position", the statistics, and "latent x" for a latent x
     snapshot: dict[str, Any]
     messages: list[list[str]] = field(default_factory=list)
     origin: dict[str, Any] | None = None  # the versions and the data, as a checkpoint noted them
@@ -66,17 +66,20 @@ def advance(core: Core, task: Task, differing: Sequence[str] = ()) -> Segment:
     if differing:
         chain.outbox.send("other_worker", names=", ".join(differing[:5]))
     deadline = time.monotonic() + task.seconds
-    positions, rows = [], []
+    positions, rows, latents = [], [], []
     for draw in range(task.start, task.total):
         if draw == task.tune:
             chain.stop_tuning()
-        rows.append(chain.draw())
+        stats, latent = core.draw(chain)
+        rows.append(stats)
+        latents.append(latent)
         positions.append(chain.walker.state.position)
         if time.monotonic() >= deadline:
             break
     columns: dict[str, Array] = {
         name: np.array([row[name] for row in rows], dtype) for name, dtype in STATISTICS.items()
     }
+    columns |= {f"latent {name}": np.array([row[name] for row in latents]) for name in latents[0]}
     messages, chain.outbox.waiting = chain.outbox.waiting, []
     return Segment(
         task.start, {"position": np.array(positions), **columns}, chain.snapshot(), messages

@@ -3,6 +3,9 @@
 from numbers import Real
 from typing import Any
 
+from pymc.model import modelcontext
+
+from pymc_apm.marginal.engine import DerivedEstimator
 from pymc_apm.mcmc.checks import positive_number, whole_number
 from pymc_apm.mcmc.engine import engine_of
 from pymc_apm.mcmc.epochs import EpochAdaptation
@@ -12,6 +15,18 @@ from pymc_apm.mcmc.settings import Correlation, Settings
 
 # With fewer, little time is saved and the noise is far from normal: ρ alone cannot tame it.
 _FEWEST_CORRELATED = 4
+
+
+def make_estimator(estimator: Any, marginalize: Any, inputs: Any, model: Any) -> Any:
+    """Return the user's estimator, or else the one that the model implies."""
+    if estimator is not None and marginalize is not None:
+        raise ValueError(
+            "Pass either estimator=, for a likelihood that the model does not hold, or "
+            "marginalize=, to integrate variables out of the model, but not both."
+        )
+    if estimator is None and inputs is not None:
+        raise ValueError("inputs= are for an estimator=. Pass one, or leave them out.")
+    return DerivedEstimator(modelcontext(model), marginalize) if estimator is None else estimator
 
 
 def make_settings(
@@ -44,8 +59,11 @@ def make_settings(
 
     engine = engine_of(estimator)
     floor = engine.least_particles if engine else 1
+    is_derived = bool(engine and engine.is_derived)
+    if engine and max_particles == Settings.max_particles and adapts_particles:
+        max_particles = int(min(max_particles, max(engine.most_particles, n_particles or 0)))
     if n_particles is None:
-        n_particles = min(floor if floor > 1 else Settings.n_particles, max_particles)
+        n_particles = min(floor if floor > 1 or is_derived else Settings.n_particles, max_particles)
     if n_particles > max_particles:
         raise ValueError(
             f"n_particles={n_particles} exceeds max_particles={max_particles}. "
@@ -81,6 +99,8 @@ def _checked_correlation(correlation: Any, estimator: Any) -> Correlation:
         raise ValueError(
             f'correlation must be None, "auto" or a number in [0, 1), got {correlation!r}.'
         )
+    if getattr(engine_of(estimator), "is_derived", False):
+        raise ValueError("correlation cannot be combined with marginalize. Leave it out.")
     if not isinstance(estimator, FromNormals):
         raise TypeError(
             "correlation needs an estimator whose randomness is an array of standard normals: "

@@ -14,6 +14,7 @@ from rich.progress import TextColumn
 from rich.table import Column
 
 from pymc_apm.mcmc.chain import STATISTICS, Chain
+from pymc_apm.mcmc.engine import engine_of
 from pymc_apm.mcmc.estimator import Estimator
 from pymc_apm.mcmc.settings import Settings
 from pymc_apm.mcmc.streams import draw_key
@@ -55,7 +56,7 @@ class PseudoMarginalStep(BlockedStep):
                 f"{cls.__name__} cannot use blocked=False: one estimate covers all of its "
                 "variables, so they move together. Leave blocked out."
             )
-        if args and "estimator" not in kwargs:
+        if args and (callable(args[0]) or len(args) > 1) and "estimator" not in kwargs:
             raise TypeError(f"Pass the estimator by name: {cls.__name__}(estimator=...).")
         return super().__new__(cls, *args, **kwargs)
 
@@ -63,9 +64,13 @@ class PseudoMarginalStep(BlockedStep):
         self, vars: Any, estimator: Estimator, inputs: Any, settings: Settings, model: Any, rng: Any
     ) -> None:
         model = modelcontext(model)
-        self.vars, expressions = wiring.resolve(model, vars, estimator, inputs)
-        self.estimator = estimator
-        self._core = Core(ModelTarget(model, self.vars, expressions), estimator, settings)
+        owned, expressions = wiring.resolve(model, vars, estimator, inputs)
+        engine = engine_of(estimator)
+        target = ModelTarget(
+            model, owned, expressions, engine if engine and engine.is_derived else None
+        )
+        self._core = Core(target, estimator, settings)
+        self.vars, self.estimator = self._core.variables, estimator
         self._notices = Notices()
         self._reset(rng, driven=False)
         # Compiling here, before PyMC starts its workers, serves every chain.
@@ -107,13 +112,14 @@ class PseudoMarginalStep(BlockedStep):
         if chain.warming_up and not self.tune:
             chain.stop_tuning()
 
-        stats = chain.draw()
+        stats, latent = self._core.draw(chain)
         stats["warning"] = None
         if chain.outbox.waiting:
             stats["warning"] = self._wrap(*chain.outbox.waiting.pop(0))
         if chain.walker.state is not self._returned_state:
             self._remember(chain)
         stats.update(self._position_stats)
+        self._returned |= latent
         point = dict(point)
         for name, value in self._returned.items():
             point[name] = value.copy()

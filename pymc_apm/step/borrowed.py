@@ -66,14 +66,16 @@ class _Player(_StandIn):
         stats = {name: columns[name][draw] for name in STATISTICS}
         position = columns["position"][draw]
         stats |= self.core.position_statistics(position)
-        return point | self.core.target.unflatten(position), [stats]
+        derived = self.core.derived.values if self.core.derived else ()
+        latent = {v.name: np.asarray(columns[f"latent {v.name}"][draw]) for v in derived}
+        return point | self.core.target.unflatten(position) | latent, [stats]
 
 
 def chain_starts(
     target: ModelTarget, chains: int, random_seed: Any, initvals: Any
 ) -> list[tuple[list[int], Point]]:
     """Return the key and the first point that ``pm.sample`` would give each chain."""
-    listener = _Listener(target.owned, model=target.model)
+    listener = _Listener(target.model.value_vars, model=target.model)
     listener.heard = []
     listener.run(
         target.model,
@@ -98,7 +100,7 @@ def build_result(
 ) -> Any:
     """Return what ``pm.sample`` would have, from each chain's positions and statistics."""
     target = core.target
-    player = _Player(target.owned, model=target.model)
+    player = _Player(core.variables, model=target.model)
     player.core, player.chains = core, chains
     player.stats_dtypes = [core.statistics]
     player.stats_dtypes_shapes = {name: (dtype, []) for name, dtype in core.statistics.items()}

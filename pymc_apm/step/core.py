@@ -17,6 +17,9 @@ from pymc_apm.step.shared_data import check_data, observed_data
 from pymc_apm.step.target import ModelTarget, Point
 from pymc_apm.step.wrapped import check_wrapped
 
+#: The kept draws at which a derived estimator is checked against the model.
+_INSPECTED = {1, 30, 300, 3000, 30_000}
+
 
 class Core:
     """A step without PyMC's hooks and without a chain: what is sampled, and how."""
@@ -27,6 +30,7 @@ class Core:
         self.estimator = estimator
         self.engine = engine_of(estimator)
         self.settings = settings
+        self.derived = target.derived
         self._concerns = Concerns()
         self._engines = [self.engine] if self.engine else []  # wrapped ones too, once checked
         self._position_names: list[str] = []
@@ -44,6 +48,8 @@ class Core:
 
     def check_data(self) -> None:
         """Refuse data that the model and the estimator both hold."""
+        if self.derived:
+            return
         holdings = []
         if not self.engine:
             found = list(captured(self.estimator))
@@ -130,7 +136,46 @@ class Core:
             raise KeyError(f"{unknown} are not variables of this step, which owns {list(known)}.")
         for name, value in (values or {}).items():
             known[name] = np.broadcast_to(value, known[name].shape)
+        if self.derived:
+            return self.target.evaluate(self.target.position_function()[1](known))[1]
         return self.target.params_function(known)(known)
+
+    @property
+    def variables(self) -> list[Any]:
+        """The value variables that the step sets: its parameters, then any latent ones."""
+        return self.target.owned + (self.derived.values if self.derived else [])
+
+    def owning_all(self) -> "Core":
+        """Return the core of a step with ``marginalize`` that leaves no variable to another."""
+        owned = [value for value in self.model.value_vars if value not in self.derived.values]
+        core = Core(
+            ModelTarget(self.model, owned, self.derived.inputs, self.derived),
+            self.estimator,
+            self.settings,
+        )
+        core.set_up()
+        return core
+
+    def _latent_values(self, chain: Chain) -> Point:
+        """Return the latent variables that go with a chain's latest draw."""
+        state, target = chain.walker.state, self.target
+        point = target.full_point(state.position)
+
+        def params() -> Params:
+            return target.evaluate(state.position)[1]
+
+        if not chain.warming_up and chain.draws in _INSPECTED:
+            self.derived.inspect(point, params(), state.latent, chain.outbox)
+        return self.derived.latent_values(state.latent, point, params, chain.side_generator)
+
+    def draw(self, chain: Chain) -> tuple[dict[str, Any], Point]:
+        """Make one draw; return its statistics and its latent variables."""
+        stats = chain.draw()
+        if not self.derived:
+            return stats, {}
+        latent = self._latent_values(chain)
+        stats["message_flags"] |= to_flags(chain.outbox.sent)
+        return stats, latent
 
 
 def core_of(step: Any) -> Any:

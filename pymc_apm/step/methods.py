@@ -7,7 +7,7 @@ from pymc_apm.mcmc.epochs import EpochAdaptation
 from pymc_apm.mcmc.estimator import Estimator
 from pymc_apm.mcmc.proposal import RandomWalk
 from pymc_apm.mcmc.settings import Correlation, Settings
-from pymc_apm.step.arguments import make_settings
+from pymc_apm.step.arguments import make_estimator, make_settings
 from pymc_apm.step.base import PseudoMarginalStep
 
 
@@ -21,11 +21,15 @@ class APM(PseudoMarginalStep):
     ----------
     vars : list of model variables, optional
         The variables this step owns. By default, those that ``inputs`` depend on; without
-        ``inputs``, all free variables. It must include every one that the estimator can see.
-    estimator : callable
+        ``inputs``, all free variables; with ``marginalize``, the latent ones and those that share
+        a term with them. It must include every one that the estimator can see.
+    estimator : callable, optional
         ``estimator(params, n, rng)`` returns the log of a non-negative, unbiased estimate of the
         likelihood from ``n`` particles, or ``-inf`` for an estimate of zero. ``params`` maps names
         to values on their natural scale. All randomness must come from ``rng``, a NumPy Generator.
+    marginalize : list of model variables or their names, optional
+        In place of ``estimator``: the latent variables to integrate out of the model as it is.
+        The result holds their draws too. With neither argument, the step chooses them.
     inputs : dict, optional
         Names and the PyTensor expressions or data that ``params`` holds. By default it holds
         the step's own variables.
@@ -55,6 +59,11 @@ class APM(PseudoMarginalStep):
 
     Examples
     --------
+    >>> with pm.Model():
+    ...     effect = pm.Normal("effect", pm.Normal("mean"), pm.HalfNormal("sd"), shape=12)
+    ...     pm.Poisson("count", pm.math.exp(effect[site]), observed=count)
+    ...     idata = pm.sample(step=APM())
+
     >>> def estimator(params, n, rng):
     ...     latent = rng.normal(params["theta"], 1.0, size=n)
     ...     return np.log(np.mean(np.exp(-0.5 * (1.3 - latent) ** 2)))
@@ -69,7 +78,8 @@ class APM(PseudoMarginalStep):
         self,
         vars: Any = None,
         *,
-        estimator: Estimator,
+        estimator: Estimator | None = None,
+        marginalize: Any = None,
         inputs: Mapping[str, Any] | None = None,
         n_particles: int | None = None,
         target_sigma: float | None = None,
@@ -82,6 +92,7 @@ class APM(PseudoMarginalStep):
         rng: Any = None,
         blocked: bool = True,
     ) -> None:
+        estimator = make_estimator(estimator, marginalize, inputs, model)
         settings = make_settings(
             estimator,
             n_particles=n_particles,
@@ -105,7 +116,7 @@ class PM(PseudoMarginalStep):
     ----------
     n_particles : int
         N, the ``n`` of every call to the estimator.
-    vars, estimator, inputs, proposal, correlation, steps_per_draw, model, rng, blocked
+    vars, estimator, marginalize, inputs, proposal, correlation, steps_per_draw, model, rng, blocked
         As for `APM`.
     """
 
@@ -115,7 +126,8 @@ class PM(PseudoMarginalStep):
         self,
         vars: Any = None,
         *,
-        estimator: Estimator,
+        estimator: Estimator | None = None,
+        marginalize: Any = None,
         n_particles: int,
         inputs: Mapping[str, Any] | None = None,
         proposal: RandomWalk | None = None,
@@ -125,6 +137,7 @@ class PM(PseudoMarginalStep):
         rng: Any = None,
         blocked: bool = True,
     ) -> None:
+        estimator = make_estimator(estimator, marginalize, inputs, model)
         settings = make_settings(
             estimator,
             n_particles=n_particles,

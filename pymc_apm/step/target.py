@@ -17,7 +17,7 @@ from pymc_apm.mcmc.interrupts import reraise_interrupt
 from pymc_apm.mcmc.likelihood import format_values
 from pymc_apm.mcmc.walker import nearest_integer
 from pymc_apm.step.compiled import CompiledFunction
-from pymc_apm.step.wiring import as_tensor, is_random
+from pymc_apm.step.wiring import as_tensor, check_owns, is_random
 
 Point = dict[str, Array]
 
@@ -35,7 +35,10 @@ class ModelTarget:
     unit interval, so k keeps its exact law and needs no proposal of its own.
     """
 
-    def __init__(self, model: Any, owned: list[Any], inputs: dict[str, Any]) -> None:
+    def __init__(
+        self, model: Any, owned: list[Any], inputs: dict[str, Any], derived: Any = None
+    ) -> None:
+        self.derived = derived  # the engine that integrates latent variables out, if any
         self.model = model
         self.owned = owned
         self.others: list[Any] = []
@@ -65,8 +68,12 @@ class ModelTarget:
     def bind(self, point: Point) -> None:
         """Get ready for a chain: read the data anew, and recompile if the model has changed."""
         model = self.model
-        self.others = [value for value in model.value_vars if value not in self.owned]
-        terms = [*model.basic_RVs, *model.potentials]
+        terms, taken = [*model.basic_RVs, *model.potentials], self.owned
+        if derived := self.derived:
+            derived.follow()
+            check_owns(model, self.owned, derived)
+            self.inputs, terms, taken = derived.inputs, [derived.log_prior], taken + derived.values
+        self.others = [value for value in model.value_vars if value not in taken]
         shapes = [np.shape(point[value.name]) for value in self.owned]
         others = [np.array(point[value.name], dtype=value.dtype) for value in self.others]
         if shapes != self._shapes or terms != self._terms:
@@ -104,13 +111,14 @@ class ModelTarget:
             piece = nearest_integer(piece, pt.floor) if integer else piece
             pieces[value] = value.type.filter_variable(piece.astype(dtype))
 
-        log_prior = self.model.logp()
+        log_prior = self.derived.log_prior if self.derived else self.model.logp()
         if is_random([log_prior]):
             raise ValueError(
                 "The model's log density is itself random (pm.Simulator or pm.Minibatch), so the "
                 "chain would not be exact. Move that part of the model into the estimator."
             )
-        seen = self.model.replace_rvs_by_values(list(self.inputs.values()))
+        seen = list(self.inputs.values())
+        seen = seen if self.derived else self.model.replace_rvs_by_values(seen)
         example = [self.flatten(point), *others]
 
         def compiled(graphs: list[Any]) -> CompiledFunction:
@@ -124,8 +132,9 @@ class ModelTarget:
     def _integer_stages(self) -> list[list[Any]]:
         """Group the step's integers so that each one's prior reads only those of earlier groups."""
         depths: dict[Any, int] = {}
+        latent = set(self.derived.latent if self.derived else ())
         for rv in self.model.free_RVs:  # parents come first
-            if rv in self.variables and _is_integer(rv):
+            if rv in self.variables and _is_integer(rv) and latent.isdisjoint(ancestors([rv])):
                 parents = (depths.get(node, -1) for node in ancestors(rv.owner.inputs))
                 depths[rv] = 1 + max(parents, default=-1)
         return [[rv for rv in depths if depths[rv] == at] for at in sorted(set(depths.values()))]
@@ -169,16 +178,17 @@ class ModelTarget:
                 "mode": "FAST_COMPILE",
             }
             self._each_term = [model.compile_fn(t.sum(), **options) for t in model.logp(sum=False)]
-        point = self._full_point(position)
+        point = self.full_point(position)
         for term in self._each_term:
             with contextlib.suppress(*_UNDEFINED), np.errstate(all="ignore"):
                 if not np.isfinite(term(point)):
                     return False
         return True
 
-    def _full_point(self, position: Array) -> Point:
-        others = zip(self.others, self._rest, strict=False)
-        return {value.name: array for value, array in others} | self.unflatten(position)
+    def full_point(self, position: Array) -> Point:
+        """Return all of the model's values; the latent ones stand at their start."""
+        others = {v.name: array for v, array in zip(self.others, self._rest, strict=False)}
+        return (self.derived.start if self.derived else {}) | others | self.unflatten(position)
 
     def follow_others(self, point: Point) -> bool:
         """Take in the variables that other steps own; return whether any has changed."""
@@ -209,7 +219,7 @@ class ModelTarget:
         function = pytensor.function(
             self.model.value_vars, graphs, mode="FAST_COMPILE", on_unused_input="ignore"
         )
-        values = function(**self._full_point(position))
+        values = function(**self.full_point(position))
         return {rv.name: value for rv, value in zip(variables, values, strict=True)}
 
     def place_names(self) -> list[str]:
@@ -223,7 +233,28 @@ class ModelTarget:
     def describe(self, position: Array) -> str:
         """Write out the parameter values, and the inputs where they differ from them."""
         with np.errstate(all="ignore"):
-            return format_values(self.natural_values(position) | self.evaluate(position)[1])
+            inputs = {} if self.derived else self.evaluate(position)[1]
+            return format_values(self.natural_values(position) | inputs)
+
+    def position_function(self) -> tuple[list[str], Callable[[Values], Array]]:
+        """Return the variables that a position follows from, and the function that finds it."""
+        model, graphs = self.model, []
+        for rv in self.variables:
+            transform = model.rvs_to_transforms[rv]
+            graphs.append(
+                as_tensor(rv.name, transform.forward(rv, *rv.owner.inputs) if transform else rv)
+            )
+        reached = set(ancestors(graphs, blockers=model.basic_RVs))
+        stand_ins = {rv: rv.type() for rv in model.free_RVs if rv in reached}
+        data = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
+        outputs = clone_replace(graphs, stand_ins | data, rebuild_strict=False)
+        function = pytensor.function([*stand_ins.values()], outputs, mode="FAST_COMPILE")
+
+        def position_at(values: Values) -> Array:
+            parts = function(*(np.asarray(values[rv.name], rv.dtype) for rv in stand_ins))
+            return np.concatenate([np.ravel(part) for part in parts], dtype=float)
+
+        return [rv.name for rv in stand_ins], position_at
 
     def visible_variables(self) -> list[Any]:
         """Return the random variables that the inputs are functions of."""

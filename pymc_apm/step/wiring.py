@@ -46,6 +46,8 @@ def is_random(graphs: list[Any]) -> bool:
 def resolve(model: Any, vars: Any, estimator: Any, inputs: Any) -> tuple[list[Any], dict[str, Any]]:
     """Return the step's value variables and the estimator's inputs, or refuse the combination."""
     engine = engine_of(estimator)
+    if engine and engine.is_derived:
+        return _beside_latent(model, vars, engine), engine.inputs
     own = engine.inputs if engine else None
     if own is not None:
         if inputs is not None:
@@ -83,6 +85,26 @@ def resolve(model: Any, vars: Any, estimator: Any, inputs: Any) -> tuple[list[An
             "or leave vars out."
         )
     return owned, expressions
+
+
+def _beside_latent(model: Any, vars: Any, engine: Any) -> list[Any]:
+    """Return the parameters of a step that integrates latent variables out."""
+    parameters = [value for value in model.value_vars if value not in engine.values]
+    if vars is None:
+        return engine.needed or parameters
+    given = get_value_vars_from_user_vars(vars, model)
+    owned = [value for value in parameters if value in given]
+    check_owns(model, owned, engine)
+    return owned or parameters
+
+
+def check_owns(model: Any, owned: list[Any], engine: Any) -> None:
+    """Refuse to leave to another step a parameter that shares a term with latent values."""
+    if strangers := [model.values_to_rvs[v].name for v in engine.needed if v not in owned]:
+        raise ValueError(
+            f"{strangers} share a term with the latent variables, so this step must move them. "
+            "Leave vars out, and make the step after the model is complete."
+        )
 
 
 def _visible_variables(model: Any, expressions: dict[str, Any]) -> dict[Any, str]:

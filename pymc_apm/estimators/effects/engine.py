@@ -9,7 +9,7 @@ from scipy import special
 from pymc_apm.estimators import columns
 from pymc_apm.estimators.effects import kernel, odds
 from pymc_apm.estimators.effects.data import GroupedData, check_length
-from pymc_apm.mcmc.engine import Engine
+from pymc_apm.mcmc.engine import Replayable
 from pymc_apm.mcmc.estimator import Array, Values
 from pymc_apm.mcmc.likelihood import EstimatorError, format_values
 from pymc_apm.mcmc.messages import Concerns
@@ -20,7 +20,7 @@ _QUADRATURE_NODES = 96
 _SMALLEST, _LARGEST = 1e-300, 1e50
 
 
-class EffectsEngine(Engine):
+class EffectsEngine(Replayable):
     """The working part of `RandomEffects`."""
 
     name = "RandomEffects"

@@ -16,7 +16,7 @@ from pymc_apm.estimators.filter.outside import calls_helpers
 from pymc_apm.estimators.filter.times import Clock, index_of
 from pymc_apm.estimators.filter.uncompiled import like_compiled, python_loop
 from pymc_apm.mcmc.checks import whole_number
-from pymc_apm.mcmc.engine import Engine
+from pymc_apm.mcmc.engine import Replayable
 from pymc_apm.mcmc.estimator import Array, Values, copy_params
 from pymc_apm.mcmc.interrupts import reraise_interrupt
 from pymc_apm.mcmc.likelihood import EstimatorError
@@ -37,7 +37,7 @@ class FilterRun:
     weights: Array
 
 
-class FilterEngine(Engine):
+class FilterEngine(Replayable):
     """The working part of `ParticleFilter`."""
 
     name = "ParticleFilter"

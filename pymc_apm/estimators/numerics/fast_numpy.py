@@ -13,22 +13,6 @@ import numpy as np
 from pymc_apm.estimators.numerics import vector_math
 from pymc_apm.estimators.numerics.caching import cached
 
-_SMALLEST_NORMAL = float(np.finfo(float).tiny)
-
-
-def _exp(x: float) -> float:
-    # Outside the range of vector_math.exp, a square reaches the subnormals and infinity.
-    extreme = abs(x) > 700
-    value = vector_math.exp(0.5 * x if extreme else x)
-    return x if x != x else value * value if extreme else value
-
-
-def _log(x: float) -> float:
-    subnormal = x < _SMALLEST_NORMAL
-    value = vector_math.log(x * 2.0**64 if subnormal else x)
-    value = value - 64 * 0.6931471805599453 if subnormal else value
-    return value if 0 < x < np.inf else -np.inf if x == 0 else np.nan if x < 0 else x
-
 
 @functools.cache
 def fast_numpy() -> types.ModuleType:
@@ -36,7 +20,10 @@ def fast_numpy() -> types.ModuleType:
     module = types.ModuleType("numpy")
     module.__dict__["__getattr__"] = functools.partial(getattr, np)
     compile_ufunc = cached(numba.vectorize, ["float64(float64)"], fastmath={"contract"})
-    module.__dict__.update(exp=compile_ufunc(_exp), log=compile_ufunc(_log))
+    module.__dict__.update(
+        exp=compile_ufunc(vector_math.any_exp.py_func),
+        log=compile_ufunc(vector_math.any_log.py_func),
+    )
     return module
 
 

@@ -20,13 +20,10 @@ from numba.np.random.generator_core import NumPyRandomGeneratorTypeModel
 from pymc_apm.estimators.numerics import single_draws
 from pymc_apm.estimators.numerics.caching import cached
 from pymc_apm.estimators.numerics.parameter_rules import COUNTS, RULES
-from pymc_apm.estimators.numerics.vector_math import FAST, circle, from_bits, log
+from pymc_apm.estimators.numerics.vector_math import FAST, GOLDEN, circle, log, unit
 from pymc_apm.mcmc.estimator import Array
 
 _PLAIN = numba.typeof(np.random.default_rng(0))
-_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
-_MIX_1, _MIX_2 = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
-_ONE_BITS = 0x3FF0000000000000
 
 
 class _FastGenerator(types.NumPyRandomGeneratorType):
@@ -57,24 +54,15 @@ def _as_plain(typing_context: Any, rng: Any) -> Any:
     return _PLAIN(rng), _relabel
 
 
-@numba.njit(forceinline=True)
-def _unit(counter: Any) -> float:
-    """Return a uniform number in [1, 2): SplitMix64's output at ``counter``."""
-    bits = (counter ^ (counter >> np.uint64(30))) * _MIX_1
-    bits = (bits ^ (bits >> np.uint64(27))) * _MIX_2
-    bits ^= bits >> np.uint64(31)
-    return from_bits(np.int64(bits >> np.uint64(12)) | _ONE_BITS)
-
-
 @cached(**FAST)
 def _normals(key: Any, count: int) -> Array:
     pairs = (count + 15) // 16 * 8  # whole vectors, so that no scalar loop mops up
     out = np.empty(2 * pairs)
     first, second = out[:pairs], out[pairs:]
     for i in range(pairs):
-        first[i] = math.sqrt(-2 * log(2 - _unit(key + np.uint64(2 * i) * _GOLDEN)))
+        first[i] = math.sqrt(-2 * log(2 - unit(key + np.uint64(2 * i) * GOLDEN)))
     for i in range(pairs):
-        cosine, sine = circle(_unit(key + np.uint64(2 * i + 1) * _GOLDEN) - 1.5)
+        cosine, sine = circle(unit(key + np.uint64(2 * i + 1) * GOLDEN) - 1.5)
         second[i] = first[i] * sine
         first[i] *= cosine
     return out[:count]

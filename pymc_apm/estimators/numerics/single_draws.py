@@ -15,7 +15,7 @@ from pymc_apm.estimators.numerics.parameter_rules import BINOMIAL_NEEDS, LARGEST
 @numba.njit
 def binomial(rng: Any, n: Any, p: Any) -> Any:
     """Draw from the binomial distribution."""
-    if not (n >= 0 and n == np.int64(n) and 0 <= p <= 1):
+    if not (0 <= n < 2.0**63 and n == np.int64(n) and 0 <= p <= 1):
         raise ValueError(BINOMIAL_NEEDS)
     return rng.binomial(np.int64(n), np.float64(p))
 

@@ -8,6 +8,7 @@ import math
 from typing import Any
 
 import numba
+import numpy as np
 from numba.extending import intrinsic
 
 #: For loops that should vectorise. No flag here lets LLVM assume that values are finite.
@@ -19,6 +20,10 @@ _LN2_LOW = 1.90821492927058770002e-10
 _LN2 = math.log(2)
 _ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the low bits
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
+_SMALLEST_NORMAL = float(np.finfo(float).tiny)
+GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_MIX_1, _MIX_2 = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
+_ONE_BITS = 0x3FF0000000000000
 _EXP_TERMS = tuple(1 / math.factorial(power) for power in range(12, -1, -1))
 _ATANH_TERMS = tuple(2 / power for power in range(19, 0, -2))
 _SINE_TERMS = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(7, -1, -1))
@@ -74,6 +79,33 @@ def log(x: float) -> float:
     ratio = (rest - 1) / (rest + 1)
     power = from_bits(_bits(_ROUNDER) + twos) - _ROUNDER
     return power * _LN2 + ratio * _polynomial(_ATANH_TERMS, ratio * ratio)
+
+
+@_inline
+def any_exp(x: float) -> float:
+    """Return exp(x) as NumPy does, for any x."""
+    # Outside the range of exp, a square reaches the subnormals and infinity.
+    extreme = abs(x) > 700
+    value = exp(0.5 * x if extreme else x)
+    return x if x != x else value * value if extreme else value
+
+
+@_inline
+def any_log(x: float) -> float:
+    """Return log(x) as NumPy does, for any x."""
+    subnormal = x < _SMALLEST_NORMAL
+    value = log(x * 2.0**64 if subnormal else x)
+    value = value - 64 * 0.6931471805599453 if subnormal else value
+    return value if 0 < x < np.inf else -np.inf if x == 0 else np.nan if x < 0 else x
+
+
+@numba.njit(forceinline=True)
+def unit(counter: Any) -> float:
+    """Return a uniform number in [1, 2): SplitMix64's output at ``counter``."""
+    bits = (counter ^ (counter >> np.uint64(30))) * _MIX_1
+    bits = (bits ^ (bits >> np.uint64(27))) * _MIX_2
+    bits ^= bits >> np.uint64(31)
+    return from_bits(np.int64(bits >> np.uint64(12)) | _ONE_BITS)
 
 
 @_inline

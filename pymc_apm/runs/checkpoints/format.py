@@ -26,7 +26,7 @@ FORMAT = 2
 #: Each stored record, with its class and its fields. "stored=attribute" renames a field.
 RECORDS: dict[str, tuple[type, str]] = {
     "Stream": (Stream, "key used"),
-    "State": (State, "position log_prior log_estimate n_particles seed normals log_fit"),
+    "State": (State, "position log_prior log_estimate n_particles seed normals log_fit latent"),
     "Tuning": (Tuning, "proposal n_particles correlation target_sigma steps_per_draw sigma_hat"),
     "Proposal": (Proposal, "mean root scale dof fit_share"),
     "Progress": (Progress, "block cursor stalled"),

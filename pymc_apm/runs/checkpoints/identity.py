@@ -33,7 +33,7 @@ _OTHER_ESTIMATES = (
 def describe(core: Core, point: Point, tune: int, chains: int) -> dict[str, str]:
     """Return all that is compared by name."""
     variables = [
-        f"{value.name}: {value.dtype}{np.shape(point[value.name])}" for value in core.target.owned
+        f"{value.name}: {value.dtype}{np.shape(point[value.name])}" for value in core.variables
     ]
     return {
         "model": ", ".join(variables),
@@ -174,5 +174,7 @@ def _verify_roughly(
             fresh = _repeat(walker, replace(state, seed=state.seed + 1)).log_estimate
             trials.append(resemblance.Trial(state, again, fresh, count, row >= tune))
     steady = bool(core.engine and core.engine.has_steady_stream()) and not noted
-    if trials and not resemblance.agree(trials, steady):
+    sigmas = [history.columns["sigma_hat"][-1] for history in histories]
+    sigma = np.inf if noted or np.isnan(sigmas).any() else max(0.3, *sigmas)
+    if trials and not resemblance.agree(trials, steady, sigma):
         refuse(_OTHER_ESTIMATES)

@@ -42,8 +42,12 @@ def rows_to_try(length: int, tune: int, chains: int) -> Array:
     )
 
 
-def agree(trials: list[Trial], steady: bool) -> bool:
-    """Judge the trials. With a ``steady`` random stream, some must repeat outright."""
+def agree(trials: list[Trial], steady: bool, saved_sigma: float) -> bool:
+    """Judge the trials. With a ``steady`` random stream, some must repeat outright.
+
+    Other data often make the estimator noisier, which would excuse anything. So no more is allowed
+    for than ``saved_sigma`` suggests; that is infinite where checksums have vouched for the data.
+    """
     differing = [t for t in trials if not is_rounding(t.again, t.saved.log_estimate)]
     if not differing:
         return True
@@ -56,18 +60,37 @@ def agree(trials: list[Trial], steady: bool) -> bool:
     if not alive.any():
         return len(differing) < 20
     change = again - saved
-    sigma = np.median(np.abs(again[alive] - fresh[alive])) * 1.05
+    sigma = min(np.median(np.abs(again[alive] - fresh[alive])) * 1.05, 3 * saved_sigma)
     slack = 4 * sigma * (1 + 3 / math.sqrt(alive.sum()))
     if not -slack - 2 * sigma**2 <= np.median(change[alive]) <= slack:
         return False
 
-    usable = (again > -np.inf) & ((kept == 1) | (np.abs(change) < _SMALL))
+    places = np.array([t.saved.position for t in differing])
+    again, fresh = np.where(alive, again, 0), np.where(alive, fresh, 0)
+    settled = alive & (kept == 1)
+    if _is_tilted(change[settled], (again - fresh)[settled], places[settled], saved_sigma):
+        return False
+
+    usable = (change > -np.inf) & ((kept == 1) | (np.abs(change) < _SMALL))
     if usable.sum() < 2:
         return True
     change, weights = change[usable], np.where(kept == 1, count, 1)[usable]
     chance = special.expit(-np.abs(change))
-    places = np.array([t.saved.position for t in differing])[usable]
+    places = places[usable]
     sides = np.sign(places - np.median(places, axis=0))
     along = weights[:, None] * np.column_stack([np.ones(len(sides)), sides])
     scores = ((change > 0) - chance) @ along
     return bool((scores**2 <= _Z_LIMIT**2 * (1 + (chance * (1 - chance)) @ along**2)).all())
+
+
+def _is_tilted(change: Array, noise: Array, places: Array, saved_sigma: float) -> bool:
+    """Whether the change differs between two halves of the posterior by more than size bias can."""
+    for column in places.T if len(change) >= 40 else ():
+        halves = column > np.median(column), column <= np.median(column)
+        if min(half.sum() for half in halves) >= 20:
+            means = [change[half].mean() for half in halves]
+            error = math.sqrt(sum(change[half].var() / half.sum() for half in halves))
+            biases = [np.mean(noise[half] ** 2) / 2 for half in halves]
+            if np.ptp(means) > _Z_LIMIT * error + min(np.ptp(biases), saved_sigma**2) + 0.1:
+                return saved_sigma < math.inf
+    return False

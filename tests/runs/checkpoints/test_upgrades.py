@@ -22,11 +22,11 @@ DATA = np.array([3.0, 5, 1, 4, 2, 6])
 FORMAT_1 = Path(__file__).parents[1] / "format-1"
 
 
-def make_step(data=DATA, burnt=0, prior_shift=0.0, prior_sd=5):
+def make_step(data=DATA, burnt="", prior_shift=0.0, prior_sd=5):
     """Burning random numbers stands for a library that has changed its stream."""
 
     def estimator(params, n, rng):
-        rng.random(burnt)
+        rng.random(len(burnt))
         latent = params["theta"] + 2 * rng.standard_normal((n, data.size))
         return np.log(np.exp(-2 * (data - latent) ** 2).mean(axis=0) + 1e-300).sum()
 
@@ -55,7 +55,7 @@ def copied(source, target, origin):
 
 
 @pytest.mark.parametrize("origin", ["older", "unknown"])
-@pytest.mark.parametrize("change", [{"burnt": 1}, {"burnt": 77}, {"prior_shift": 1e-7}])
+@pytest.mark.parametrize("change", [{"burnt": "."}, {"burnt": "." * 77}, {"prior_shift": 1e-7}])
 def test_another_stream_or_rounding_resumes_and_says_so(saved, tmp_path, origin, change, said):
     folder, step = copied(saved[0], tmp_path / "run", origin), make_step(**change)
     for draws in (650, 700):  # the second time, the folder holds both versions
@@ -68,14 +68,14 @@ def test_another_stream_or_rounding_resumes_and_says_so(saved, tmp_path, origin,
 @pytest.mark.parametrize(
     ("origin", "change"),
     [
-        ("same", {"burnt": 1}),
+        ("same", {"burnt": "."}),
         ("same", {"prior_shift": 1e-7}),
         ("older", {"prior_sd": 5.01}),
-        ("older", {"data": DATA + np.eye(6)[2] * 1e-3, "burnt": 77}),
+        ("older", {"data": DATA + np.eye(6)[2] * 1e-3, "burnt": "." * 77}),
         ("unknown", {"data": DATA + np.eye(6)[2] * 1e-3}),
-        ("unknown", {"data": DATA + np.eye(6)[2] * 2, "burnt": 77}),
-        ("unknown", {"data": DATA + 1, "burnt": 77}),
-        ("unknown", {"data": DATA * 3, "burnt": 77}),
+        ("unknown", {"data": DATA + np.eye(6)[2] * 2, "burnt": "." * 77}),
+        ("unknown", {"data": DATA + 1, "burnt": "." * 77}),
+        ("unknown", {"data": DATA * 3, "burnt": "." * 77}),
     ],
 )
 def test_other_data_are_still_refused(saved, tmp_path, origin, change):

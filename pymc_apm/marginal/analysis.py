@@ -1,0 +1,138 @@
+"""One model with one set of data, taken apart into blocks and ready to be integrated."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pymc_apm.marginal.continuous.integrator import Continuous
+from pymc_apm.marginal.discrete.integrator import Discrete
+from pymc_apm.marginal.machine.assembler import Number
+from pymc_apm.marginal.symbolic.algebra import rewrite, total
+from pymc_apm.marginal.symbolic.nodes import evaluate, latents_in, leaf, rows_of
+from pymc_apm.marginal.symbolic.summands import NO_LATENT, any_latent
+from pymc_apm.marginal.terms import Density, Refusal, Term
+from pymc_apm.mcmc.estimator import Array
+
+
+class Analysis:
+    """The integrators of a model's continuous and discrete blocks, side by side."""
+
+    def __init__(self, model: Any, latent: list[Any], left_out: list[Any]) -> None:
+        self.density = density = Density(model, latent, left_out)
+        starts = [density.start[model.rvs_to_values[rv].name] for rv in latent]
+        self._variables = [(rv.name, start.shape) for rv, start in zip(latent, starts, strict=True)]
+        self._bounds = np.cumsum([0, *(start.size for start in starts)])
+        flat = np.concatenate([start.ravel() for start in starts], dtype=float)
+        start = np.where(density.is_original, flat[density.origins], 0.0)
+
+        self.is_recentred = not density.is_original.all()
+        kinds: dict[int, list[Term]] = {NO_LATENT: [], 0: [], 1: []}
+        for term in (*density.terms, *density.jacobians):
+            labels = self._kinds_of(term)
+            for kind in np.unique(labels):
+                kinds[kind].append(term.subset(np.flatnonzero(labels == kind)))
+        self.parts: list[tuple[Array, Any]] = []
+        self.blocks = np.empty(start.size, int)
+        for kind, integrator in enumerate((Continuous, Discrete)):
+            if (ids := np.flatnonzero(density.is_discrete == kind)).size:
+                terms = (
+                    kinds[kind]
+                    if ids.size == start.size
+                    else _renumbered(kinds[kind], ids, start.size)
+                )
+                part = integrator(terms, start[ids], density.input_count, self.variable_of(ids[0]))
+                self.blocks[ids] = part.blocks + sum(done.block_count for _, done in self.parts)
+                self.parts.append((ids, part))
+        #: The sum of the terms in no block, such as rows of a response without latent values.
+        self.rest = Number(
+            total(1, [(np.zeros(t.count, int), t.value) for t in kinds[NO_LATENT]]),
+            density.input_count,
+        )
+
+    def _kinds_of(self, term: Term) -> Array:
+        """Return for each row 1 if its latent values are discrete, 0 if not, or `NO_LATENT`."""
+        is_discrete = self.density.is_discrete
+        if not term.node.degree:
+            if term.neighbours is None:
+                return np.full(term.count, NO_LATENT)
+            return np.where(term.neighbours == NO_LATENT, NO_LATENT, is_discrete[term.neighbours])
+        if is_discrete.all() or not is_discrete.any():
+            return np.full(term.count, int(is_discrete[0]))
+        rows, ids = latents_in(term.node, term.count)
+        labels = np.bincount(rows, is_discrete[ids], term.count) > 0
+        if (mixed := labels[rows] & ~is_discrete[ids]).any():
+            first = mixed.argmax()
+            discrete = ids[(rows == rows[first]) & is_discrete[ids]][0]
+            raise Refusal(
+                f"Cannot integrate the latent variables out: {term.name!r} ties the discrete "
+                f"{self.variable_of(discrete)!r} to the continuous {self.variable_of(ids[first])!r}"
+                ", and a block must be of one kind. Name only one of them in marginalize=, or sum "
+                "the discrete one out in the model, as pm.Mixture and pm.ZeroInflatedPoisson do."
+            )
+        return labels.astype(int)
+
+    def _locate(self, coordinate: int) -> tuple[str, tuple[int, ...]]:
+        origin = self.density.origins[coordinate]
+        number = int(np.searchsorted(self._bounds, origin, side="right")) - 1
+        name, shape = self._variables[number]
+        return name, tuple(map(int, np.unravel_index(origin - self._bounds[number], shape)))
+
+    def variable_of(self, coordinate: int) -> str:
+        """Name the variable that a latent value belongs to."""
+        return self._locate(coordinate)[0]
+
+    def block_members(self) -> list[tuple[str, tuple[int, ...]]]:
+        """Return the variable and the index of each block's first latent value."""
+        order = np.argsort(self.density.origins, kind="stable")
+        return [
+            self._locate(at) for at in order[np.unique(self.blocks[order], return_index=True)[1]]
+        ]
+
+    def blocks_with_data(self) -> Array:
+        """Return the blocks that an observed variable or a Potential reads."""
+        ids = [
+            any_latent(t.node, t.count) for t in self.density.terms if t.is_data and t.node.degree
+        ]
+        found = np.concatenate([np.zeros(0, int), *ids])
+        return np.unique(self.blocks[found[found != NO_LATENT]])
+
+    def integrate(self, coefficients: Array, n: int, key: int) -> tuple[Array, Array]:
+        """Return each block's log estimate, and a draw of all coordinates."""
+        if len(self.parts) == 1:
+            return self.parts[0][1](coefficients, n, key)
+        totals, picked = [], np.empty(self.blocks.size)
+        for number, (ids, part) in enumerate(self.parts):
+            own, picked[ids] = part(coefficients, n, key ^ (number << 62))
+            totals.append(own)
+        return np.concatenate(totals), picked
+
+    def values(self, coordinates: Array, coefficients: Any = None) -> Array:
+        """Return the model's own latent values, flattened."""
+        return (
+            evaluate(self.density.originals, coefficients, coordinates)
+            if self.is_recentred
+            else coordinates
+        )
+
+    def by_term(self, coefficients: Array, coordinates: Array) -> list[tuple[Term, Array]]:
+        """Return each of the model's terms with its values."""
+        return [
+            (term, rows_of(evaluate(term.value, coefficients, coordinates), term.count))
+            for term in self.density.terms
+        ]
+
+
+def _renumbered(terms: list[Term], ids: Array, size: int) -> list[Term]:
+    numbers = np.full(size, NO_LATENT)
+    numbers[ids] = np.arange(ids.size)
+    return [
+        replace(
+            term,
+            node=rewrite(
+                term.node, lambda n: leaf("latent", numbers[n.data]) if n.op == "latent" else None
+            ),
+            neighbours=None if term.neighbours is None else numbers[term.neighbours],
+        )
+        for term in terms
+    ]

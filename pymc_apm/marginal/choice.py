@@ -1,0 +1,71 @@
+"""Which variables to integrate out when the user names none."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from pytensor.graph.traversal import ancestors, toposort
+
+from pymc_apm.marginal.rules import op_names
+
+_MANY = 20  # values in one variable: too many to be parameters
+_MOST_PARAMETERS = 40
+_PRODUCTS = {"Mul", "TrueDiv", "Dot", "Blockwise Dot", "Scan", "Einsum"}
+_LINEAR = {"Add", "Sub", "Neg", "Mul", "TrueDiv", "Cast", "Identity"}
+
+
+def _scaled_by(model: Any) -> dict[Any, set[Any]]:
+    """Map each variable to those that set its spread: by its prior, or by multiplying it."""
+    free = set(model.free_RVs)
+    found = {rv: free & set(ancestors(rv.owner.inputs, blockers=free)) for rv in free}
+    reads = {rv: {rv} for rv in free}
+    alone = {rv: rv for rv in free}  # linear functions of one variable
+    for node in toposort([*model.basic_RVs, *model.potentials]):
+        if free.intersection(node.outputs) or "Shape" in op_names(node.op):
+            continue
+        names, sources = op_names(node.op), [reads.get(item, set()) for item in node.inputs]
+        together = set().union(*sources)
+        reads.update(dict.fromkeys(node.outputs, together))
+        if _PRODUCTS.intersection(names):
+            for item in filter(alone.__contains__, node.inputs):
+                found[alone[item]] |= together - {alone[item]}
+        is_linear = "Elemwise" not in names or names[0] in _LINEAR
+        if (
+            is_linear
+            and len(together) == 1
+            and all(i in alone for i in node.inputs if reads.get(i))
+        ):
+            alone.update(dict.fromkeys(node.outputs, next(iter(together))))
+    return found
+
+
+def candidates(model: Any) -> Iterator[list[Any]]:
+    """Yield sets of latent variables, the best first.
+
+    A variable is latent if it is discrete, if it is an array whose spread other variables set, or
+    if it has many values. The few scales of a larger variable stay parameters.
+    """
+    start = model.initial_point(random_seed=0)
+    sizes = {rv: start[model.rvs_to_values[rv].name].size for rv in model.free_RVs}
+    scaled_by = _scaled_by(model)
+
+    def is_latent(rv: Any) -> bool:
+        size, parents = sizes[rv], set(ancestors(rv.owner.inputs)) & sizes.keys()
+        is_few = size < _MANY or "LKJ" in type(rv.owner.op).__name__
+        serves = any(rv in scaled_by[other] and sizes[other] > size for other in sizes)
+        if is_few and serves and model.rvs_to_transforms[rv] is not None:
+            return False
+        is_scaled = bool(parents) or any(sizes[other] < size for other in scaled_by[rv])
+        return size >= _MANY or (size > 1 and is_scaled)
+
+    discrete = [rv for rv in sizes if "int" in rv.dtype and sizes[rv]]
+    continuous = [rv for rv in sizes if "int" not in rv.dtype and is_latent(rv)]
+    options = [[rv for rv in sizes if rv in discrete or rv in continuous], discrete, continuous]
+    for number, option in enumerate(options):
+        rest = sum(size for rv, size in sizes.items() if rv not in option)
+        if (
+            option
+            and rest
+            and option not in options[:number]
+            and (not number or rest <= _MOST_PARAMETERS)
+        ):
+            yield option

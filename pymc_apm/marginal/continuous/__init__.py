@@ -1,0 +1,1 @@
+"""Continuous blocks: a Gaussian fitted at the mode, corrected by weighted particles."""

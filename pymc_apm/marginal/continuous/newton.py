@@ -1,0 +1,183 @@
+"""Finding each block's mode. A rough one costs only noise, so long as it depends on θ alone."""
+
+from typing import Any
+
+import numpy as np
+
+from pymc_apm.marginal.continuous.cholesky import add_curvature, factorise, solve_back
+from pymc_apm.marginal.continuous.layout import (
+    BASE,
+    BEST,
+    COEFFICIENT,
+    COUNT,
+    DERIVATIVES,
+    FAULTS,
+    GAIN,
+    GRADIENT,
+    INVERSE,
+    LEAST_FAULTS,
+    LINEAR,
+    OFFSET,
+    POINT,
+    PREVIOUS,
+    REPAIR,
+    RETRIES,
+    SCORE,
+    SCRATCH,
+    SLOPE,
+    STEP,
+    VALUE,
+    WHITE,
+    Factor,
+    Products,
+    Terms,
+    Work,
+)
+from pymc_apm.marginal.machine.assembler import SETUP
+from pymc_apm.marginal.machine.interpreter import kernel, run
+
+_MOST_STEPS, _MOST_PASSES, _MOST_RETRIES = 50, 150, 16
+_SHRINK = 0.3
+
+
+@kernel
+def _score(machine: Any, terms: Terms, factor: Factor, work: Work) -> None:
+    """Evaluate all terms at the point: each block's sum of the finite ones, and count of others."""
+    memory, at, point = machine[2], terms.addresses, work.latents[POINT]
+    ports = terms.port_starts.size - 1
+    base, offset, coefficient = memory[at[BASE] :], memory[at[OFFSET] :], memory[at[COEFFICIENT] :]
+    for p in range(ports):
+        base[p] = offset[p]
+    for e in range(terms.entry_ports.size):
+        base[terms.entry_ports[e]] += coefficient[e] * point[terms.entry_latents[e]]
+    for f in range(terms.families.shape[0]):
+        run(machine, terms.families[f, DERIVATIVES], 0, terms.families[f, COUNT])
+    score, faults, value, linear = (
+        work.blocks[SCORE],
+        work.blocks[FAULTS],
+        memory[at[VALUE] :],
+        memory[at[LINEAR] :],
+    )
+    for b in range(score.size):
+        score[b] = faults[b] = 0.0
+    for j in range(point.size):
+        score[factor.blocks[j]] += linear[j] * point[j]
+    for t in range(terms.blocks.size):
+        if abs(value[t]) < np.inf:
+            score[terms.blocks[t]] += value[t]
+        else:
+            faults[terms.blocks[t]] += 1
+            value[t] = 0.0
+
+
+@kernel
+def _retreat(factor: Factor, work: Work, is_last: bool) -> bool:
+    """Shorten the step of each block that it made worse; return whether there was any."""
+    blocks, worse = work.blocks, False
+    for b in range(blocks.shape[1]):
+        best, faults, least = blocks[BEST, b], blocks[FAULTS, b], blocks[LEAST_FAULTS, b]
+        is_lower = not blocks[SCORE, b] >= best - 1e-3 - 1e-12 * abs(best)
+        blocks[STEP, b] = 1.0
+        if blocks[RETRIES, b] < _MOST_RETRIES and (
+            faults > least or (faults == least and is_lower)
+        ):
+            worse = True
+            blocks[RETRIES, b] = _MOST_RETRIES if is_last else blocks[RETRIES, b] + 1
+            blocks[STEP, b] = _SHRINK if blocks[RETRIES, b] < _MOST_RETRIES else 0.0
+    if worse:
+        point, previous = work.latents[POINT], work.latents[PREVIOUS]
+        for j in range(point.size):
+            share = blocks[STEP, factor.blocks[j]]
+            if share < 1:
+                point[j] = previous[j] + (share * (point[j] - previous[j]) if share else 0.0)
+    return worse
+
+
+@kernel
+def find_mode(
+    machine: Any,
+    terms: Terms,
+    products: Products,
+    factor: Factor,
+    work: Work,
+    start: Any,
+    tolerance: float,
+) -> int:
+    """Leave in ``work`` a Gaussian fitted near the mode; return the number of passes it took.
+
+    The Gaussian is expanded around `POINT`, and `WHITE` is the whitened step from there to its
+    mean. `STEP` is the largest square of that in each block, and small where the search converged.
+    """
+    memory, at, latents, blocks = machine[2], terms.addresses, work.latents, work.blocks
+    point, white, gradient, step = latents[POINT], latents[WHITE], latents[GRADIENT], latents[GAIN]
+    slope, coefficient, linear = (
+        memory[at[SLOPE] :],
+        memory[at[COEFFICIENT] :],
+        memory[at[LINEAR] :],
+    )
+    run(machine, SETUP, 0, 1)
+    for j in range(point.size):
+        point[j], latents[SCRATCH, j] = start[j], 0.0
+    for b in range(blocks.shape[1]):
+        blocks[LEAST_FAULTS, b], blocks[RETRIES, b] = np.inf, 0.0
+    for q in range(work.fixed.size):
+        work.fixed[q] = 0.0
+    narrow, wide = products.fixed_narrow, products.fixed_wide
+    add_curvature(
+        terms,
+        products.narrow[:narrow],
+        products.wide[:wide],
+        factor,
+        memory,
+        work.fixed,
+        latents[SCRATCH],
+    )
+
+    steps = passes = 0
+    while True:
+        _score(machine, terms, factor, work)
+        passes += 1
+        if _retreat(factor, work, passes >= _MOST_PASSES):
+            continue
+        for j in range(point.size):
+            gradient[j] = linear[j]
+        for e in range(terms.entry_ports.size):
+            gradient[terms.entry_latents[e]] += coefficient[e] * slope[terms.entry_ports[e]]
+        for q in range(work.fixed.size):
+            work.factor[q] = work.fixed[q]
+        add_curvature(
+            terms,
+            products.narrow[narrow:],
+            products.wide[wide:],
+            factor,
+            memory,
+            work.factor,
+            latents[SCRATCH],
+        )
+        factorise(factor, work.factor, latents)
+
+        for b in range(blocks.shape[1]):
+            blocks[BEST, b], blocks[LEAST_FAULTS, b], blocks[STEP, b] = (
+                blocks[SCORE, b],
+                blocks[FAULTS, b],
+                0.0,
+            )
+        unfinished = False
+        for j in range(point.size):
+            b, step[j] = factor.blocks[j], white[j]
+            if latents[REPAIR, j] > 0 and abs(step[j]) < 0.5 and steps < 3:  # off a saddle
+                step[j] = 0.5 if step[j] >= 0 else -0.5
+            blocks[STEP, b] = max(blocks[STEP, b], step[j] * step[j])
+            if blocks[RETRIES, b] >= _MOST_RETRIES or not abs(step[j]) < np.inf:
+                step[j] = 0.0
+            unfinished |= abs(step[j]) > tolerance
+        steps += 1
+        if not unfinished or steps >= _MOST_STEPS or passes >= _MOST_PASSES:
+            return passes
+        solve_back(factor, work.factor, latents[INVERSE], step, 0, point.size)
+        for j in range(point.size):
+            latents[PREVIOUS, j] = point[j]
+            point[j] += step[j]
+        for b in range(blocks.shape[1]):
+            if blocks[RETRIES, b] < _MOST_RETRIES:
+                blocks[RETRIES, b] = 0.0

@@ -1,0 +1,277 @@
+"""Summing out discrete latent values one at a time, each over a list of weighted states.
+
+A value with a small support has all of it as states, of weight one. Any other has a *window* of
+evenly spaced states with a random shift, and one random state in each tail. The weights make a sum
+over the states an unbiased estimate of that over all whole numbers, independently for each value,
+and the likelihood is linear in each such sum.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_apm.estimators.numerics.vector_math import any_exp, any_log
+from pymc_apm.marginal.continuous.particles import uniform
+from pymc_apm.marginal.discrete.support import FARTHEST
+from pymc_apm.marginal.machine.assembler import SETUP
+from pymc_apm.marginal.machine.interpreter import kernel, run
+from pymc_apm.mcmc.estimator import Array
+
+WINDOW = 22
+#: The columns of `Tables.families`.
+PROGRAM, COUNT, FIRST_PORT, LAST_PORT, OUTPUT, TABLE, COMBINATIONS = range(7)
+#: The rows of `States.windows`.
+LOW, HIGH, HOME, FIRST, STRIDE = range(5)
+_NEGLIGIBLE = 1e-4
+_MOST_ROUNDS = 60
+
+
+class Tables(NamedTuple):
+    """Each term is tabulated over the states of its latent values: combination first, then row."""
+
+    families: Array
+    ports: Array  # rows of (address, first place in `latents`, most states)
+    latents: Array
+    values: Array  # the terms' tables, then the messages
+    constants: int  # the address of each block's terms without latent values
+
+
+class Cliques(NamedTuple):
+    """Eliminating value j joins its ``members``, j first, and leaves a message on the others."""
+
+    member_starts: Array
+    members: Array
+    factor_starts: Array
+    factors: Array  # rows of (place in the tables, the stride of each member)
+    messages: Array  # each one's place in the tables
+    chance_starts: Array
+    chances: Array  # of each state of j, given the other members
+    masses: Array  # the posterior of the other members, laid out like the tables
+    digits: Array
+    blocks: Array
+
+
+class States(NamedTuple):
+    """The states of value j are those from ``starts[j]``."""
+
+    starts: Array
+    values: Array
+    log_weights: Array
+    marginals: Array
+    windowed: Array  # the values that have a window
+    windows: Array  # with a column for each of those
+
+
+@kernel
+def _tabulate(machine: Any, tables: Tables, states: States) -> None:
+    memory, starts = machine[2], states.starts
+    for f in range(tables.families.shape[0]):
+        family = tables.families[f]
+        count = family[COUNT]
+        for combination in range(family[COMBINATIONS]):
+            rest = combination
+            for p in range(family[FIRST_PORT], family[LAST_PORT]):
+                digit, rest = rest % tables.ports[p, 2], rest // tables.ports[p, 2]
+                port, latents = memory[tables.ports[p, 0] :], tables.latents[tables.ports[p, 1] :]
+                for r in range(count):
+                    j = latents[r]
+                    port[r] = states.values[
+                        min(starts[j] + np.uint64(digit), starts[j + np.uint64(1)] - np.uint64(1))
+                    ]
+            run(machine, family[PROGRAM], 0, count)
+            output, table = (
+                memory[family[OUTPUT] :],
+                tables.values[family[TABLE] + combination * count :],
+            )
+            for r in range(count):
+                table[r] = output[r] if output[r] < np.inf else -np.inf
+
+
+@kernel
+def _decode(cliques: Cliques, states: States, j: int, others: int) -> None:
+    """Set ``digits`` to the states of clique j's other members, from their joint number."""
+    for m in range(1, cliques.member_starts[j + 1] - cliques.member_starts[j]):
+        member = cliques.members[cliques.member_starts[j] + m]
+        count = np.int64(states.starts[member + 1]) - np.int64(states.starts[member])
+        cliques.digits[m], others = others % count, others // count
+
+
+@kernel
+def _place(cliques: Cliques, j: int, factor: int) -> int:
+    place = cliques.factors[factor, 0]
+    for m in range(1, cliques.member_starts[j + 1] - cliques.member_starts[j]):
+        place += cliques.digits[m] * cliques.factors[factor, 1 + m]
+    return place
+
+
+@kernel
+def _eliminate(tables: Tables, cliques: Cliques, states: States, totals: Array) -> None:
+    """Add the log of each block's weighted sum to ``totals``."""
+    for j in range(cliques.blocks.size):
+        log_weights = states.log_weights[states.starts[j] : states.starts[j + 1]]
+        count, first = log_weights.size, cliques.chance_starts[j]
+        for others in range((cliques.chance_starts[j + 1] - first) // count):
+            chances = cliques.chances[first + others * count :]
+            _decode(cliques, states, j, others)
+            for k in range(count):
+                chances[k] = log_weights[k]
+            for factor in range(cliques.factor_starts[j], cliques.factor_starts[j + 1]):
+                table, stride = (
+                    tables.values[_place(cliques, j, factor) :],
+                    cliques.factors[factor, 1],
+                )
+                for k in range(count):
+                    chances[k] += table[np.uint64(k * stride)]
+            largest, total = -1e300, 0.0
+            for k in range(count):
+                largest = max(largest, chances[k])
+            for k in range(count):
+                chances[k] = any_exp(chances[k] - largest)
+            for k in range(count):
+                total += chances[k]
+            for k in range(count if total else 0):
+                chances[k] /= total
+            tables.values[cliques.messages[j] + others] = largest + any_log(total)
+        if cliques.member_starts[j + 1] - cliques.member_starts[j] == 1:
+            totals[cliques.blocks[j]] += tables.values[cliques.messages[j]]
+
+
+@kernel
+def _marginalise(cliques: Cliques, states: States) -> None:
+    for q in range(cliques.messages[0], cliques.masses.size):
+        cliques.masses[q] = 0.0
+    for j in range(cliques.blocks.size - 1, -1, -1):
+        marginals = states.marginals[states.starts[j] : states.starts[j + 1]]
+        count, first = marginals.size, cliques.chance_starts[j]
+        is_root = cliques.member_starts[j + 1] - cliques.member_starts[j] == 1
+        for k in range(count):
+            marginals[k] = 0.0
+        for others in range((cliques.chance_starts[j + 1] - first) // count):
+            mass = 1.0 if is_root else cliques.masses[cliques.messages[j] + others]
+            chances = cliques.chances[first + others * count :]
+            _decode(cliques, states, j, others)
+            for k in range(count):
+                marginals[k] += mass * chances[k]
+            for factor in range(cliques.factor_starts[j], cliques.factor_starts[j + 1]):
+                if cliques.factors[factor, 0] >= cliques.messages[0]:
+                    place, stride = _place(cliques, j, factor), cliques.factors[factor, 1]
+                    for k in range(count):
+                        cliques.masses[place + k * stride] += mass * chances[k]
+
+
+@kernel
+def _lay_out(states: States, key: Any, counter: int, is_random: bool) -> None:
+    """Put each windowed value's states in place: the window, then the upper and the lower tail."""
+    for w in range(states.windowed.size):
+        start = np.int64(states.starts[states.windowed[w]])
+        values, log_weights = states.values[start:], states.log_weights[start:]
+        first, stride = states.windows[FIRST, w], states.windows[STRIDE, w]
+        shift = np.floor(stride * uniform(key, counter + 3 * w)) if is_random else 0.0
+        for k in range(WINDOW):
+            values[k], log_weights[k] = first + k * stride + shift, any_log(stride)
+        for side in range(2):
+            # The chance of going at least j further is reach / (reach + j).
+            reach = 2 * stride
+            further = np.floor(reach / uniform(key, counter + 3 * w + 1 + side) - reach)
+            values[WINDOW + side] = (
+                first - 1 - further if side else first + WINDOW * stride + further
+            )
+            weight = (reach + further) * (reach + further + 1) / reach
+            log_weights[WINDOW + side] = any_log(weight) if is_random else -np.inf
+        low, high = states.windows[LOW, w], states.windows[HIGH, w]
+        for k in range(WINDOW + 2):
+            if log_weights[k] == -np.inf or not low <= values[k] <= high:
+                values[k], log_weights[k] = first, -np.inf
+
+
+@kernel
+def _move_windows(states: States) -> bool:
+    """Widen each window whose edge has mass, and narrow one that is too coarse; say if any moved."""
+    moved = False
+    for w in range(states.windowed.size):
+        marginals = states.marginals[states.starts[states.windowed[w]] :]
+        low, high = states.windows[LOW, w], states.windows[HIGH, w]
+        first, stride = states.windows[FIRST, w], states.windows[STRIDE, w]
+        largest, left, right = 0.0, WINDOW, -1
+        for k in range(WINDOW):
+            largest = max(largest, marginals[k])
+        for k in range(WINDOW):
+            if marginals[k] >= _NEGLIGIBLE * largest:
+                left, right = min(left, k), k
+        span = WINDOW * stride
+        begin, end = first + (left - 1) * stride + 1, first + (right + 1) * stride - 1
+        is_open = (left == 0 and first > low) or (right == WINDOW - 1 and end < high)
+        if not is_open and (stride == 1 or right - left >= WINDOW // 3):
+            continue
+        # A density that is still rising at the edge has far to go.
+        if left == 0:
+            begin -= span * (3 if marginals[0] == largest else 0.25)
+        if right == WINDOW - 1:
+            end += span * (3 if marginals[WINDOW - 1] == largest else 0.25)
+        begin, end = max(np.floor(begin), low), min(np.ceil(end), high)
+        stride = min(math.ceil((end - begin + 1) / WINDOW), FARTHEST / WINDOW)
+        begin = max(begin - np.floor((WINDOW * stride - (end - begin + 1)) / 2), low)
+        moved |= begin != first or stride != states.windows[STRIDE, w]
+        states.windows[FIRST, w], states.windows[STRIDE, w] = begin, np.floor(stride)
+    return moved
+
+
+@kernel
+def _pick(
+    cliques: Cliques,
+    states: States,
+    key: Any,
+    counter: int,
+    wanted: Array,
+    chosen: Array,
+    picked: Array,
+) -> None:
+    for j in range(cliques.blocks.size - 1, -1, -1):
+        if not wanted[cliques.blocks[j]]:
+            continue
+        place, stride = cliques.chance_starts[j], 1
+        for m in range(cliques.member_starts[j], cliques.member_starts[j + 1]):
+            member = cliques.members[m]
+            place += stride * chosen[member] if member != j else 0
+            stride *= np.int64(states.starts[member + 1]) - np.int64(states.starts[member])
+        rest = uniform(key, counter + j)
+        chosen[j] = 0
+        for k in range(np.int64(states.starts[j + 1]) - np.int64(states.starts[j])):
+            if rest > 0 and cliques.chances[place + k] > 0:
+                chosen[j], rest = k, rest - cliques.chances[place + k]
+        picked[j] = states.values[np.int64(states.starts[j]) + chosen[j]]
+
+
+@kernel
+def integrate(
+    machine: Any, tables: Tables, cliques: Cliques, states: States, key: Any, n: int,
+    totals: Array, latest: Array, chosen: Array, picked: Array,
+) -> None:  # fmt: skip
+    """Fill in each block's log of the mean of ``n`` estimates, and one draw of the values."""
+    run(machine, SETUP, 0, 1)
+    for w in range(states.windowed.size):
+        states.windows[FIRST, w], states.windows[STRIDE, w] = states.windows[HOME, w], 1.0
+    for b in range(totals.size):
+        totals[b] = -np.inf
+    rounds, done, counter = _MOST_ROUNDS if states.windowed.size else 0, 0, 0
+    while done < n:
+        _lay_out(states, key, counter, rounds == 0)
+        counter += 3 * states.windowed.size
+        for b in range(totals.size):
+            latest[b] = machine[2][tables.constants + b] - math.log(n)
+        _tabulate(machine, tables, states)
+        _eliminate(tables, cliques, states, latest)
+        if rounds:  # still placing the windows, which no random number may influence
+            _marginalise(cliques, states)
+            rounds = rounds - 1 if _move_windows(states) else 0
+            continue
+        for b in range(totals.size):
+            estimate = latest[b] if latest[b] < np.inf else -np.inf
+            if estimate > -np.inf:
+                totals[b] = max(totals[b], estimate) + math.log1p(
+                    any_exp(-abs(totals[b] - estimate))
+                )
+            latest[b] = done == 0 or any_log(uniform(key, counter + b)) < estimate - totals[b]
+        _pick(cliques, states, key, counter + totals.size, latest, chosen, picked)
+        counter, done = counter + totals.size + picked.size, done + 1

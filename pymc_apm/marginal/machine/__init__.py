@@ -1,0 +1,1 @@
+"""An interpreter of vector instructions, compiled once, so that no model needs compiling."""

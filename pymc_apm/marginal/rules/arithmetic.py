@@ -1,0 +1,136 @@
+"""Elementwise Ops, reductions and parameter checks."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from pymc_apm.marginal.rules.registry import rule
+from pymc_apm.marginal.symbolic.nodes import Unsupported
+from pymc_apm.marginal.symbolic.operations import NUMPY
+from pymc_apm.marginal.symbolic.tensors import Tensor, elementwise, reduced, summed
+
+_e = elementwise
+
+
+def _chain(op: str) -> Callable[..., Tensor]:
+    return lambda *args: functools.reduce(functools.partial(_e, op), args)
+
+
+def _minimum(a: Tensor, b: Tensor | float) -> Tensor:
+    return _e("neg", _e("max", _e("neg", a), _e("neg", b)))
+
+
+def _sign(a: Tensor) -> Tensor:
+    return _e("sub", _e("lt", 0, a), _e("lt", a, 0))
+
+
+def _truncated(a: Tensor) -> Tensor:
+    return _e("mul", _sign(a), _e("floor", _e("abs", a)))
+
+
+def _hyperbolic(op: str, a: Tensor) -> Tensor:
+    return _e("mul", 0.5, _e(op, _e("exp", a), _e("exp", _e("neg", a))))
+
+
+#: By the lower-case name of PyTensor's scalar Op, where that is not the name of an operation.
+_SCALAR_OPS: dict[str, Callable[..., Tensor]] = {
+    "add": _chain("add"),
+    "mul": _chain("mul"),
+    "maximum": _chain("max"),
+    "minimum": lambda *args: functools.reduce(_minimum, args),
+    "truediv": functools.partial(_e, "div"),
+    "intdiv": lambda a, b: _e("floor", _e("div", a, b)),
+    "mod": lambda a, b: _e("sub", a, _e("mul", b, _e("floor", _e("div", a, b)))),
+    "reciprocal": lambda a: _e("div", 1, a),
+    "gt": lambda a, b: _e("lt", b, a),
+    "ge": lambda a, b: _e("le", b, a),
+    "neq": lambda a, b: _e("not", _e("eq", a, b)),
+    "xor": lambda a, b: _e("not", _e("eq", a, b)),
+    "invert": functools.partial(_e, "not"),
+    "isnan": lambda a: _e("not", _e("eq", a, a)),
+    "isinf": lambda a: _e("eq", _e("abs", a), np.inf),
+    "identity": lambda a: a,
+    "second": lambda a, b: b.moved(lambda codes: np.broadcast_arrays(a.codes, codes)[1]),
+    "clip": lambda a, low, high: _minimum(_e("max", a, low), high),
+    "sign": _sign,
+    "ceil": lambda a: _e("neg", _e("floor", _e("neg", a))),
+    "trunc": _truncated,
+    "roundhalftoeven": functools.partial(_e, "rint"),
+    "log2": lambda a: _e("div", _e("log", a), math.log(2)),
+    "log10": lambda a: _e("div", _e("log", a), math.log(10)),
+    "exp2": lambda a: _e("exp", _e("mul", a, math.log(2))),
+    "log1mexp": lambda a: _e("log", _e("neg", _e("expm1", a))),
+    "cosh": functools.partial(_hyperbolic, "add"),
+    "sinh": functools.partial(_hyperbolic, "sub"),
+    "arctanh": lambda a: _e("mul", 0.5, _e("sub", _e("log1p", a), _e("log1p", _e("neg", a)))),
+    "ndtriexp": functools.partial(_e, "ndtri_exp"),
+}
+
+
+@rule("Elemwise")
+def _elementwise(translator: Any, node: Any) -> Tensor:
+    scalar_op, args = node.op.scalar_op, [translator.tensor(item) for item in node.inputs]
+    name = type(scalar_op).__name__.lower()
+    is_own = type(scalar_op).__module__.startswith("pytensor")
+    source, target = node.inputs[0].dtype, node.outputs[0].dtype
+    if name == "cast":
+        if target == "bool" != source:
+            return _e("not", _e("eq", args[0], 0))
+        return _truncated(args[0]) if "float" in source and "int" in target else args[0]
+    is_bitwise = name in ("xor", "invert") and target != "bool"
+    if not is_own or is_bitwise or "complex" in target or name not in _SCALAR_OPS | NUMPY:
+        raise Unsupported(
+            f"applies {scalar_op} to latent values, which cannot be analysed. Write it with other "
+            "functions, or write an estimator"
+        )
+    return _SCALAR_OPS[name](*args) if name in _SCALAR_OPS else _e(name, *args)
+
+
+@rule("CAReduce")
+def _reduction(translator: Any, node: Any) -> Tensor:
+    tensor, axes = translator.tensor(node.inputs[0]), node.op.axis if node.inputs[0].ndim else ()
+    name = type(node.op.scalar_op).__name__.lower().removeprefix("scalar")
+    if name == "add":
+        return summed(tensor, axes)
+    if name == "and":
+        return _e("not", summed(_e("not", tensor), axes))
+    if name == "or":
+        return _e("not", _e("not", summed(_e("not", _e("not", tensor)), axes)))
+    if name == "minimum":
+        return _e("neg", reduced("max", _e("neg", tensor), axes))
+    if name not in ("maximum", "mul"):
+        raise Unsupported(f"reduces latent values by {node.op}, which cannot be analysed")
+    return reduced(name[:3], tensor, axes)
+
+
+def _axes(node: Any) -> tuple[int, ...]:
+    axis, ndim = node.op.axis, node.inputs[0].ndim
+    return tuple(range(ndim)) if axis is None else tuple(np.atleast_1d(axis) % ndim)
+
+
+@rule("LogSumExp")
+def _log_sum_exp(translator: Any, node: Any) -> Tensor:
+    return reduced("logaddexp", translator.tensor(node.inputs[0]), _axes(node))
+
+
+@rule("LogSoftmax")
+def _log_softmax(translator: Any, node: Any) -> Tensor:
+    norm = _log_sum_exp(translator, node).moved(lambda codes: np.expand_dims(codes, _axes(node)))
+    return _e("sub", translator.tensor(node.inputs[0]), norm)
+
+
+@rule("Softmax")
+def _softmax(translator: Any, node: Any) -> Tensor:
+    return _e("exp", _log_softmax(translator, node))
+
+
+@rule("CheckAndRaise", "Blockwise CheckAndRaise")
+def _check(translator: Any, node: Any) -> Tensor:
+    """One failed check makes the whole density zero, so each condition is a term of its own."""
+    translator.requirements += [translator.tensor(item) for item in node.inputs[1:]]
+    shape = np.shape(translator.points[0][node.outputs[0]]) if hasattr(node.op, "core_op") else None
+    tensor = translator.tensor(node.inputs[0])
+    return tensor if shape is None else tensor.moved(lambda codes: np.broadcast_to(codes, shape))

@@ -1,0 +1,1 @@
+"""Elementwise expressions over rows, and tensors made of them. NumPy and SciPy only."""
