@@ -58,7 +58,7 @@ def _named(model: Any, marginalize: Any) -> list[Any]:
             inside = [
                 rv.name
                 for rv in model.free_RVs
-                if variable in model.deterministics and rv in set(ancestors([variable]))
+                if variable in model.deterministics and rv in set(ancestors([variable], model.free_RVs))
             ]
             raise ValueError(
                 f"marginalize holds {name or item!r}, which is not a free variable of this model. "

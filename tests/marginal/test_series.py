@@ -47,7 +47,9 @@ def test_a_linear_gaussian_model_gives_kalmans_likelihood_and_smoother(form):
 
 
 def grid_smoother(counts, sd):
-    """Return the log-likelihood of a Poisson AR(1), the grid, and each time's law on it."""
+    """Return the log-likelihood of a Poisson AR(1), the grid, each time's law on it, and the
+    mean of each squared step.
+    """
     grid = np.linspace(-9, 5, 561)
     moves = stats.norm.pdf(grid, 0.8 * grid[:, None], sd) * (grid[1] - grid[0])
     fits = stats.poisson.pmf(counts[:, None], np.exp(grid))
@@ -56,11 +58,13 @@ def grid_smoother(counts, sd):
         total += np.log(ahead @ fit)
         forward.append(ahead * fit / (ahead @ fit))
         ahead = forward[-1] @ moves
-    behind = np.ones(grid.size)
+    behind, steps, squares = np.ones(grid.size), [], moves * (grid - grid[:, None]) ** 2
     for t in reversed(range(len(counts))):
         forward[t] *= behind / (forward[t] @ behind)
-        behind = moves @ (fits[t] * behind / behind.max())
-    return total, grid, np.array(forward)
+        ahead = fits[t] * behind / behind.max()
+        behind = moves @ ahead
+        steps.append(forward[t - 1] @ squares @ ahead / (forward[t - 1] @ behind))
+    return total, grid, np.array(forward), steps[-2::-1]
 
 
 def poisson_series(counts):
@@ -76,7 +80,7 @@ def poisson_series(counts):
 def test_poisson_series_match_a_grid_filter_in_the_mean_and_in_their_paths(n, shape):
     counts = np.random.default_rng(1).poisson(1.0, shape)
     subject, sd = poisson_series(counts)
-    totals, grids, laws = zip(
+    totals, grids, laws, steps = zip(
         *(grid_smoother(row, sd) for row in np.atleast_2d(counts)), strict=True
     )
     logs, paths = subject.estimates(n, 20_000)
@@ -86,11 +90,14 @@ def test_poisson_series_match_a_grid_filter_in_the_mean_and_in_their_paths(n, sh
     grid, law, weights = grids[0], np.vstack(laws), special.softmax(logs)[:, None] * len(logs)
     below = np.cumsum(law, axis=1)
     at = (below < 0.025).sum(axis=1)
-    for errors in (paths - law @ grid, (paths < grid[at] + 0.0125) - below[np.arange(at.size), at]):
+    squares = np.diff(paths.reshape(-1, *shape)).reshape(len(paths), -1) ** 2 - np.ravel(steps)
+    for errors in (
+        paths - law @ grid,
+        (paths < grid[at] + 0.0125) - below[np.arange(at.size), at],
+        squares,
+    ):
         errors = weights * errors
         assert np.abs(errors.mean(axis=0) / errors.std(axis=0)).max() * len(logs) ** 0.5 < 4.7
-    steps = np.average(np.diff(paths) ** 2, axis=0, weights=weights[:, 0])[: shape[-1] - 1]
-    assert steps[1:].max() < 1.3 * np.quantile(steps, 0.9)
 
 
 def test_noise_stays_in_hand_as_a_series_grows():

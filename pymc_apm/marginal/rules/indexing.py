@@ -10,7 +10,7 @@ from pytensor.tensor.type import TensorType
 
 from pymc_apm.marginal.concrete import perform
 from pymc_apm.marginal.rules.registry import Kind, op_names, rule
-from pymc_apm.marginal.symbolic.algebra import apply
+from pymc_apm.marginal.symbolic.algebra import WIDEST_TERM, apply
 from pymc_apm.marginal.symbolic.nodes import Unsupported
 from pymc_apm.marginal.symbolic.tensors import Tensor, combined, elementwise, scattered
 
@@ -101,15 +101,27 @@ def _indexed(translator: Any, node: Any) -> Any:
     table = translator.tensor(node.inputs[0])
     if hasattr(node.op, "core_op") or any(node.inputs[i].dtype == "bool" for i in latent):
         raise Unsupported("selects elements by latent values in a way that cannot be analysed")
-    if (entries := table.flat()).degree:
+    return _looked_up(translator, node, latent, table)
+
+
+def _chosen(table: Tensor, base: Any, indices: list[tuple[Tensor, float, float]]) -> Tensor:
+    """Return the entries of a latent table by trying each value of each (index, stride, length)."""
+    if math.prod(length for _, _, length in indices) > WIDEST_TERM:
         raise Unsupported(
-            "indexes latent values by other latent values. Marginalise only the index"
+            f"picks among more than {WIDEST_TERM} latent values by another. Marginalise only the index"
         )
-    return _looked_up(translator, node, latent, table.shape, entries)
+    if not indices:
+        return Tensor(table.pieces, table.codes.ravel()[base.astype(int)])
+    (index, stride, length), result = indices[0], Tensor.constant(np.nan)
+    for k in range(int(length)):
+        entry = _chosen(table, np.asarray(base + k * stride), indices[1:])
+        result = elementwise("switch", elementwise("eq", index, k), entry, result)
+    return result
 
 
-def _looked_up(translator: Any, node: Any, latent: list[int], shape: Any, entries: Any) -> Tensor:
+def _looked_up(translator: Any, node: Any, latent: list[int], table: Tensor) -> Tensor:
     """Return ``table[indices]`` as a read of the flat table, at a place that is linear in them."""
+    shape, found = table.shape, []
     indices = {place: translator.tensor(node.inputs[place]) for place in latent}
     zeros = {place: np.zeros(index.shape, int) for place, index in indices.items()}
 
@@ -118,7 +130,6 @@ def _looked_up(translator: Any, node: Any, latent: list[int], shape: Any, entrie
 
     numbers = np.arange(math.prod(shape), dtype=float).reshape(shape)
     base = run(numbers, {})
-    flat = Tensor.constant(base)
     for place, index in indices.items():
         last = run(numbers, {place: zeros[place] - 1}) - base
         if last.shape != base.shape:
@@ -138,11 +149,14 @@ def _looked_up(translator: Any, node: Any, latent: list[int], shape: Any, entrie
         wrapped = elementwise(
             "switch", elementwise("lt", index, 0), elementwise("add", index, length), index
         )
-        inside = elementwise(
-            "and", elementwise("le", 0, wrapped), elementwise("lt", wrapped, length)
-        )
+        found.append((wrapped, stride, length))
+    if (entries := table.flat()).degree:
+        return _chosen(table, base, found)
+    flat = Tensor.constant(base)
+    for index, stride, length in found:
+        inside = elementwise("and", elementwise("le", 0, index), elementwise("lt", index, length))
         flat = elementwise(
-            "add", flat, elementwise("switch", inside, elementwise("mul", wrapped, stride), np.nan)
+            "add", flat, elementwise("switch", inside, elementwise("mul", index, stride), np.nan)
         )
     return Tensor.assembled(
         flat.shape, [(at, apply("lookup", part, entries)) for at, part in flat.parts()]
