@@ -6,7 +6,7 @@ The names below are the public interface. The modules they come from are not par
 from pymc_apm.diagnostics.estimator_check import check_estimator
 from pymc_apm.diagnostics.filter_check import check_filter
 from pymc_apm.diagnostics.mixing import geweke, inefficiency_factor
-from pymc_apm.diagnostics.plots import plot_adaptation, plot_noise
+from pymc_apm.diagnostics.plots import plot_adaptation, plot_noise, plot_posterior_noise
 from pymc_apm.diagnostics.run_summary import summary
 from pymc_apm.estimators.effects.estimator import RandomEffects
 from pymc_apm.estimators.filter.estimator import ParticleFilter
@@ -14,6 +14,7 @@ from pymc_apm.mcmc.epochs import EpochAdaptation
 from pymc_apm.mcmc.estimator import FromNormals, RecyclingEstimator
 from pymc_apm.mcmc.likelihood import EstimatorError
 from pymc_apm.mcmc.proposal import RandomWalk
+from pymc_apm.results.evidence import log_evidence
 from pymc_apm.results.latent import sample_latent
 from pymc_apm.results.log_likelihood import add_log_likelihood
 from pymc_apm.runs.checkpoints.archive import CheckpointError
@@ -40,8 +41,10 @@ __all__ = [
     "find_n_particles",
     "geweke",
     "inefficiency_factor",
+    "log_evidence",
     "plot_adaptation",
     "plot_noise",
+    "plot_posterior_noise",
     "sample",
     "sample_latent",
     "sample_three_step",

@@ -61,13 +61,16 @@ class ThetaTarget:
     """The prior of `theta_model` without PyMC."""
 
     def __init__(self):
-        self.integers, self.angles = {}, []
+        self.integers, self.angles, self.is_coupled = {}, [], False
 
     def evaluate(self, position):
         return -0.5 * float(position[0]) ** 2, Params(theta=position[0])
 
     def describe(self, position):
         return f"theta={position[0]}"
+
+    def name_edge(self, place, edge, centre):
+        return f"{'low' if edge[0] < centre[0] else 'high'} values of theta"
 
 
 def started(estimator, seed=0, start=0.0, **settings):

@@ -61,8 +61,8 @@ def test_every_message_and_public_name_is_in_the_manual():
 ROOMS = {
     "mcmc": set(),
     "estimators": {"numba", "llvmlite", "cloudpickle", "pandas"},
-    "marginal": {"numba", "pymc", "pytensor"},
-    "step": {"pymc", "pytensor", "rich", "cloudpickle"},
+    "marginal": {"numba", "llvmlite", "pymc", "pytensor"},
+    "step": {"pymc", "pytensor", "rich", "cloudpickle", "threadpoolctl"},
     "diagnostics": {"arviz", "xarray", "pandas", "matplotlib"},
     "results": {"xarray", "pandas"},
     "runs": {"pymc", "rich", "cloudpickle", "filelock", "threadpoolctl"},

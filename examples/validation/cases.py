@@ -12,7 +12,7 @@ import pytensor
 from scipy import special, stats
 
 from examples.validation.harness import flat
-from pymc_apm import APM, FromNormals
+from pymc_apm import APM, FromNormals, ParticleFilter
 
 CASES = {}
 
@@ -377,3 +377,109 @@ def outside_filter():
         return plain(params, particles, np.random.default_rng(seed))
 
     return lambda params, n, rng: outside(params, n, seed=rng.integers(2**32)), to_uniform
+
+
+@case
+def two_modes():
+    pm.Normal("x", 0, 3, shape=2)
+    weights, centres, sd = np.array([0.3, 0.7]), np.array([2.0, -2.0]), 0.3
+
+    def log_likelihood(params):
+        squares = ((params["x"] - centres[:, None]) ** 2).sum(axis=1)
+        return np.logaddexp(*(np.log(weights) - squares / (2 * sd**2)))
+
+    shrink = 9 / (9 + sd**2)
+    return (
+        noisy(log_likelihood),
+        lambda idata: (
+            special.ndtr((flat(idata, "x")[..., None] - shrink * centres) / (sd * shrink**0.5))
+            @ weights
+        ),
+    )
+
+
+@case
+def funnel():
+    pm.Normal("v", 0, 1.5)
+    pm.Flat("x", shape=4)
+
+    def log_likelihood(params):
+        return -0.5 * params["x"].dot(params["x"]) * np.exp(-params["v"]) - 2 * params["v"]
+
+    def to_uniform(idata):
+        v = flat(idata, "v")
+        return special.ndtr(np.dstack([v / 1.5, flat(idata, "x") * np.exp(-v / 2)]))
+
+    return noisy(log_likelihood), to_uniform
+
+
+@case
+def noise_grows_in_one_tail():
+    pm.Normal("x")
+    estimator = noisy(lambda params: 0.0, lambda params, n: 100 * np.exp(2 * params["x"]) / n)
+    return estimator, lambda idata: special.ndtr(flat(idata, "x"))
+
+
+def on_grid(log_density, names, *axes):
+    """Return the CDF function of a posterior, from its log density on a grid."""
+    mass = special.softmax(log_density(*np.meshgrid(*axes, indexing="ij")))
+    mass = mass * np.prod(np.meshgrid(*map(np.gradient, axes), indexing="ij"), axis=0)
+    margins = [mass.sum(axis=1 - k) / mass.sum() for k in range(2)]
+    return lambda idata: np.dstack(
+        [
+            np.interp(flat(idata, name), axis, np.cumsum(margin) - margin / 2)
+            for name, axis, margin in zip(names, axes, margins, strict=True)
+        ]
+    )
+
+
+@case
+def local_level():
+    """The bootstrap filter gets far noisier as the observations' sd falls."""
+    rng = np.random.default_rng(1)
+    y = np.cumsum(rng.normal(0, 0.2, 60)) + rng.normal(0, 0.12, 60)
+    pm.HalfNormal("step")
+    pm.HalfNormal("error")
+    estimator = ParticleFilter(
+        initial=lambda params, n, rng: rng.normal(0, 1, n),
+        transition=lambda params, t, x, rng: rng.normal(x, params["step"]),
+        log_observation=lambda params, t, x, y: (
+            -0.5 * ((y - x) / params["error"]) ** 2 - np.log(params["error"])
+        ),
+        observed=y,
+    )
+
+    def by_kalman(step, error):
+        mean, variance, total = 0.0, 1.0, -0.5 * (step**2 + error**2)
+        for value in y:
+            spread = variance + error**2
+            total = total - 0.5 * (np.log(spread) + (value - mean) ** 2 / spread)
+            mean, variance = (
+                mean + variance / spread * (value - mean),
+                variance * error**2 / spread + step**2,
+            )
+        return total
+
+    axis = np.linspace(0.0005, 0.5995, 600)
+    return estimator, on_grid(by_kalman, ["step", "error"], axis, axis)
+
+
+@case
+def few_groups_from_the_prior():
+    """Importance sampling from the prior, which fails where the groups' sd is large."""
+    y = np.random.default_rng(2).normal(1, 1.0, (8, 1))
+    pm.Normal("mean", 0, 3)
+    pm.HalfNormal("sd", 2)
+
+    def estimator(params, n, rng):
+        logs = -0.5 * ((y - rng.normal(params["mean"], params["sd"], (8, n))) / 0.3) ** 2
+        top = logs.max(axis=1, keepdims=True)
+        return (top[:, 0] + np.log(np.exp(logs - top).mean(axis=1))).sum()
+
+    def exact(mean, sd):
+        fit = stats.norm.logpdf(y[..., None], mean, np.hypot(sd, 0.3)).sum(axis=0)
+        return fit - mean**2 / 18 - sd**2 / 8
+
+    return estimator, on_grid(
+        exact, ["mean", "sd"], np.linspace(-6, 8, 700), np.linspace(0.005, 7, 700)
+    )

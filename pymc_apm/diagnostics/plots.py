@@ -6,11 +6,13 @@ import numpy as np
 from scipy import special, stats
 
 from pymc_apm.diagnostics import groups
+from pymc_apm.diagnostics.positions import checked_core, particles_near, positions_of
 from pymc_apm.diagnostics.probe import Probe, climb, particles_for
 from pymc_apm.mcmc.checks import positive_number, whole_number
 from pymc_apm.mcmc.estimator import Array, Values
-from pymc_apm.mcmc.likelihood import noise_level
+from pymc_apm.mcmc.likelihood import Likelihood, noise_level
 from pymc_apm.mcmc.optimal import INDEPENDENCE_SIGMA
+from pymc_apm.mcmc.streams import SEED_LIMIT
 
 
 def _plain_ticks(axis: Any) -> None:
@@ -141,3 +143,78 @@ def plot_noise(
     for axis in axes:
         axis.legend(fontsize="small")
     return axes
+
+
+def plot_posterior_noise(idata: Any, step: Any, *, points: int = 60, rng: Any = None) -> Any:
+    """Plot the estimator's noise across the posterior, and a little beyond its last draws.
+
+    A chain seldom enters a region where the noise is above 2.5, so a tail that ends where the noise
+    climbs past that line may be cut short.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        The result of the run.
+    step : APM or PM
+        The step of that run, or one built the same way.
+    points : int, default 60
+        Draws at which to measure the noise, from ten estimates each with the N used there.
+    rng : int or numpy.random.Generator, optional
+        The seed.
+
+    Returns
+    -------
+    ndarray of matplotlib.axes.Axes
+        A panel for each parameter; of more than twelve, those along which the noise varies most.
+    """
+    import matplotlib.pyplot as plt
+
+    core, rng = checked_core(step), np.random.default_rng(rng)
+    positions, target = positions_of(idata, core), core.target
+    rows = positions.reshape(-1, positions.shape[2])
+    ends = rows[np.r_[rows.argmin(axis=0), rows.argmax(axis=0)]]
+    beyond = ends + 0.15 * (ends - np.median(rows, axis=0))
+    chosen = np.vstack([rng.choice(rows, whole_number("points", points)), ends, beyond])
+    chosen = chosen[[target.evaluate(point)[0] > -np.inf for point in chosen]]
+    sizes, likelihood = (
+        particles_near(chosen, positions, idata),
+        Likelihood(core.estimator, target.describe),
+    )
+    likelihood.forgives = True
+    noise = np.array(
+        [
+            noise_level(
+                [
+                    likelihood.estimate(target.evaluate(point)[1], int(n), seed, point)
+                    for seed in rng.integers(SEED_LIMIT, size=10).tolist()
+                ]
+            )
+            for point, n in zip(chosen, sizes, strict=True)
+        ]
+    ).clip(1e-3, 1e3)
+    natural = [target.natural_values(point) for point in chosen]
+    columns = {
+        f"{name}{list(index) or ''}": np.array([values[name][index] for values in natural])
+        for name, example in natural[0].items()
+        for index in np.ndindex(example.shape)
+    }
+    ranks = stats.rankdata(noise) - (noise.size + 1) / 2
+    shown = sorted(columns, key=lambda name: -abs(stats.rankdata(columns[name]) @ ranks))[:12]
+    width = min(len(shown), 3)
+    figure, axes = plt.subplots(
+        -(-len(shown) // width), width, sharey=True, squeeze=False, layout="constrained"
+    )
+    figure.set_size_inches(1.5 + 3 * width, 3 * len(axes))
+    for axis, name in zip(axes.flat, filter(shown.__contains__, columns), strict=False):
+        dots = axis.scatter(
+            columns[name], noise, c=sizes, s=16, norm="log", vmin=sizes.min(), vmax=2 * sizes.max()
+        )
+        axis.axhline(2.5, color="C3", ls="--", lw=1)
+        axis.set(xlabel=name, yscale="log")
+    for axis in axes.flat[len(shown) :]:
+        axis.set_visible(False)
+    for axis in axes[:, 0]:
+        axis.set_ylabel("noise σ")
+        _plain_ticks(axis.yaxis)
+    figure.colorbar(dots, ax=axes, label="particles N")
+    return axes.ravel()[: len(shown)]

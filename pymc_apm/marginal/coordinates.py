@@ -21,6 +21,21 @@ from pymc_apm.mcmc.estimator import Array
 
 #: A sum of this many latent values inside a term is reached through its partial sums.
 _WIDE_SUM = 48
+_LEAST_SCALE = 1e-3
+_ANALYTIC = {
+    "latent",
+    "sum",
+    "add",
+    "sub",
+    "neg",
+    "mul",
+    "div",
+    "sqr",
+    "sqrt",
+    "exp",
+    "softplus",
+    "sigmoid",
+}
 
 
 @dataclass
@@ -40,6 +55,7 @@ class Coordinates:
         self._trial_inputs = trial_inputs
         self.count = 0
         self.is_discrete = np.zeros(0, bool)
+        self._sizes = np.zeros(0, int)  # of each latent value's variable
         self._definitions: list[tuple[Array, Node]] = []
         #: The log Jacobians, each with the new coordinates that its rows belong to.
         self.jacobians: list[tuple[Node, Array]] = []
@@ -51,6 +67,7 @@ class Coordinates:
         ids = np.arange(self.count, self.count + math.prod(shape))
         self.count += ids.size
         self.is_discrete = np.append(self.is_discrete, np.zeros(ids.size, bool))
+        self._sizes = np.append(self._sizes, np.full(ids.size, ids.size))
         return Tensor.of(leaf("latent", ids if ids.size else 0), shape)
 
     def in_use(self) -> Array:
@@ -78,7 +95,8 @@ class Coordinates:
             leaves = [
                 item for item in walk([node]) if item.op == "latent" and _is_linear(node, item)
             ]
-            for item in sorted(leaves, key=lambda item: item.data.max()):
+            # An innovation serves better than a first value, so the larger variable goes first.
+            for item in sorted(leaves, key=lambda item: (-self._sizes[item.data[0]], item.data[0])):
                 scale, ids = differentiator(item)(node), rows_of(item.data, places.size)
                 rows = np.flatnonzero(remaining & is_free[ids] & self._never_zero(scale))
                 if rows.size:
@@ -93,12 +111,14 @@ class Coordinates:
         read = [node.data for node in walk([scale]) if node.op == "input"]
         trials = self._trial_inputs(np.concatenate([np.zeros(0, int), *read]))
         if trials is None or any(
-            node.op in ("switch", "max") and node.degree for node in walk([scale])
+            node.degree and node.op not in _ANALYTIC for node in walk([scale])
         ):
             return False
         latents = np.random.default_rng(0).uniform(0.1, 1, self.count)
         # The first point is the model's start, where a scale with a prior around zero is zero.
-        return np.all([evaluate(scale, inputs, latents) != 0 for inputs in trials[1:]], axis=0)
+        sizes = np.abs([evaluate(scale, inputs, latents) for inputs in trials[1:]])
+        # Dividing by a scale far below its neighbours' would lose the digits that matter.
+        return (sizes > _LEAST_SCALE * sizes.max(axis=1, keepdims=True)).all(axis=0)
 
     def replace(self, pivots: list[Pivot], values: Tensor, new: Tensor) -> None:
         """Solve each pivot's element = ``values`` for its latent value, which ``new`` replaces."""
@@ -118,7 +138,9 @@ class Coordinates:
         is_pivot = np.isin(everywhere, [place for pivot in pivots for place in pivot.places])
         members = steps.moved(np.ravel)
         if pivots:
-            new = self.new((int(is_pivot.sum()),)).moved(lambda _: np.cumsum(is_pivot) - 1)
+            new = self.new((int(is_pivot.sum()),)).moved(
+                lambda _: np.maximum(np.cumsum(is_pivot) - 1, 0)
+            )
             parts = [
                 (places[keep], members.rows(places[keep]))
                 for places, _ in members.parts()

@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
+import pytensor.tensor as pt
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.type import RandomType
@@ -58,7 +59,8 @@ def _named(model: Any, marginalize: Any) -> list[Any]:
             inside = [
                 rv.name
                 for rv in model.free_RVs
-                if variable in model.deterministics and rv in set(ancestors([variable], model.free_RVs))
+                if variable in model.deterministics
+                and rv in set(ancestors([variable], model.free_RVs))
             ]
             raise ValueError(
                 f"marginalize holds {name or item!r}, which is not a free variable of this model. "
@@ -116,7 +118,8 @@ class MarginalEngine(Engine):
         self._forward = ForwardDraws(model, drawn) if drawn else None
         density = analysis.density
         self.start = {value.name: density.start[value.name] for value in self.values}
-        self.log_prior, self.inputs = density.log_prior, {"coefficients": density.coefficients}
+        self.prior_terms, self.inputs = density.prior_terms, {"coefficients": density.coefficients}
+        self.log_prior = pt.sum(self.prior_terms)
         read = {*ancestors([density.coefficients]), *(self._forward.given if self._forward else ())}
         #: The parameters that share a term with latent values.
         self.needed = [v for v in model.value_vars if v in read and v not in self.values]
@@ -131,7 +134,12 @@ class MarginalEngine(Engine):
         cost = sum(part.cost for _, part in analysis.parts)
         is_continuous = not density.is_discrete.all()
         # Finding the mode costs as much as several particles, and Python's share as much again.
-        self.least_particles = 2 * min(2 + 2000 // cost, 16) if is_continuous else 1
+        self.least_particles = (
+            2 * min(2 + 2000 // cost, 16)
+            if is_continuous and not analysis.parts[0][1].is_exact
+            else 1
+        )
+        self.overhead = 16.0 if is_continuous else 1.0
         self.most_particles = max(_PARTICLE_MEMORY // cost * 4, 256)
         for point, coefficients in zip(density.points, density.trial_inputs, strict=True):
             totals, coordinates = analysis.integrate(coefficients, 2, 1)

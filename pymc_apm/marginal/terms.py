@@ -7,8 +7,11 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pymc.logprob.utils import CheckParameterValue
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.graph.traversal import ancestors, toposort
+from pytensor.tensor.random.type import RandomType
 
 from pymc_apm.marginal.rules import Kind
 from pymc_apm.marginal.symbolic.algebra import apply, rewrite, take
@@ -75,7 +78,18 @@ class Density:
 
     def __init__(self, model: Any, latent: list[Any], left_out: list[Any]) -> None:
         sources = [rv for rv in (*model.basic_RVs, *model.potentials) if rv not in left_out]
-        graphs, stand_ins = plain_graphs(model, model.logp(vars=sources, sum=False))
+        graphs = model.logp(vars=sources, sum=False)
+        for rv, graph in zip(sources, graphs, strict=True):
+            if any(isinstance(item.type, RandomType) for item in ancestors([graph])):
+                raise Refusal(
+                    f"Cannot integrate the latent variables out: the log density of {rv.name!r} is "
+                    "itself random (pm.Minibatch or pm.Simulator). Use all of the data, or write "
+                    "an estimator."
+                )
+        graphs, stand_ins = plain_graphs(
+            model, [*graphs, *(_validity(model, rv, left_out) for rv in left_out)]
+        )
+        sources += left_out
         self.graphs, self.stand_ins = graphs, stand_ins
         self.start = start = model.initial_point(random_seed=0)
         values = [model.rvs_to_values[rv] for rv in latent]
@@ -97,13 +111,13 @@ class Density:
         self._finish(translator, sum(sizes), latent[0].name)
 
         rest = [g.sum() for g, is_in in zip(graphs, self.involved, strict=True) if not is_in]
-        outputs = [pt.sum(translator.closed(rest)).astype("float64"), translator.coefficients()]
+        outputs = [translator.coefficients(), *translator.closed(rest)]
         back = {
             plain: pt.as_tensor(v, allow_xtensor_conversion=True)
             for v, plain in stand_ins.items()
             if plain is not v
         }
-        self.log_prior, self.coefficients = (
+        self.coefficients, *self.prior_terms = (
             clone_replace(outputs, back, rebuild_strict=False) if back else outputs
         )
         self.input_count = translator.input_count
@@ -167,6 +181,8 @@ def naming(name: str) -> Iterator[None]:
 def _terms(translator: Translator, name: str, is_data: bool, graph: Any) -> Iterator[Term]:
     def of(places: Array, parts: list[Summand]) -> Iterator[Term]:
         for part in parts:
+            if part.forbids and not part.node.degree and part.node.size == 1:  # once is enough
+                part = Summand(part.rows[:1], part.node, forbids=True)
             yield Term(name, is_data, places[part.rows], part.node, part.forbids, part.neighbours)
 
     for places, node in translator.tensor(graph).parts():
@@ -174,6 +190,15 @@ def _terms(translator: Translator, name: str, is_data: bool, graph: Any) -> Iter
     while translator.requirements:
         for places, node in translator.requirements.pop().parts():
             yield from of(places, forbidden(apply("not", node), places.size))
+
+
+def _validity(model: Any, rv: Any, left_out: list[Any]) -> Any:
+    """Return what remains of a variable that is summed out: the checks of its parameters."""
+    nodes = toposort(model.logp(vars=[rv], sum=False))
+    values = {model.rvs_to_values[other] for other in left_out}
+    checks = [node for node in nodes if isinstance(node.op, CheckParameterValue)]
+    kept = [c for node in checks for c in node.inputs[1:] if values.isdisjoint(ancestors([c]))]
+    return CheckParameterValue()(pt.zeros(()), *kept) if kept else pt.zeros(())
 
 
 def _trial_points(model: Any, start: dict[str, Array]) -> list[dict[str, Array]]:

@@ -20,7 +20,11 @@ from pymc_apm.marginal.symbolic.nodes import Unsupported, leaf
 from pymc_apm.marginal.symbolic.tensors import Tensor, elementwise
 from pymc_apm.mcmc.estimator import Array
 
-_MAY_BE_ZERO = {"Switch", "Maximum", "Minimum", "Clip", "Floor", "Ceil", "Sign"}
+#: No function made of these alone is zero on a whole region of the parameters.
+_ANALYTIC = {
+    *("Add", "Sub", "Neg", "Mul", "TrueDiv", "Reciprocal", "Pow", "Sqr", "Sqrt", "Abs", "Identity"),
+    *("Exp", "Expm1", "Log", "Log1p", "Sigmoid", "Softplus", "Tanh", "Second", "Cast"),
+}
 
 
 class Translator:
@@ -31,7 +35,7 @@ class Translator:
         self._kinds = dict.fromkeys(points[0], Kind.PARAMETERS)
         self._tensors: dict[Any, Tensor] = {}
         self._inputs: list[tuple[Any, slice]] = []
-        #: Conditions that must hold everywhere, from the parameter checks met so far.
+        #: Conditions that must hold everywhere, from the assertions met so far.
         self.requirements: list[Tensor] = []
         self.coordinates = Coordinates(self._trial_inputs)
         for variable in latent:
@@ -54,19 +58,19 @@ class Translator:
 
     def value(self, variable: Any) -> Any:
         """Return the value of an index, a size or the like, which must not change in a run."""
-        value = self.points[0][variable]
-        if self.kind(variable) == Kind.DATA:
-            return value
-        # A size often depends on parameters only through their shapes.
-        shapes = [
-            v for v in ancestors([variable]) if v.owner and isinstance(v.owner.op, Shape | Shape_i)
-        ]
-        if any(v.owner is None and self.kind(v) for v in ancestors([variable], blockers=shapes)):
+        if self._varies(variable):
             raise Unsupported(
                 "indexes or shapes latent values by another random variable. Marginalise only the "
                 "index, or write the choice with pm.math.switch"
             )
-        return value
+        return self.points[0][variable]
+
+    def _varies(self, variable: Any) -> bool:
+        """Whether a variable reads the values of random ones, and not just their shapes."""
+        reached = (
+            ancestors([variable], blockers=_shapes_in(variable)) if self.kind(variable) else ()
+        )
+        return any(item.owner is None and self.kind(item) for item in reached)
 
     def tensor(self, variable: Any) -> Tensor:
         """Return a variable as a tensor."""
@@ -119,11 +123,12 @@ class Translator:
         """Return the coefficients at each point, or None if those read can rest at zero."""
         for variable, places in self._inputs:
             if ((inputs_read >= places.start) & (inputs_read < places.stop)).any():
-                for item in ancestors([variable]):
-                    if self.kind(item) and (
-                        (item.owner and _MAY_BE_ZERO & set(op_names(item.owner.op)))
-                        or (item.owner is None and "int" in item.dtype)
-                    ):
+                shapes = _shapes_in(variable)
+                for item in set(ancestors([variable], blockers=shapes)) - set(shapes):
+                    names = op_names(item.owner.op) if item.owner else []
+                    is_smooth = "Elemwise" not in names or names[0] in _ANALYTIC
+                    is_real = "float" in getattr(item.type, "dtype", "")
+                    if not (is_smooth and is_real) and self._varies(item):
                         return None
         return [self.coefficients_at(point) for point in self.points]
 
@@ -155,3 +160,7 @@ class Translator:
 
 def _dense(value: Any) -> Any:
     return value.toarray() if hasattr(value, "toarray") else value
+
+
+def _shapes_in(variable: Any) -> list[Any]:
+    return [v for v in ancestors([variable]) if v.owner and isinstance(v.owner.op, Shape | Shape_i)]

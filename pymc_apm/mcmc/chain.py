@@ -1,5 +1,6 @@
 """One chain from start to finish: transitions grouped into draws, with their statistics."""
 
+import contextlib
 import math
 from typing import Any
 
@@ -17,7 +18,8 @@ from pymc_apm.mcmc.start import find_start
 from pymc_apm.mcmc.streams import Stream
 from pymc_apm.mcmc.walker import Target, Tuning, Walker
 from pymc_apm.mcmc.warmup.correlation import FIRST_CORRELATION
-from pymc_apm.mcmc.warmup.schedule import Warmup, default_target_sigma
+from pymc_apm.mcmc.warmup.moves import target_sigma
+from pymc_apm.mcmc.warmup.schedule import Warmup
 from pymc_apm.mcmc.watchers import AUDIT_EVERY, Watchers, audit
 
 STATISTICS: dict[str, type] = {
@@ -48,7 +50,7 @@ def _first_tuning(settings: Settings, position: Array) -> Tuning:
         Proposal(position, root, scale),
         settings.n_particles,
         FIRST_CORRELATION if settings.correlation == "auto" else settings.correlation,
-        default_target_sigma(settings, dimension),
+        target_sigma(settings, dimension),
         settings.steps_per_draw or 1,
     )
 
@@ -63,6 +65,7 @@ class Chain:
         self.target = target
         self.settings = settings
         self.likelihood = Likelihood(estimator, target.describe)
+        self.one_thread: Any = contextlib.nullcontext
         self.walker: Walker
         self.warmup: Warmup | None = None
         self.epochs: Epochs | None = None
@@ -79,7 +82,7 @@ class Chain:
         audit(self.walker, self.outbox)
         position = self.walker.state.position
         if settings.needs_warmup:
-            self.warmup = Warmup.begin(settings, position.size)
+            self.warmup = Warmup.begin(settings, position)
         if settings.epochs is not None:
             self.epochs = Epochs(position, np.zeros(position.size))
 
@@ -89,6 +92,7 @@ class Chain:
 
     def _make_walker(self, stream: Stream, tuning: Tuning) -> None:
         self.walker = walker = Walker(self.target, self.likelihood, stream, tuning)
+        walker.one_thread = self.one_thread
         if self.settings.epochs is not None:  # Algorithm 1, to the letter
             walker.keeps_auxiliary, walker.prior_guard = self.likelihood.recycles, math.inf
         if self.settings.learns_proposal:
@@ -117,14 +121,9 @@ class Chain:
             for _ in range(steps):
                 accepted += walker.transition()
         else:
-            if self.warmup is not None and self.settings.steps_per_draw is None:
-                steps = self.warmup.steps_per_draw(walker.state.position.size)
-            for _ in range(steps):
-                accepted += self._adaptive_transition()
-            if self.warmup is not None and self.draws % AUDIT_EVERY == 0:
-                audit(walker, self.outbox)
+            steps, accepted = self._adaptive_draw()
         if self.warming_up:
-            self.watchers.watch_tuning(walker)
+            self.watchers.watch_tuning(walker, accepted, steps)
         else:
             self.watchers.watch_sampling(walker, self.outbox, self.draws, accepted)
 
@@ -136,7 +135,7 @@ class Chain:
             "sigma_hat": tuning.sigma_hat,
             "target_sigma": tuning.target_sigma,
             "correlation": tuning.correlation or 0.0,
-            "accept_rate": accepted / steps,
+            "accept_rate": accepted / steps if steps else self.watchers.rate,
             "steps_per_draw": steps,
             "estimator_calls": calls,
             "zero_estimates": zeros,
@@ -146,9 +145,27 @@ class Chain:
             "message_flags": self.flags | to_flags(self.outbox.sent),
         }
 
+    def _adaptive_draw(self) -> tuple[int, int]:
+        """Return the number of moves made, and of those accepted."""
+        walker, warmup, steps = self.walker, self.warmup, self.walker.tuning.steps_per_draw
+        was_learning = warmup is not None and warmup.burn_in is None
+        if warmup is not None:
+            warmup.draws += 1
+            # Algorithm 1 goes on adapting, so its chain must not rest.
+            least = steps if self.epochs else 0
+            steps = self.settings.steps_per_draw or max(warmup.steps_per_draw(walker), least)
+        accepted = sum(self._adaptive_transition() for _ in range(steps))
+        if (
+            warmup
+            and was_learning
+            and (self.draws % AUDIT_EVERY == 0 or warmup.burn_in is not None)
+        ):
+            audit(walker, self.outbox)
+        return steps, accepted
+
     def _adaptive_transition(self) -> bool:
         walker, settings, warmup = self.walker, self.settings, self.warmup
-        searching = warmup is not None and warmup.search is not None
+        searching = warmup is not None and warmup.expedition is not None
         moved = warmup.move(walker, settings, self.outbox) if warmup else walker.transition()
         if self.epochs is not None and settings.epochs is not None:
             if searching:  # Algorithm 1 begins where the search ends

@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Callable
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 
@@ -62,13 +62,14 @@ class Likelihood:
         self.generator = Reseeder()
         self.calls = 0
         self.zeros = 0
+        self.forgives = False  # whether a failure counts as an estimate of zero
 
     def estimate(self, params: Values, n: int, seed: int, where: Any) -> float:
         """Return a log estimate from fresh auxiliary variables."""
         try:
             value = self.estimator(params, n, self.generator(seed))
         except Exception as error:
-            self._fail(error, n, where)
+            return self._fail(error, n, where)
         if isinstance(value, float) and -math.inf < value < math.inf:
             self.calls += 1
             return value if isinstance(value, Estimate) else float(value)
@@ -98,19 +99,22 @@ class Likelihood:
         try:
             return function(*arguments)
         except Exception as error:
-            self._fail(error, n, where)
+            return self._fail(error, n, where)
 
     def _checked(self, value: Any, n: int, where: Any) -> float:
         try:
             number = _as_log_estimate(value)
         except (EstimatorError, ValueError) as error:
-            self._fail(error, n, where)
+            return self._fail(error, n, where)
         self.calls += 1
         self.zeros += number == -math.inf
         return number
 
-    def _fail(self, error: Exception, n: int, where: Any) -> NoReturn:
+    def _fail(self, error: Exception, n: int, where: Any) -> float:
         reraise_interrupt(error)
+        if self.forgives:
+            self.calls += 1
+            return -math.inf
         own = isinstance(error, EstimatorError)
         problem = str(error) if own else f"raised {type(error).__name__}: {error}"
         raise EstimatorError(

@@ -68,6 +68,17 @@ TEXTS = {
         "makes one transition per row. Add missing rows for the skipped times (.reindex or "
         ".asfreq), or pass the gaps through inputs= and use them in transition."
     ),
+    "noisy_tail": (
+        "A tail of the posterior may be missing: towards {tails}, the estimator is too noisy for "
+        "any N allowed, so the chain seldom goes there. Raise max_particles (with PM, n_particles), "
+        "improve the estimator's proposal, or rule that region out in the prior. "
+        "plot_posterior_noise shows it."
+    ),
+    "other_mode": (
+        "The posterior has another mode, which the chain does not visit, near {where}. The draws "
+        "describe one mode only. Leave proposal= out, so that the chain can jump, or constrain the "
+        "model so that it has one mode."
+    ),
     "latent_modes": (
         "The latent values have several modes: {count} of those in {names} also fit the data at a "
         "place that the particles seldom reach, so the posterior may be wrong. If the modes are "
@@ -109,6 +120,8 @@ KEPT = {
     "uneven_times": (11, "The index of observed looks like time and has uneven gaps."),
     "other_worker": (12, "A worker may run another likelihood than the caller holds."),
     "latent_modes": (13, "The latent values have several modes, and some may have been missed."),
+    "noisy_tail": (14, "A tail of the posterior may be missing. plot_posterior_noise shows which."),
+    "other_mode": (15, "The posterior has another mode, which the chain does not visit."),
 }
 
 

@@ -1,4 +1,4 @@
-"""Proposals: a random walk, mixed with independent draws from a fitted Student-t."""
+"""Proposals: a random walk, mixed with independent draws from a fitted mixture."""
 
 import math
 from dataclasses import dataclass
@@ -6,10 +6,10 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import linalg
 
 from pymc_apm.mcmc.checks import positive_number
 from pymc_apm.mcmc.estimator import Array
+from pymc_apm.mcmc.mixture import Mixture, inverse_of, multiply_rows
 from pymc_apm.mcmc.streams import SEED_LIMIT
 
 #: (vector, log density of the fit there, log uniform, seed of the estimate). The vector is the
@@ -65,29 +65,23 @@ def _checked_covariance(cov: ArrayLike) -> Array:
     return matrix
 
 
-def multiply_rows(matrix: Array, rows: Array) -> Array:
-    """Apply ``matrix`` to each row, without BLAS, whose last bits vary with its thread count."""
-    # The last bits also vary with the memory layout, which a restored chain must share.
-    return np.einsum("ij,nj->ni", matrix, rows, order="C")
-
-
 @dataclass(frozen=True)
 class Proposal:
-    """With probability ``fit_share`` a Student-t draw, otherwise a random-walk step.
+    """With probability ``fit_share`` a draw from ``fit``, otherwise a random-walk step.
 
     Each of the two moves leaves the posterior invariant by itself, so each is accepted by its
-    own ratio. They share ``root``, a Cholesky factor of the posterior's spread.
+    own ratio. ``mean`` and ``root``, a Cholesky factor, are the posterior's centre and spread.
     """
 
     mean: Array
     root: Array
     scale: float
-    dof: float = 4.0
+    fit: Mixture | None = None
     fit_share: float = 0.0
 
     @cached_property
     def inverse_root(self) -> Array:
-        return linalg.lapack.dtrtri(self.root, lower=1)[0]
+        return inverse_of(self.root)
 
     def squared_length(self, difference: Array) -> float:
         """Return the squared length of ``difference`` in posterior standard deviations."""
@@ -95,9 +89,9 @@ class Proposal:
         return float(white.dot(white))
 
     def log_fit(self, position: Array) -> float:
-        """Return the Student-t's log density, up to a constant."""
-        distance = self.squared_length(position - self.mean)
-        return -0.5 * (self.dof + self.mean.size) * math.log1p(distance / self.dof)
+        """Return the log density of ``fit``."""
+        assert self.fit is not None
+        return float(self.fit.log_density(position[None])[0])
 
     def draw_moves(self, rng: np.random.Generator) -> list[Move]:
         """Draw all that a block of transitions needs; one by one it would dominate their cost."""
@@ -105,11 +99,11 @@ class Proposal:
         normals = rng.standard_normal((BLOCK, dimension))
         log_uniforms = (-rng.standard_exponential(BLOCK)).tolist()
         seeds = rng.integers(SEED_LIMIT, size=BLOCK).tolist()
-        from_fit = rng.random(BLOCK) < self.fit_share
-        stretch = np.sqrt(self.dof / rng.chisquare(self.dof, BLOCK))
-        white = normals * np.where(from_fit, stretch, self.scale / math.sqrt(dimension))[:, None]
-        vectors = multiply_rows(self.root, white)
-        vectors[from_fit] += self.mean
-        log_fits = -0.5 * (self.dof + dimension) * np.log1p((white**2).sum(axis=1) / self.dof)
-        densities = np.where(from_fit, log_fits.astype(object), np.array(None)).tolist()
-        return list(zip(vectors, densities, log_uniforms, seeds, strict=True))
+        vectors = multiply_rows(self.root, normals * (self.scale / math.sqrt(dimension)))
+        densities = np.full(BLOCK, None)
+        if self.fit is not None and self.fit_share:
+            uniforms = rng.random(BLOCK) / self.fit_share
+            from_fit = uniforms < 1
+            vectors[from_fit] = self.fit.transform(normals, uniforms, rng)[from_fit]
+            densities[from_fit] = self.fit.log_density(vectors[from_fit])
+        return list(zip(vectors, densities.tolist(), log_uniforms, seeds, strict=True))

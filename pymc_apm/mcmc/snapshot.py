@@ -10,22 +10,29 @@ import numpy as np
 
 from pymc_apm.mcmc.epochs import Epochs
 from pymc_apm.mcmc.messages import Outbox
+from pymc_apm.mcmc.mixture import Mixture, Warp
+from pymc_apm.mcmc.particle_rule import ParticleRule
 from pymc_apm.mcmc.proposal import Proposal
 from pymc_apm.mcmc.streams import Stream
 from pymc_apm.mcmc.walker import Progress, State, Tuning
 from pymc_apm.mcmc.warmup.correlation import CorrelationControl
+from pymc_apm.mcmc.warmup.edges import Edges
+from pymc_apm.mcmc.warmup.moves import Moves
 from pymc_apm.mcmc.warmup.noise import Thermostat
 from pymc_apm.mcmc.warmup.particles import ParticleControl
+from pymc_apm.mcmc.warmup.peaks import Expedition
 from pymc_apm.mcmc.warmup.schedule import Warmup
 from pymc_apm.mcmc.warmup.search import Search
+from pymc_apm.mcmc.warmup.survey import Peak, Survey
 from pymc_apm.mcmc.warmup.windows import History, Tally, Window
 from pymc_apm.mcmc.watchers import Watchers
 
 RECORDS = {
     record.__name__: record
     for record in (
-        *(Epochs, Outbox, Proposal, Stream, Progress, State, Tuning, Warmup, Search, Watchers),
-        *(CorrelationControl, ParticleControl, Thermostat, History, Tally, Window),
+        *(Epochs, Outbox, Stream, Progress, State, Tuning, Watchers),
+        *(Proposal, Mixture, Warp, ParticleRule, Warmup, Expedition, Search, Survey, Peak, Moves),
+        *(CorrelationControl, ParticleControl, Thermostat, Edges, History, Tally, Window),
     )
 }
 

@@ -23,8 +23,13 @@ class Stream:
     def generator(self, number: int | None = None) -> np.random.Generator:
         """Return a generator that was not handed out before, or generator ``number`` again."""
         if number is None:
-            number = self.used = self.used + 1
+            number = self.reserve()
         return np.random.default_rng([*self.key, number])
+
+    def reserve(self) -> int:
+        """Return the number of a generator that was not handed out before."""
+        self.used += 1
+        return self.used
 
     def seeds(self, count: int) -> list[int]:
         """Return fresh seeds for ``count`` estimates."""

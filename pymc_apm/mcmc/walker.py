@@ -1,6 +1,8 @@
 """The pseudo-marginal transition, and the state it carries."""
 
+import contextlib
 import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
@@ -8,6 +10,7 @@ import numpy as np
 
 from pymc_apm.mcmc.estimator import Array, Params
 from pymc_apm.mcmc.likelihood import Likelihood
+from pymc_apm.mcmc.particle_rule import ParticleRule
 from pymc_apm.mcmc.proposal import BLOCK, Move, Proposal
 from pymc_apm.mcmc.streams import Stream
 
@@ -28,12 +31,17 @@ class Target(Protocol):
     integers: dict[int, str]
     #: The places along which the target repeats every 2π.
     angles: list[int]
+    #: Whether the target changes between draws, because another step moves part of the prior.
+    is_coupled: bool
 
     def evaluate(self, position: Array) -> tuple[float, Params]:
         """Return the log prior (-inf outside the support) and fresh params for the estimator."""
 
     def describe(self, position: Array) -> str:
         """Write out the parameter values, for a message."""
+
+    def name_edge(self, place: int, edge: Array, centre: Array) -> str:
+        """Name the tail that ``edge`` lies in along one place, as in "low values of sd"."""
 
 
 @dataclass(slots=True)
@@ -46,7 +54,7 @@ class State:
     n_particles: int
     seed: int
     normals: Array | None = None  # carried by a correlated chain
-    log_fit: float | None = None  # the Student-t's log density here, once known
+    log_fit: float | None = None  # the fit's log density here, once known
     latent: Array | None = None  # picked from the estimate's particles, if it offers any
 
     @property
@@ -64,6 +72,11 @@ class Tuning:
     target_sigma: float
     steps_per_draw: int = 1
     sigma_hat: float = math.nan
+    rule: ParticleRule | None = None
+
+    def particles_at(self, position: Array) -> int:
+        """Return the N for an estimate at ``position``."""
+        return self.rule.particles(self.n_particles, position) if self.rule else self.n_particles
 
 
 @dataclass
@@ -89,6 +102,7 @@ class Walker:
         self.state: State
         # What the latest transition saw; adaptation reads it, the next transition does not.
         self.proposed: Array
+        self.proposed_level = -math.inf
         self.from_fit = False
         self.log_ratio = -math.inf
         self.keeps_auxiliary = False
@@ -97,6 +111,8 @@ class Walker:
         # to the one turn around the proposal's mean. Any whole turn gives the angle its exact law.
         self.angles: list[int] = []
         self.auxiliary: Any = None
+        #: Makes linear algebra round alike wherever the chain runs.
+        self.one_thread: Callable[[], Any] = contextlib.nullcontext
         self._moves: list[Move] = []
 
     def transition(self) -> bool:
@@ -125,6 +141,7 @@ class Walker:
             excess = prior_change - math.copysign(guard, prior_change)
             log_ratio = min(excess, 0.0) + min(log_ratio - excess, 0.0)
 
+        self.proposed_level = candidate.log_target
         self.proposed, self.from_fit, self.log_ratio = position, log_fit is not None, log_ratio
         if log_uniform < log_ratio:
             candidate.log_fit = log_fit
@@ -142,7 +159,7 @@ class Walker:
         Where the log prior is not above ``floor``, the target counts as zero.
         """
         log_prior, params = self.target.evaluate(position)
-        n, correlation = self.tuning.n_particles, self.tuning.correlation
+        n, correlation = self.tuning.particles_at(position), self.tuning.correlation
         likelihood = self.likelihood
         if log_prior <= floor or (self.angles and self._turns(position).any()):
             self.auxiliary = None
@@ -158,6 +175,31 @@ class Walker:
         log_estimate = likelihood.estimate_from(params, self.auxiliary, n, position)
         carried = None if correlation is None else self.auxiliary
         return State(position, log_prior, log_estimate, n, seed, carried)
+
+    def visit_all(self, positions: Any, normals: Array | None = None) -> list[State]:
+        """Estimate the target at points that do not depend on one another's results."""
+        floor = self.state.log_prior - self.prior_guard
+        pairs = list(zip(positions, self.stream.seeds(len(positions)), strict=True))
+        return [self.visit(position, seed, normals, floor) for position, seed in pairs]
+
+    def jump(self, position: Array) -> bool:
+        """Put the chain at ``position`` unless the estimates there are zero. For warm-up only."""
+        for seed in self.stream.seeds(10):
+            state = self.visit(self.unwound(position), seed, self.state.normals)
+            if state.log_estimate > -math.inf:
+                self.state, self.progress.stalled = state, 0
+                return True
+        return False
+
+    @contextlib.contextmanager
+    def forgiving(self, is_on: bool) -> Iterator[None]:
+        """Count an estimator's failure as an estimate of zero, where the chain itself need not go."""
+        before, self.likelihood.forgives = self.likelihood.forgives, is_on
+        try:
+            with np.errstate(all="ignore") if is_on else contextlib.nullcontext():
+                yield
+        finally:
+            self.likelihood.forgives = before
 
     def repeat(self, state: State) -> State:
         """Compute ``state`` again from its position and its seed or normals."""

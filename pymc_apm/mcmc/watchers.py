@@ -43,9 +43,11 @@ class Watchers:
     looks_unlogged: bool = True  # every estimate held in warm-up was in [0, 1)
     # The place and value of each integer that is unchanged since tuning.
     resting: list[list[int]] = field(default_factory=list)
+    rate: float = 0.0  # of acceptance lately, which a warm-up draw without moves reports
 
-    def watch_tuning(self, walker: Walker) -> None:
+    def watch_tuning(self, walker: Walker, accepted: int, steps: int) -> None:
         """Take in a warm-up draw."""
+        self.rate += (accepted - steps * self.rate) / max(steps, 60)
         self.looks_unlogged &= 0 <= walker.state.log_estimate < 1
 
     def end_tuning(self, walker: Walker, settings: Settings, outbox: Outbox, draws: int) -> None:

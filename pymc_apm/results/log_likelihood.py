@@ -7,12 +7,13 @@ import numpy as np
 import xarray as xr
 
 from pymc_apm.diagnostics import groups
+from pymc_apm.diagnostics.positions import positions_of
 from pymc_apm.estimators.effects.engine import EffectsEngine
 from pymc_apm.mcmc.chain import NO_SEED
 from pymc_apm.mcmc.estimator import Array
 from pymc_apm.mcmc.streams import Reseeder
 from pymc_apm.results.labels import storable
-from pymc_apm.results.replay import NOT_REPEATED, Replay, positions_of
+from pymc_apm.results.replay import NOT_REPEATED, Replay
 from pymc_apm.step.borrowed import add_group
 from pymc_apm.step.core import core_of
 

@@ -9,15 +9,13 @@ import numpy as np
 import xarray as xr
 
 from pymc_apm.diagnostics import groups
+from pymc_apm.diagnostics.positions import FOREIGN, variables_in
 from pymc_apm.mcmc.estimator import Array, Params, copy_params
 from pymc_apm.mcmc.likelihood import noise_level
 from pymc_apm.mcmc.streams import Reseeder
 from pymc_apm.results.labels import storable
 from pymc_apm.step.core import core_of
 
-FOREIGN = (
-    "This result does not come from this step: {}. Pass the step, with the data, that made it."
-)
 NOT_REPEATED = FOREIGN.format("its likelihood estimates cannot be repeated")
 _MOST_NUDGES = 400
 
@@ -39,7 +37,7 @@ class Replay:
         self._positions = next((p for p in map(core.positions_in, steps) if p is not None), None)
         names = [rv.name for rv in core.target.visible_variables()]
         is_optional = self._positions is not None and not set(names) <= set(self.draws)
-        self._values = {} if is_optional else _variables(self.draws, names, expected)
+        self._values = {} if is_optional else variables_in(self.draws, names, expected)
         # Inputs are recomputed from rounded values, and must agree only as far as those allow.
         single = any(values.dtype == np.float32 for values in self._values.values())
         self._tolerance = 1e-5 if single else 1e-10
@@ -136,26 +134,3 @@ def _nudged(values: dict[str, Array], names: list[str]) -> Iterator[dict[str, Ar
                 for (name, index), way in chosen:
                     nudged[name][index] = np.nextafter(nudged[name][index], way)
                 yield nudged
-
-
-def positions_of(idata: Any, core: Any) -> Array:
-    """Return a result's draws of a step's parameters on the sampler's scale: (chain, draw, place)."""
-    draws, expected = groups.posterior(idata), core.default_values()
-    names, position_at = core.target.position_function()
-    values = _variables(draws, names, expected)
-    shape = draws.sizes["chain"], draws.sizes["draw"]
-    rows = [position_at({name: values[name][at] for name in names}) for at in np.ndindex(shape)]
-    return np.reshape(rows, (*shape, -1))
-
-
-def _variables(draws: xr.Dataset, names: list[str], expected: dict[str, Array]) -> dict[str, Array]:
-    if missing := [name for name in names if name not in draws]:
-        raise ValueError(
-            f"The posterior lacks {missing}, which the estimator needs. If they were left out "
-            "by var_names=, sample again with them; otherwise pass the step of this run."
-        )
-    values = {name: draws[name].transpose("chain", "draw", ...).values for name in names}
-    for name in expected.keys() & names:
-        if values[name].shape[2:] != expected[name].shape:
-            raise ValueError(FOREIGN.format(f"{name!r} has another shape"))
-    return values

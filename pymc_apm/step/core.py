@@ -1,10 +1,12 @@
 """The one interface through which the other rooms use a step."""
 
+import functools
 import re
 from typing import Any
 
 import cloudpickle
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from pymc_apm.estimators.captured import as_numbers, captured
 from pymc_apm.mcmc.chain import STATISTICS, Chain
@@ -19,6 +21,15 @@ from pymc_apm.step.wrapped import check_wrapped
 
 #: The kept draws at which a derived estimator is checked against the model.
 _INSPECTED = {1, 30, 300, 3000, 30_000}
+
+
+@functools.cache
+def _thread_pools() -> Any:
+    return ThreadpoolController()
+
+
+def _one_thread() -> Any:
+    return _thread_pools().limit(limits=1, user_api="blas")
 
 
 class Core:
@@ -110,7 +121,9 @@ class Core:
         """Return a chain that has yet to be started or restored."""
         self.bind(point)
         kinds = self._concerns.union(*(engine.concerns for engine in self._engines))
-        return Chain(self.target, self.estimator, self.settings, to_flags(kinds))
+        chain = Chain(self.target, self.estimator, self.settings, to_flags(kinds))
+        chain.one_thread = _one_thread
+        return chain
 
     def check_sendable(self) -> None:
         """Refuse an estimator that cannot reach a worker."""
@@ -146,10 +159,13 @@ class Core:
         return self.target.owned + (self.derived.values if self.derived else [])
 
     def owning_all(self) -> "Core":
-        """Return the core of a step with ``marginalize`` that leaves no variable to another."""
-        owned = [value for value in self.model.value_vars if value not in self.derived.values]
+        """Return a core with the same likelihood that leaves no variable to another step."""
+        latent = self.derived.values if self.derived else []
+        owned = [value for value in self.model.value_vars if value not in latent]
+        if set(owned) == set(self.target.owned):
+            return self
         core = Core(
-            ModelTarget(self.model, owned, self.derived.inputs, self.derived),
+            ModelTarget(self.model, owned, self.target.inputs, self.derived),
             self.estimator,
             self.settings,
         )

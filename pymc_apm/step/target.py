@@ -47,19 +47,27 @@ class ModelTarget:
         self._outputs = tuple(enumerate(inputs, start=1))  # output 0 is the log prior
         self.integers: dict[int, str] = {}
         self.angles: list[int] = []
+        self.is_coupled = False
         self._shapes: list[tuple[int, ...]] | None = None
         self._layout: list[tuple[str, slice, tuple[int, ...], str, bool]] = []
         self._compiled: CompiledFunction
         self._from_natural: CompiledFunction | None = None
         self._gates: list[CompiledFunction] = []
         self._each_term: Any = None
+        self._to_natural: Any = None
         self._call: Any = None
         self._gate_calls: list[tuple[Any, tuple[Any, ...]]] = []
         self._rest: tuple[Any, ...] = ()  # the other variables' values, then the data
 
     def __getstate__(self) -> dict[str, Any]:
         unbound: dict[str, Any] = {"_call": None, "_gate_calls": [], "_rest": ()}
-        return {**self.__dict__, **unbound, "_from_natural": None, "_each_term": None}
+        return {
+            **self.__dict__,
+            **unbound,
+            "_from_natural": None,
+            "_each_term": None,
+            "_to_natural": None,
+        }
 
     @property
     def dimension(self) -> int:
@@ -78,7 +86,7 @@ class ModelTarget:
         others = [np.array(point[value.name], dtype=value.dtype) for value in self.others]
         if shapes != self._shapes or terms != self._terms:
             self._compile(shapes, point, others)
-            self._terms, self._each_term = terms, None
+            self._terms, self._each_term, self._to_natural = terms, None, None
         self._call, data = self._compiled.current()
         self._gate_calls = [gate.current() for gate in self._gates]
         self._rest = (*others, *data)
@@ -112,6 +120,15 @@ class ModelTarget:
             pieces[value] = value.type.filter_variable(piece.astype(dtype))
 
         log_prior = self.derived.log_prior if self.derived else self.model.logp()
+        if self.others:  # terms in their values alone would only make the target seem to move
+            terms = self.derived.prior_terms if self.derived else self.model.logp(sum=False)
+            own = [
+                term
+                for term in terms
+                if is_random([term]) or set(ancestors([term])) & set(self.owned)
+            ]
+            log_prior = pt.sum([term.sum() for term in own])
+        self.is_coupled = bool(set(ancestors([log_prior])) & set(self.others))
         if is_random([log_prior]):
             raise ValueError(
                 "The model's log density is itself random (pm.Simulator or pm.Minibatch), so the "
@@ -214,12 +231,12 @@ class ModelTarget:
 
     def natural_values(self, position: Array) -> dict[str, Array]:
         """Return the step's own variables on their natural scale. Slow: for messages."""
-        variables = self.variables
-        graphs = self.model.replace_rvs_by_values([as_tensor(rv.name, rv) for rv in variables])
-        function = pytensor.function(
-            self.model.value_vars, graphs, mode="FAST_COMPILE", on_unused_input="ignore"
-        )
-        values = function(**self.full_point(position))
+        variables, model = self.variables, self.model
+        if self._to_natural is None:
+            graphs = model.replace_rvs_by_values([as_tensor(rv.name, rv) for rv in variables])
+            options = {"mode": "FAST_COMPILE", "on_unused_input": "ignore"}
+            self._to_natural = pytensor.function(model.value_vars, graphs, **options)
+        values = self._to_natural(**self.full_point(position))
         return {rv.name: value for rv, value in zip(variables, values, strict=True)}
 
     def place_names(self) -> list[str]:
@@ -235,6 +252,24 @@ class ModelTarget:
         with np.errstate(all="ignore"):
             inputs = {} if self.derived else self.evaluate(position)[1]
             return format_values(self.natural_values(position) | inputs)
+
+    def name_edge(self, place: int, edge: Array, centre: Array) -> str:
+        """Name the tail that ``edge`` lies in along one place, as in "low values of sd"."""
+        rv, (_, part, *_) = next(
+            pair
+            for pair in zip(self.variables, self._layout, strict=True)
+            if place < pair[1][1].stop
+        )
+        there, here = (self.natural_values(at)[rv.name] for at in (edge, centre))
+        # A simplex has a value more than it has places; take the one that moved most.
+        at = (
+            place - part.start
+            if there.size == part.stop - part.start
+            else np.argmax(abs(there - here))
+        )
+        index = [int(k) for k in np.unravel_index(at, there.shape)]
+        side = "low" if there.flat[at] < here.flat[at] else "high"
+        return f"{side} values of {rv.name}{index or ''} (near {there.flat[at]:.3g})"
 
     def position_function(self) -> tuple[list[str], Callable[[Values], Array]]:
         """Return the variables that a position follows from, and the function that finds it."""

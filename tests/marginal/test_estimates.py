@@ -56,6 +56,21 @@ KINDS = {
         [WHOLE[:4]],
     ),
     "chain": (chain, [WHOLE[:2]] * 3),
+    "invalid component": (
+        lambda s: pm.Mixture(
+            "y",
+            [0.5, 0.5],
+            [pm.Normal.dist(s), pm.Normal.dist(s, pm.DiscreteUniform("u", 0, 3))],
+            observed=0.3,
+        ),
+        [WHOLE[:4]],
+    ),
+    "moving support": (
+        lambda s: pm.Normal(
+            "y", pm.DiscreteUniform("u", pt.floor(900 * s), pt.floor(900 * s) + 5), 900, observed=Y
+        ),
+        [np.arange(2000)],
+    ),
     "poisson": (lambda s: pm.Binomial("y", pm.Poisson("u", 9 * s), 0.2, observed=Y), [WHOLE]),
     "large poisson": (
         lambda s: pm.Binomial("y", pm.Poisson("u", 3000 * s), 0.01, observed=Y + 25),
@@ -75,7 +90,7 @@ KINDS = {
         [WHOLE[:2], np.arange(1, 400)],
     ),
 }
-EXACT = ["bernoulli", "change point", "chain"]
+EXACT = ["bernoulli", "change point", "chain", "invalid component", "moving support"]
 
 
 def subject_of(build):

@@ -215,6 +215,12 @@ def accumulating(u):
             "'y'",
         ),
         (lambda u: pm.Deterministic("twice", 2 * u), ["twice"], r"computed from \['u'\]"),
+        (lambda u: pm.Normal("y", pm.Poisson("k", 3) & 1, observed=1), ["k"], "'y' applies"),
+        (
+            lambda u: pm.Normal("y", u[0], observed=pm.Minibatch(EFFECTS, batch_size=2)),
+            ["u"],
+            "itself random",
+        ),
         (lambda u: None, ["typo"], r"not a free variable.*\['s', 'u'\]"),
         (lambda u: None, ["s", "u"], "but not all"),
     ],
@@ -246,3 +252,14 @@ def test_impossible_data_are_named():
         pm.Poisson("y", np.array([1, 0, 1]) * pt.exp(u), observed=[1, 20, 0])
         with pytest.raises(EstimatorError, match="row 1 of 'y'"):
             run(APM(max_particles=8))
+
+
+@pytest.mark.filterwarnings("ignore:Data in")
+def test_an_imputed_count_still_limits_its_parameters():
+    with pm.Model():
+        rate = pm.Normal("rate", 1, 1)
+        pm.Normal("seen", pm.Normal("u", rate, 1, shape=2), observed=[1, 1])
+        pm.Poisson("k", rate)
+        draws = flat(run(APM(marginalize=["u", "k"])), "rate")
+    exact = stats.truncnorm(-(2**0.5), np.inf, 1, 0.5**0.5)
+    assert_exact(draws, exact.mean(), exact.std())

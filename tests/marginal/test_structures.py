@@ -98,6 +98,14 @@ def trend_by_scan(s):
     return by_scan(step, [pt.zeros(()), pt.zeros(())], z[:, 0], z[:, 1], given=s)[0]
 
 
+def two_sums(u, v):
+    both = pt.stack([u, v])
+    return (
+        pt.sin(both[np.array([[0, 0], [1, 1]])].sum(1))
+        - pt.sin(both[np.array([[0, 1], [1, 1]])].sum(1)) / 2
+    )
+
+
 def latent_process(s):
     kernel = pm.gp.cov.Matern32(1, s)
     return pm.gp.Latent(cov_func=kernel).prior("f", TIME[:, None], reparameterize=False)
@@ -156,6 +164,12 @@ EFFECTS = {
     "from a first value": lambda s: pt.concatenate(
         [pm.Normal("v", shape=1), s * pm.StudentT("u", 5, shape=5)]
     ).cumsum(),
+    "from zero": lambda s: pt.concatenate([[0.0], s * pm.Normal("u", shape=5)]).cumsum(),
+    "until a change": lambda s: (pm.Normal("u", shape=6) * (np.arange(6) < 9 * s - 4)).cumsum(),
+    "jumps": lambda s: (s * pm.Normal("u", shape=6) * (pm.Normal("v", 1) > -9)).cumsum(),
+    "fading steps": lambda s: (pm.Normal("u", shape=6) * pt.exp(-9 * s * np.arange(6))).cumsum(),
+    "filled in": lambda s: pt.switch(COUNTS / 3, COUNTS / 3, pm.Normal("u", 0, s, shape=6)),
+    "two sums": lambda s: pt.tile(two_sums(pm.Normal("u", 0, s), pm.Normal("v")), 3),
     "smooth trend": lambda s: (0.3 * s * pm.Normal("u", shape=6)).cumsum().cumsum(),
     "correlated steps": lambda s: (
         (pm.Normal("u", shape=(6, 2)) @ (s * np.array([[0.5, 0.2], [0, 0.4]])))

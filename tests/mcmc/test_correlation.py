@@ -52,7 +52,7 @@ def test_correlated_random_effects_match_the_reference(importance):
 @pytest.mark.parametrize("name", cases.CORRELATED)
 def test_hard_case_with_correlation(name, said):
     _, step, to_uniform = cases.build(name, correlated=True)
-    harness.assert_exact(to_uniform(run(step)), 0.5, 12**-0.5, least_ess=200)
+    harness.assert_uniform(to_uniform(run(step)), least_ess=200)
     assert not said()
 
 

@@ -9,6 +9,8 @@ from scipy import stats
 from examples.validation.harness import Z_LIMIT, assert_exact, worst_z
 from pymc_apm import FromNormals, RandomWalk
 from pymc_apm.mcmc.likelihood import Likelihood, noise_level
+from pymc_apm.mcmc.mixture import Warp, student
+from pymc_apm.mcmc.particle_rule import ParticleRule
 from pymc_apm.mcmc.proposal import Proposal
 from pymc_apm.mcmc.streams import Reseeder
 from pymc_apm.mcmc.walker import Walker
@@ -50,15 +52,29 @@ def test_control_that_guards_one_way_fails(monkeypatch):
         assert_exact(positions(with_a_tight_guard(), 3000), MEAN, SD)
 
 
-def with_a_poor_fit(share):
+POOR_FIT = student(
+    np.array([1.5]), np.array([[0.6]]), 4.0, Warp(np.ones(1), np.ones(1), np.array([-0.5]))
+)
+POOR_FIT = POOR_FIT.joined(student(np.array([-1.0]), np.array([[0.2]]), 20.0), 0.3)
+
+
+def with_a_poor_fit(share, rule=None):
     chain = started(noisy(), n_particles=100, **FIXED)
-    chain.walker.set_proposal(Proposal(np.array([1.5]), np.array([[0.6]]), 1.0, 4.0, share))
+    chain.walker.tuning.rule = rule
+    chain.walker.set_proposal(Proposal(np.zeros(1), np.array([[0.6]]), 1.0, POOR_FIT, share))
     return positions(chain, 2000)
 
 
 @pytest.mark.parametrize("share", [0.5, 1.0])
-def test_student_t_moves_are_exact_however_poor_the_fit(share):
+def test_independent_moves_are_exact_however_poor_the_fit(share):
     assert_exact(with_a_poor_fit(share), MEAN, SD)
+
+
+def test_n_may_vary_with_the_position():
+    limits = np.ones(1), np.array([SD]), np.array([-3.0]), np.array([3.0])
+    rule = ParticleRule(*limits, np.array([2.0, 0, 0, 0.5]), -1.0, 5000)
+    assert [rule.particles(100, np.array([x])) for x in (1, 1 + SD, 9)] == [100, 272, 5000]
+    assert_exact(with_a_poor_fit(0.5, rule), MEAN, SD)
 
 
 def test_control_that_ignores_the_proposal_density_fails(monkeypatch):
@@ -75,11 +91,22 @@ def test_control_that_ignores_the_proposal_density_fails(monkeypatch):
 def test_student_t_density_matches_scipy(dimension, dof, seed):
     rng = np.random.default_rng(seed)
     root = np.tril(rng.normal(size=(dimension, dimension)), -1) + np.eye(dimension)
-    proposal = Proposal(rng.normal(size=dimension), root, 1.0, dof, 1.0)
-    exact = stats.multivariate_t(proposal.mean, root @ root.T, dof)
+    means = rng.normal(size=(2, dimension))
+    fit = student(means[0], root, dof).joined(student(means[1], 2 * root, 3), 0.2)
+    proposal = Proposal(means[0], root, 1.0, fit, 1.0)
+    first = stats.multivariate_t(means[0], root @ root.T, dof)
+    second = stats.multivariate_t(means[1], 4 * root @ root.T, 3)
     for vector, log_fit, _, _ in proposal.draw_moves(rng)[:5]:
-        expected = exact.logpdf(vector) - exact.logpdf(proposal.mean)
+        expected = np.log(0.8 * first.pdf(vector) + 0.2 * second.pdf(vector))
         assert (log_fit, proposal.log_fit(vector)) == pytest.approx((expected, expected))
+
+
+def test_a_warped_mixture_draws_from_its_density():
+    grid = np.linspace(-60, 60, 240_001)
+    cdf = np.cumsum(np.exp(POOR_FIT.log_density(grid[:, None]))) * (grid[1] - grid[0])
+    draws = POOR_FIT.draw(50_000, np.random.default_rng(0)).ravel()
+    assert cdf[-1] == pytest.approx(1, abs=1e-4)
+    assert stats.kstest(draws, lambda x: np.interp(x, grid, cdf)).pvalue > 1e-3
 
 
 def test_random_walk_has_the_stated_covariance():

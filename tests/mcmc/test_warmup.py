@@ -15,7 +15,7 @@ from tests.helpers import MEAN, SD, log_likelihood, noisy, positions, run, start
 @pytest.mark.parametrize("name", cases.CASES)
 def test_hard_case_gives_the_right_posterior(name, said):
     _, step, to_uniform = cases.build(name)
-    harness.assert_exact(to_uniform(run(step)), 0.5, 12**-0.5, least_ess=200)
+    harness.assert_uniform(to_uniform(run(step)), least_ess=200)
     assert not said()
 
 
@@ -30,7 +30,7 @@ def test_warmup_finds_the_target_noise_from_either_side(first):
 
 @pytest.mark.parametrize("power", [0.4, 1, 3])
 @pytest.mark.parametrize("first", [1, 50 * 300])
-@pytest.mark.parametrize(("walk", "target"), [(None, 0.92), (RandomWalk(), 1.16)])
+@pytest.mark.parametrize(("walk", "target"), [(None, 0.85), (RandomWalk(), 1.16)])
 def test_default_target_is_met_however_the_noise_falls(power, first, walk, target):
     estimator = cases.noisy(log_likelihood, lambda params, n: (300 / n) ** power)
     chain = started(estimator, n_particles=first, walk=walk)

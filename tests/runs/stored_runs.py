@@ -56,5 +56,5 @@ if __name__ == "__main__":
         parts = [format.read_segment(item) for item in saved]
         store = Checkpoint(folder)
         store.witness = Witness(core_of(step))
-        for part in (parts[:4], parts[4:100], parts[100:]):
+        for part in (parts[:4], parts[4:25], parts[25:]):
             store.write_segment(0, saved[0]["key"], segments.join(part), 1.0)

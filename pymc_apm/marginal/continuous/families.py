@@ -1,7 +1,7 @@
 """Terms as functions of a few linear combinations of latent values, their *ports*."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -36,8 +36,10 @@ class Linear:
     @classmethod
     def of(cls, node: Node, count: int) -> "Linear":
         parts = summands(node, count)
-        if any(part.forbids for part in parts):
-            raise Unsupported("computes with latent values that may be replaced by -inf")
+        # A linear node can forbid only by its parameters, and that goes into the offset.
+        parts = [
+            replace(p, node=apply("switch", p.node, -np.inf, 0)) if p.forbids else p for p in parts
+        ]
         offset = total(count, [(part.rows, part.node) for part in parts if not part.node.degree])
         entries = [
             (part.rows, *coefficient(part.node, part.rows.size))

@@ -48,7 +48,6 @@ class Continuous:
         """Return each block's log estimate from ``n`` particles, and the values of one particle."""
         terms, products, factor, stages = self._plan
         machine, work, size = self._machine.loaded(coefficients), self._work, self._start.size
-        n = 1 if self.is_exact else n
         picked = np.empty(size)
         self.passes = newton.find_mode(
             machine, terms, products, factor, work, self._start, _TOLERANCE

@@ -49,7 +49,8 @@ class Discrete:
 
     def __init__(self, terms: list[Term], start: Array, inputs: int, name: str) -> None:
         size = start.size
-        low, high, terms = limits(terms, size)
+        low, high, self._moving, terms = limits(terms, size)
+        self._limits = low, high, start
         groups = _grouped([term for term in terms if term.value.degree])
         reads = [
             ordering.incidence(np.indices(g.ids.shape)[0].ravel(), g.ids.ravel(), (g.count, size))
@@ -65,19 +66,20 @@ class Discrete:
         for group in groups:
             group.ids = self._places[group.ids]
 
-        low, high, start = low[order], high[order], start[order]
+        low, high = low[order], high[order]
         counts, is_windowed = _state_counts(np.maximum(high - low + 1, 1), groups, pattern, name)
         starts = np.r_[0, np.cumsum(counts)]
         values = np.repeat(np.where(is_windowed, 0, low), counts) + ranges(0 * counts, counts)
-        home = np.where(low > -FARTHEST, low, np.minimum(start - WINDOW // 2, high - WINDOW + 1))
+        self._windowed = order[is_windowed]
         self._states = States(
             starts.astype(np.uint64),
             values,
             np.repeat(np.where(high < low, -np.inf, 0.0), counts),
             np.zeros(values.size),
             np.flatnonzero(is_windowed),
-            np.ascontiguousarray(np.array([low, high, home, home, home])[:, is_windowed]),
+            np.zeros((5, self._windowed.size)),
         )
+        self._place_windows(*self._limits)
         assembler = Assembler(inputs)
         constants = [(self.blocks[t.neighbours], t.value) for t in terms if not t.value.degree]
         address = assembler.fixed(total(self.block_count, constants), self.block_count)
@@ -88,8 +90,19 @@ class Discrete:
         self.is_exact = not is_windowed.any()
         self.cost = self._tables.values.size + self._cliques.chances.size
 
+    def _place_windows(self, low: Array, high: Array, start: Array) -> None:
+        home = np.where(low > -FARTHEST, low, np.minimum(start - WINDOW // 2, high - WINDOW + 1))
+        self._states.windows[: elimination.FIRST] = np.clip([low, high, home], -FARTHEST, FARTHEST)[
+            :, self._windowed
+        ]
+
     def __call__(self, coefficients: Array, n: int, key: int) -> tuple[Array, Array]:
         """Return each block's log of the mean of ``n`` estimates, and one draw of the values."""
+        if self._moving and self._windowed.size:
+            low, high, start = (array.copy() for array in self._limits)
+            for limit in self._moving:
+                limit.apply(low, high, coefficients)
+            self._place_windows(low, high, start)
         totals, size = np.empty(self.block_count), self._places.size
         picked = np.empty(size)
         elimination.integrate(

@@ -2,12 +2,12 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
-from pymc_apm.marginal.rules.registry import rule
+from pymc_apm.marginal.rules.registry import Kind, op_names, rule
 from pymc_apm.marginal.symbolic.nodes import Unsupported
 from pymc_apm.marginal.symbolic.operations import NUMPY
 from pymc_apm.marginal.symbolic.tensors import Tensor, elementwise, reduced, summed
@@ -70,6 +70,10 @@ _SCALAR_OPS: dict[str, Callable[..., Tensor]] = {
 }
 
 
+def _is_truth(tensor: Tensor) -> bool:
+    return all(node.low >= 0 and node.high <= 1 for node, _ in tensor.pieces)
+
+
 @rule("Elemwise")
 def _elementwise(translator: Any, node: Any) -> Tensor:
     scalar_op, args = node.op.scalar_op, [translator.tensor(item) for item in node.inputs]
@@ -80,7 +84,9 @@ def _elementwise(translator: Any, node: Any) -> Tensor:
         if target == "bool" != source:
             return _e("not", _e("eq", args[0], 0))
         return _truncated(args[0]) if "float" in source and "int" in target else args[0]
-    is_bitwise = name in ("xor", "invert") and target != "bool"
+    is_bitwise = target != "bool" and (
+        name == "invert" or (name in ("and", "or", "xor") and not all(map(_is_truth, args)))
+    )
     if not is_own or is_bitwise or "complex" in target or name not in _SCALAR_OPS | NUMPY:
         raise Unsupported(
             f"applies {scalar_op} to latent values, which cannot be analysed. Write it with other "
@@ -93,6 +99,8 @@ def _elementwise(translator: Any, node: Any) -> Tensor:
 def _reduction(translator: Any, node: Any) -> Tensor:
     tensor, axes = translator.tensor(node.inputs[0]), node.op.axis if node.inputs[0].ndim else ()
     name = type(node.op.scalar_op).__name__.lower().removeprefix("scalar")
+    if name in ("and", "or") and node.outputs[0].dtype != "bool":
+        name = "bitwise"
     if name == "add":
         return summed(tensor, axes)
     if name == "and":
@@ -128,9 +136,36 @@ def _softmax(translator: Any, node: Any) -> Tensor:
 
 
 @rule("CheckAndRaise", "Blockwise CheckAndRaise")
-def _check(translator: Any, node: Any) -> Tensor:
-    """One failed check makes the whole density zero, so each condition is a term of its own."""
+def _assertion(translator: Any, node: Any) -> Tensor:
     translator.requirements += [translator.tensor(item) for item in node.inputs[1:]]
     shape = np.shape(translator.points[0][node.outputs[0]]) if hasattr(node.op, "core_op") else None
     tensor = translator.tensor(node.inputs[0])
     return tensor if shape is None else tensor.moved(lambda codes: np.broadcast_to(codes, shape))
+
+
+@rule("CheckParameterValue", "Blockwise CheckParameterValue")
+def _parameter_check(translator: Any, node: Any) -> Tensor:
+    """PyMC makes every element -inf if one fails. In a sum, that one's own -inf does the same."""
+    result = translator.tensor(node.inputs[0])
+    for condition in _conditions(translator, node.inputs[1:]):
+        holds = translator.tensor(condition)
+        axes = range(len(result.shape), len(holds.shape))
+        kept = holds.shape[: len(result.shape)]
+        fits = all(n in (1, m) for n, m in zip(kept[::-1], result.shape[::-1], strict=False))
+        if axes or not (fits or hasattr(node.op, "core_op")):
+            holds = _e("not", summed(_e("not", holds), axes if fits else None))
+        result = _e("switch", holds, result, -np.inf)
+    return result
+
+
+def _conditions(translator: Any, variables: list[Any]) -> Iterator[Any]:
+    """Yield the elementwise conditions that PyMC has joined into one."""
+    for variable in variables:
+        op = variable.owner and variable.owner.op
+        names = op_names(op) if op and translator.kind(variable) == Kind.LATENT else [""]
+        if names[0] in ("All", "ScalarFromTensor", "MakeVector", "DimShuffle") and getattr(
+            variable.type, "ndim", 0
+        ) <= (names[0] == "MakeVector"):
+            yield from _conditions(translator, variable.owner.inputs)
+        else:
+            yield variable

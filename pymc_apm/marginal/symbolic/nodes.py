@@ -33,7 +33,8 @@ class Node:
 
     def __init__(self, op: str, args: tuple["Node", ...], data: Any, size: int) -> None:
         self.op, self.args, self.data, self.size = op, args, data, size
-        digest = hashlib.blake2b(f"{op} {size}".encode(), digest_size=16)
+        lengths = [rows.size for rows in data] if op == "sum" else ""
+        digest = hashlib.blake2b(f"{op} {size} {lengths}".encode(), digest_size=16)
         for part in (*(arg.key for arg in args), *(data if op == "sum" else [data])):
             digest.update(b"" if part is None else np.ascontiguousarray(part).tobytes())
         self.key: bytes = digest.digest()

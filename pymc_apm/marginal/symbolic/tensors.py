@@ -90,11 +90,16 @@ def _by_mask(op: str, args: list[Node], count: int) -> Iterator[tuple[Array, Nod
     """Apply ``op``, apart where data are zero, so that each row keeps only the branch it takes."""
     least = {"switch": 1, "and": 1, "or": 1, "mul": 2}.get(op)
     if least and max(arg.degree for arg in args) >= least:
-        for arg in args[: 1 if op == "switch" else 2]:
+        for place, arg in enumerate(args[: 1 if op == "switch" else 2]):
             if arg.op == "const" and arg.size > 1 and (op != "mul" or not arg.data.all()):
                 for rows in _groups((arg.data != 0).astype(int)):
                     flag = const(arg.data[rows] if op == "mul" else arg.data[rows[0]] != 0)
-                    yield rows, apply(op, *(flag if a is arg else take(a, rows) for a in args))
+                    yield (
+                        rows,
+                        apply(
+                            op, *(flag if k == place else take(a, rows) for k, a in enumerate(args))
+                        ),
+                    )
                 return
     yield np.arange(count), apply(op, *args)
 

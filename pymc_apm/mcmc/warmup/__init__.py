@@ -1,6 +1,8 @@
-"""The default adaptation, which ends with tuning.
+"""The default adaptation. `schedule` has the order of events.
 
-It first searches for the posterior (`search`), then samples in growing windows (`windows`).
-After each window it refits the proposal (`fitting`) and retunes the noise (`particles`,
-`correlation`). It never needs to know how long tuning is, and it never reads the clock.
+It finds the posterior's peaks (`peaks`, by `search` and `survey`), then samples in growing windows
+(`windows`). After each it refits the proposal (`fitting`, `clusters`) and retunes the noise at the
+centre (`particles`, `correlation`) and towards the tails (`probes`, `edges`). Once a window teaches nothing
+new, it stops calling the estimator. It never needs to know how long tuning is, and it never reads
+the clock.
 """

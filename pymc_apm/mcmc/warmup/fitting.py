@@ -4,15 +4,17 @@ import math
 from dataclasses import replace
 
 import numpy as np
-from scipy import linalg, special
+from scipy import special
 
 from pymc_apm.mcmc import optimal
 from pymc_apm.mcmc.estimator import Array
-from pymc_apm.mcmc.proposal import Proposal, multiply_rows
-from pymc_apm.mcmc.warmup.windows import Window
+from pymc_apm.mcmc.mixture import Mixture, inverse_of
+from pymc_apm.mcmc.proposal import Proposal
+from pymc_apm.mcmc.warmup.clusters import Sample, fit_student
+from pymc_apm.mcmc.warmup.survey import Peak
+from pymc_apm.mcmc.warmup.windows import History, Window
 
-MOST_FIT_SHARE = 0.9  # the walk must stay, to leave places where the fit is too thin
-_DOFS = (2.0, 4.0, 10.0, 40.0)
+MOST_FIT_SHARE = 0.95  # the walk must stay, to leave places where the fit is too thin
 _SCALES = np.geomspace(0.05, 50, 60)
 
 
@@ -35,53 +37,68 @@ def scale_correction(window: Window, sigma_hat: float, dimension: int) -> float:
     return float(np.clip(best / actual, 0.1, 3) ** (evidence / (evidence + 10)))
 
 
-def refit(proposal: Proposal, correction: float, rows: Array, effective_size: float) -> Proposal:
-    """Fit a Student-t to ``rows``, leaning on the corrected old proposal while they are few."""
-    dimension = rows.shape[1]
+def posterior_sample(history: History, weighs_draws: bool) -> Sample:
+    """Return what the windows say of the posterior: their states, and their weighted proposals."""
+    rows, found = history.rows(), history.weighted_draws() if weighs_draws else None
+    states = np.full(len(rows), 1 / len(rows))
+    if found is None:
+        return Sample(rows, states, max(history.effective_size(), 1.0))
+    weights = _truncated(found[2])
+    size, walked = 1 / (weights**2).sum(), history.effective_size(by_walk=True)
+    # Only the walk knows what the fit never proposed, so the states count as far as it went.
+    both = np.concatenate([size * weights, walked * states]) / (size + walked)
+    return Sample(np.vstack([found[0], rows]), both, size + walked)
+
+
+def _truncated(log_weights: Array) -> Array:
+    weights = np.exp(log_weights - log_weights.max())
+    weights = np.minimum(weights, weights.sum() / math.sqrt(weights.size))
+    return weights / weights.sum()
+
+
+def refit_walk(proposal: Proposal, correction: float, sample: Sample) -> Proposal:
+    """Fit the walk to ``sample``, leaning on the corrected old one while that is small."""
+    dimension = proposal.mean.size
     best = optimal.walk_scale(dimension)
-    size = proposal.scale * correction / best
-    origin = rows.mean(axis=0)
-    white = multiply_rows(proposal.inverse_root, rows - origin) / size
-    trust = effective_size / (effective_size + dimension)
-
-    weights, dof = np.ones(len(rows)), _DOFS[-1]
-    for _ in range(5):  # EM: far points get less weight, so heavy tails do not inflate the fit
-        centre = np.average(white, axis=0, weights=weights)
-        centred = white - centre
-        scatter = np.einsum("ni,nj->ij", centred * weights[:, None], centred) / weights.sum()
-        scatter = trust * scatter + (1 - trust + 1e-10 * np.trace(scatter)) * np.eye(dimension)
-        factor = np.linalg.cholesky(scatter)
-        inverse = linalg.lapack.dtrtri(factor, lower=1)[0]
-        distances = (multiply_rows(inverse, centred) ** 2).sum(axis=1)
-        if trust > 0.5 and np.median(distances) > 0:
-            dof = max(_DOFS, key=lambda dof: _tail_fit(distances, dof, dimension))
-        weights = (dof + dimension) / (dof + distances)
-
-    root = size * proposal.root
-    return replace(
-        proposal,
-        mean=origin + multiply_rows(root, centre[None])[0],
-        root=multiply_rows(factor.T, root),
-        # Keeps the steps as long, measured by the new fit, as those known to be accepted.
-        scale=best * min(math.sqrt((inverse**2).sum() / dimension), 1.25),
-        # Heavier than a normal posterior needs, but less so where dimension makes that costly.
-        dof=min(dof, 4 + 0.75 * dimension),
-    )
+    steps = proposal.root * proposal.scale * correction / best
+    single, _ = fit_student(sample, sample.mean(sample.points), steps, is_guess=False)
+    mean, root = single.means[0], np.ascontiguousarray(single.roots[0])
+    # Keeps the steps as long, measured by the new fit, as those known to be accepted.
+    length = math.sqrt(((inverse_of(root) @ steps) ** 2).sum() / dimension)
+    return replace(proposal, mean=mean, root=root, scale=best * min(length, 1.25))
 
 
-def _tail_fit(distances: Array, dof: float, dimension: int) -> float:
-    """Return the mean log density of a Student-t scaled to the median squared distance."""
-    scale = np.median(distances) / (dimension * special.fdtri(dimension, dof, 0.5))
-    return float(
-        special.gammaln((dof + dimension) / 2)
-        - special.gammaln(dof / 2)
-        - dimension / 2 * math.log(dof * scale)
-        - (dof + dimension) / 2 * np.log1p(distances / (dof * scale)).mean()
-    )
+def of_peaks(peaks: list[Peak], like: Mixture | None = None) -> Mixture:
+    """Return a mixture with a component for each peak, under the warp of ``like``."""
+    warp, means = like and like.warp, np.array([peak.mean for peak in peaks])
+    shares = np.exp(np.nan_to_num([peak.log_mass - peaks[0].log_mass for peak in peaks])) + 0.2
+    dofs = np.full(len(peaks), 4.0 + means.shape[1])
+    roots = np.array([peak.root for peak in peaks])
+    return Mixture(shares / shares.sum(), warp.straighten(means)[0] if warp else means, roots, dofs)
+
+
+def expected_inefficiency(history: History, fit: Mixture, share: float) -> float:
+    """Return the transitions per independent draw that proposals from ``fit`` alone would need.
+
+    A state stays until a proposal beats its weight, and the draws so far tell how likely that is.
+    """
+    found = history.weighted_draws()
+    if found is None:
+        return math.inf
+    draws, levels, log_weights = found
+    ratios = levels - fit.log_density(draws) - special.logsumexp(log_weights)
+    order = np.argsort(ratios)
+    weights, inverses = _truncated(log_weights)[order], np.exp(np.clip(-ratios[order], -30, 30))
+    below, above = np.cumsum(weights), np.cumsum((weights * inverses)[::-1])[::-1]
+    leaving = share * np.minimum(below * inverses + np.r_[above[1:], 0], 1)
+    centre, spread = Sample(draws[order], weights, 1).centre_and_spread()
+    shares = weights[:, None] * np.minimum(((draws[order] - centre) / spread) ** 2, 6)
+    by_axis = (shares * (2 / leaving - 1)[:, None]).sum(axis=0) / (shares.sum(axis=0) + 1e-300)
+    return float(np.quantile(by_axis, 0.8))
 
 
 def fit_share(windows: list[Window]) -> float:
-    """Return the share of Student-t draws, from how far each kind of move carried the chain."""
+    """Return the share of draws from the fit, from how far each kind of move carried the chain."""
     fits = sum(window.fits.count for window in windows)
     walks = sum(window.walks.count for window in windows)
     if fits < 10 or not walks:
@@ -90,4 +107,4 @@ def fit_share(windows: list[Window]) -> float:
     by_walk = sum(window.walks.squared_jumps for window in windows) / walks
     if by_fit <= 0.8 * by_walk:
         return 0.0
-    return min(by_fit**2 / (by_fit**2 + by_walk**2), MOST_FIT_SHARE)
+    return min(by_fit**3 / (by_fit**3 + by_walk**3), MOST_FIT_SHARE)

@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_apm.mcmc.estimator import Array
 from pymc_apm.mcmc.likelihood import noise_level
-from pymc_apm.mcmc.proposal import multiply_rows
+from pymc_apm.mcmc.mixture import multiply_rows
 from pymc_apm.mcmc.walker import Walker
 
 NOISELESS = 1e-9
@@ -19,9 +19,10 @@ def choose_anchor(walker: Walker, rows: Array, levels: Array) -> Array:
     """Return the mean of ``rows``, or the row nearest to it if the posterior has no mass there."""
     mean = rows.mean(axis=0)
     floor = np.quantile(levels, 0.1) - 3
-    for seed in walker.stream.seeds(8):
-        if walker.visit(mean, seed, _normals(walker)).log_target > floor:
-            return mean
+    with walker.forgiving(True):
+        for seed in walker.stream.seeds(8):
+            if walker.visit(mean, seed, _normals(walker)).log_target > floor:
+                return mean
     white = multiply_rows(walker.tuning.proposal.inverse_root, rows - mean)
     return rows[(white**2).sum(axis=1).argmin()]
 
@@ -31,11 +32,21 @@ def _normals(walker: Walker) -> Array | None:
     return state.normals if state.n_particles == walker.tuning.n_particles else None
 
 
+def replicate(walker: Walker, anchor: Array, count: int) -> Array:
+    """Return ``count`` log estimates at ``anchor``, all with the N of the centre."""
+    tuning = walker.tuning
+    rule, tuning.rule = tuning.rule, None
+    try:
+        return np.array(
+            [s.log_estimate for s in walker.visit_all([anchor] * count, _normals(walker))]
+        )
+    finally:
+        tuning.rule = rule
+
+
 def measure(walker: Walker, anchor: Array, count: int) -> float:
     """Return σ̂ at ``anchor``; for a correlated chain, the sd of the log ratio over √2."""
-    normals = _normals(walker)
-    logs = [walker.visit(anchor, seed, normals).log_estimate for seed in walker.stream.seeds(count)]
-    correlation = walker.tuning.correlation
+    logs, correlation = replicate(walker, anchor, count), walker.tuning.correlation
     # Estimates that share their parent normals vary by (1 + ρ) / 2 of the ratio's variance.
     return noise_level(logs) / math.sqrt(1 + (correlation or 0.0))
 
@@ -66,11 +77,19 @@ class Thermostat:
         return math.exp(np.clip(gap / self.exponent, -math.log(_MOST_FALL), math.log(_MOST_RISE)))
 
     def changed(self, factor: float, before: float, after: float, count: int) -> None:
-        """Learn from σ̂ at one point ``before`` and ``after`` the effort changed by ``factor``."""
+        """Learn from σ̂ at one point ``before`` and ``after`` the effort changed by ``factor``.
+
+        A ``count`` of zero means that ``after`` was not measured.
+        """
         change = math.log(factor)
-        if abs(change) > 0.4 and NOISELESS < min(before, after) <= max(before, after) < math.inf:
+        if (
+            count
+            and abs(change) > 0.4
+            and NOISELESS < min(before, after) <= max(before, after) < math.inf
+        ):
             slope = float(np.clip(2 * math.log(before / after) / change, 0.3, 6))
             self.exponent = math.sqrt(self.exponent * slope)
         self.log_variance -= self.exponent * change
         self.weight *= math.exp(-2 * abs(change))
-        self.observe(after, count)
+        if count:
+            self.observe(after, count)

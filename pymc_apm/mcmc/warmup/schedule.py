@@ -5,83 +5,87 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from pymc_apm.mcmc import optimal
 from pymc_apm.mcmc.estimator import Array
+from pymc_apm.mcmc.likelihood import noise_level
 from pymc_apm.mcmc.messages import Outbox
 from pymc_apm.mcmc.settings import Settings
 from pymc_apm.mcmc.walker import Walker
-from pymc_apm.mcmc.warmup import fitting
+from pymc_apm.mcmc.warmup.clusters import Sample
 from pymc_apm.mcmc.warmup.correlation import CorrelationControl
-from pymc_apm.mcmc.warmup.noise import choose_anchor, measure
-from pymc_apm.mcmc.warmup.particles import ParticleControl
+from pymc_apm.mcmc.warmup.edges import Edges
+from pymc_apm.mcmc.warmup.moves import Moves, target_sigma, weighs_draws
+from pymc_apm.mcmc.warmup.noise import choose_anchor, replicate
+from pymc_apm.mcmc.warmup.particles import ParticleControl, lucky_share
+from pymc_apm.mcmc.warmup.peaks import Expedition
+from pymc_apm.mcmc.warmup.probes import probe
 from pymc_apm.mcmc.warmup.search import SWEEPS, Search
 from pymc_apm.mcmc.warmup.windows import History, Window
 
 _MOST_STEPS = 200
 _MOST_STEPS_IN_TROUBLE = 10  # when no N tames the noise, more steps only delay the bad news
-# Thinning by 0.6 of the inefficiency gives an ESS above half the draws, and wastes 12%.
-_STEPS_PER_INEFFICIENCY = 0.6
-_TRIAL_FIT_SHARE = 0.15
+# Thinning by 0.75 of the inefficiency gives an ESS of two thirds of the draws, and wastes 18%.
+_STEPS_PER_INEFFICIENCY = 0.75
 _WALKS_PER_STIR = 4
+_DRAWS_PER_WINDOW = 12
+_MOST_WINDOWS = 30
+_COUPLED_DRAWS = 400  # another step's variables move only once per draw
 
 
-def default_target_sigma(settings: Settings, dimension: int, fit_share: float = 0.0) -> float:
-    """Return the noise to aim for, between the optima of the two kinds of move."""
-    if settings.target_sigma is not None:
-        return settings.target_sigma
-    if settings.correlation is not None:
-        return optimal.CORRELATED_SIGMA
-    ends = (optimal.walk_sigma(dimension), optimal.INDEPENDENCE_SIGMA)
-    return float(np.interp(fit_share, (0.3, 0.7), ends))
-
-
-def _first_window(dimension: int) -> Window:
-    return Window(60 + 40 * dimension)
+def _first_window(dimension: int) -> int:
+    return 100 + 40 * dimension
 
 
 @dataclass
 class Warmup:
     """One chain's progress through the default adaptation."""
 
-    search: Search | None
+    expedition: Expedition | None
     window: Window
     history: History = field(default_factory=History)
+    moves: Moves = field(default_factory=Moves)
     particles: ParticleControl = field(default_factory=ParticleControl)
     correlation: CorrelationControl = field(default_factory=CorrelationControl)
+    edges: Edges = field(default_factory=Edges)
     climbing: bool = True
-    inefficiency: float = 1.0
-    fit_share: float = 0.0
+    windows: int = 0  # since the chain stopped climbing
+    calm_windows: int = 0  # in a row, after which the noise needed no change
     troubled_windows: int = 0
+    draws: int = 0
+    burn_in: int | None = None  # transitions still to make, once nothing is left to learn
 
     @classmethod
-    def begin(cls, settings: Settings, dimension: int) -> "Warmup":
-        search = Search.begin(dimension) if settings.learns_proposal else None
-        return cls(search, _first_window(dimension))
+    def begin(cls, settings: Settings, position: Array) -> "Warmup":
+        expedition = Expedition(position, Search.begin(position.size))
+        return cls(
+            expedition if settings.learns_proposal else None, Window(_first_window(position.size))
+        )
 
-    def steps_per_draw(self, dimension: int) -> int:
-        """Return the transitions for the next warm-up draw: learning needs more than sampling."""
-        if self.search is not None:
-            return 2 * self.search.sweep_length
-        return max(self._steps(), dimension + 2)
+    def steps_per_draw(self, walker: Walker) -> int:
+        """Return the moves for the next warm-up draw: zero once all is learnt."""
+        if self.burn_in is not None:
+            return min(self.burn_in, self._steps() + 10) or int(walker.target.is_coupled)
+        if self.expedition is not None:
+            return 2 * self.expedition.search.sweep_length if self.expedition.search else 1
+        least = max(self._steps(), walker.state.position.size + 2)
+        if walker.target.is_coupled or self.troubled_windows:
+            return least
+        return max(least, min(self.window.length // _DRAWS_PER_WINDOW, _MOST_STEPS))
 
     def _steps(self) -> int:
         most = _MOST_STEPS_IN_TROUBLE if self.troubled_windows else _MOST_STEPS
-        return min(math.ceil(_STEPS_PER_INEFFICIENCY * self.inefficiency), most)
+        return min(math.ceil(_STEPS_PER_INEFFICIENCY * self.moves.inefficiency), most)
 
     def move(self, walker: Walker, settings: Settings, outbox: Outbox) -> bool:
         """Make one warm-up move and learn from it; return whether the position changed."""
-        if self.search is not None:
-            if not (self.search.sweeps or self.search.cursor):
-                self._tune_noise(walker, settings, walker.state.position, 12)
-            moved = self.search.move(walker)
-            if self.search.round_over:
-                self._end_round(self.search, walker, settings)
-            return moved
+        if self.expedition is not None:
+            return self._explore(self.expedition, walker, settings)
+        if self.burn_in is None and self.window.count == self.window.length:
+            self._end_window(walker, settings, outbox)
+        if self.burn_in is not None:
+            self.burn_in = max(self.burn_in - 1, 0)
+            return walker.transition()
 
         window = self.window
-        if window.count == window.length:
-            self._end_window(walker, settings, outbox)
-            window = self.window
         if walker.progress.stalled > max(50, 10 * self._steps()):
             walker.refresh(walker.stream.seeds(1)[0])
         if settings.learns_proposal and window.stirs.count < min(
@@ -93,73 +97,128 @@ class Warmup:
         window.record(walker, before)
         return moved
 
-    def _end_round(self, search: Search, walker: Walker, settings: Settings) -> None:
+    def _explore(self, expedition: Expedition, walker: Walker, settings: Settings) -> bool:
+        first = None if expedition.peaks else expedition.search
+        if first and not (first.sweeps or first.cursor):
+            self._tune_noise(walker, settings, walker.state.position, 12)
+        moved = expedition.move(walker)
+        if first and first.round_over and self._end_round(first, walker, settings):
+            expedition.arrive(walker)
+        if expedition.is_over:
+            self.expedition = None
+            self.moves.begin(walker, settings, expedition.peaks)
+            self.window.fit = walker.tuning.proposal.fit
+        return moved
+
+    def _end_round(self, search: Search, walker: Walker, settings: Settings) -> bool:
+        """Retune the noise during the first climb; return whether that is over."""
         self.climbing = search.is_climbing()
-        rows = np.array(search.path[-SWEEPS:])
-        walker.set_proposal(replace(walker.tuning.proposal, root=np.diag(search.scales())))
+        found = {"mean": walker.state.position, "root": np.diag(search.scales())}
+        walker.set_proposal(replace(walker.tuning.proposal, **found))
         if self.climbing:
             anchor = walker.state.position
         else:
+            rows = np.array([walker.unwound(row) for row in search.path[-SWEEPS:]])
             anchor = choose_anchor(walker, rows, np.array(search.levels[-SWEEPS:]))
-        self._tune_noise(walker, settings, anchor, 24)
+        self._tune_noise(walker, settings, anchor, 20)
         tuning = walker.tuning
         tunable = settings.learns_particles and not self._trouble(walker, settings)
         too_noisy = tunable and tuning.sigma_hat > 2 * tuning.target_sigma
-        if search.end_round(self.climbing) and not too_noisy:
-            self.search = None
+        patience = 2 if tuning.correlation else 1  # a survey will finish the climb
+        return search.end_round(self.climbing, patience) and not too_noisy
 
     def _end_window(self, walker: Walker, settings: Settings, outbox: Outbox) -> None:
         window, tuning, dimension = self.window, walker.tuning, walker.state.position.size
-        self._learn_moves(walker, settings)
-        tuning.target_sigma = default_target_sigma(settings, dimension, self.fit_share)
+        sample = self._learn_moves(walker, settings)
+        # While the fit is still on trial, its share says nothing of the moves to come.
+        if self.windows > 3 or self.moves.fit_share > 0.7:
+            tuning.target_sigma = target_sigma(settings, dimension, self.moves.fit_share)
         anchor = walker.state.position
         if not self.climbing:
             anchor = choose_anchor(walker, self.history.rows(), self.history.levels())
-        self._tune_noise(walker, settings, anchor, min(max(window.length // 8, 60), 250))
+        effort = tuning.n_particles, 1 - (tuning.correlation or 0.0)
+        self._tune_noise(walker, settings, anchor, min(max(window.length // 10, 50), 250))
+        change = np.abs(
+            np.log(np.divide(effort, (tuning.n_particles, 1 - (tuning.correlation or 0.0))))
+        ).max()
         self.troubled_windows = self.troubled_windows + 1 if self._trouble(walker, settings) else 0
         if self.troubled_windows >= 2 and not self.climbing:
             self._report_trouble(walker, settings, outbox)
-        if self.climbing:
-            self.window = Window(window.length)
-        else:
-            longest = max(600, round(250 * self.inefficiency), _first_window(dimension).length)
-            self.window = Window(min(round(1.25 * window.length), longest))
 
-    def _learn_moves(self, walker: Walker, settings: Settings) -> None:
-        """Take in the current window, and update the proposal and the inefficiency."""
-        tuning, history, dimension = walker.tuning, self.history, walker.state.position.size
-        noise = tuning.sigma_hat if tuning.sigma_hat < 3 else 3.0
-        # A correlated chain's estimate drifts far and slowly, and says nothing about climbing.
-        spread = math.inf if tuning.correlation else 2 * math.sqrt(dimension / 2 + noise**2)
-        self.climbing = history.add(self.window, spread)
-        self.inefficiency = history.inefficiency()
-        if not settings.learns_proposal:
-            return
-        correction = fitting.scale_correction(self.window, tuning.sigma_hat, dimension)
-        size = history.effective_size()
-        proposal = fitting.refit(tuning.proposal, correction, history.rows(), size)
-        if settings.walk is None and not self.climbing and size > 3 * dimension:
-            self.fit_share = fitting.fit_share(history.windows[-3:])
-            proposal = replace(proposal, fit_share=max(self.fit_share, _TRIAL_FIT_SHARE))
+        if not self.climbing and tuning.correlation is None and settings.epochs is None:
+            tunes = settings.learns_particles and not self.troubled_windows
+            with walker.one_thread():
+                probes = probe(walker, sample)
+                self.moves.scout(walker, self.history, probes)
+                moved = self.edges.update(
+                    walker,
+                    probes,
+                    sample,
+                    anchor,
+                    self.particles.thermostat if tunes else None,
+                    settings.max_particles if tunes else 1,
+                )
+            change = max(change, moved / 2)
+        self.calm_windows = self.calm_windows + 1 if change < 0.45 else 0
+
+        is_calm = self.calm_windows >= (
+            1 if tuning.rule is None and tuning.correlation is None else 2
+        )
+        if (
+            (is_calm and self._has_learnt(walker))
+            or self.windows >= _MOST_WINDOWS
+            or (self.troubled_windows > 3 and not self.climbing)
+        ):
+            self._freeze(walker, settings, outbox)
+            self.burn_in = 20 + 8 * self._steps()
+        elif self.climbing:
+            self.window = Window(window.length, tuning.proposal.fit)
         else:
-            self.fit_share = 0.0
-            scale = settings.walk and settings.walk.scale
-            proposal = replace(proposal, fit_share=0.0, scale=scale or proposal.scale)
-        walker.set_proposal(proposal)
+            longest = max(1500, round(150 * self.moves.inefficiency), 2 * _first_window(dimension))
+            self.window = Window(min(round(1.3 * window.length), longest), tuning.proposal.fit)
+
+    def _has_learnt(self, walker: Walker) -> bool:
+        """Whether the windows have seen enough of the posterior, and the last changed little."""
+        moves, dimension = self.moves, walker.state.position.size
+        if walker.target.is_coupled and self.draws < _COUPLED_DRAWS:
+            return False
+        if moves.scouts and self.windows < 10:
+            return False
+        components = 1 if moves.main is None else moves.main.weights.size
+        needed = (80 + 20 * dimension) * math.sqrt(components)
+        # What is not plainly a Gaussian may have more to show in its tails.
+        if weighs_draws(walker) and moves.is_plain(walker):
+            return self.windows >= 2 and moves.gain < 0.05 and moves.size >= needed
+        return self.windows >= 5 and moves.gain < 0.05 and moves.size >= 3 * needed
+
+    def _learn_moves(self, walker: Walker, settings: Settings) -> Sample:
+        """Take in the current window, and update the proposal and the inefficiency."""
+        tuning, dimension = walker.tuning, walker.state.position.size
+        noise = tuning.sigma_hat if tuning.sigma_hat < 3 else 3.0
+        # A correlated chain's estimate drifts far and slowly, and modes differ in height.
+        is_level = tuning.correlation or len(self.moves.peaks) > 1
+        spread = math.inf if is_level else 2 * math.sqrt(dimension / 2 + noise**2)
+        self.climbing = self.history.add(self.window, spread)
+        self.windows = 0 if self.climbing else self.windows + 1
+        with walker.one_thread():
+            return self.moves.learn(walker, settings, self.history, self.climbing)
 
     def _tune_noise(self, walker: Walker, settings: Settings, anchor: Array, count: int) -> None:
         if settings.epochs is not None:
             return
-        zeros = walker.likelihood.zeros
-        walker.tuning.sigma_hat = measure(walker, anchor, count)
-        mostly_zero = walker.likelihood.zeros - zeros > count / 2
+        tuning, logs = walker.tuning, replicate(walker, anchor, count)
+        tuning.sigma_hat = noise_level(logs) / math.sqrt(1 + (tuning.correlation or 0.0))
+        sampling = self.expedition is None and not self.climbing
         if settings.correlation == "auto":
-            sampling = self.search is None and not self.climbing
-            history = self.history if sampling else None
-            self.correlation.update(walker, settings, anchor, count, history)
+            self.correlation.update(
+                walker, settings, anchor, count, self.history if sampling else None
+            )
         elif settings.learns_particles:
+            if sampling and settings.target_sigma is None and weighs_draws(walker):
+                self.particles.weigh_tail(logs, lucky_share(walker, self.window))
             # The noise on the way to the posterior is no reason to pay for particles.
-            self.particles.update(walker, settings, anchor, count, mostly_zero or not self.climbing)
+            may_rise = np.mean(logs == -np.inf) > 0.5 or not self.climbing
+            self.particles.update(walker, settings, anchor, count, bool(may_rise))
 
     def _trouble(self, walker: Walker, settings: Settings) -> bool:
         """Whether the noise is too large and N can do no more about it."""
@@ -179,35 +238,53 @@ class Warmup:
             details = {"sigma": tuning.sigma_hat, "target": tuning.target_sigma}
             outbox.send("max_particles", n=tuning.n_particles, **details)
 
-    def finish(self, walker: Walker, settings: Settings, outbox: Outbox) -> None:
-        """Freeze the tuning, without calling the estimator, and say if it is not to be trusted."""
-        tuning = walker.tuning
-        if self.search is not None:
-            if self.search.sweeps:
-                walker.set_proposal(replace(tuning.proposal, root=np.diag(self.search.scales())))
-        elif self.window.count > self.window.length / 3:
-            self._learn_moves(walker, settings)
-        walker.set_proposal(replace(tuning.proposal, fit_share=self.fit_share))
-        tuning.steps_per_draw = settings.steps_per_draw or self._steps()
+    def _freeze(self, walker: Walker, settings: Settings, outbox: Outbox) -> None:
+        """Set the tuning for the kept draws, and say if it is not to be trusted."""
+        self.moves.freeze(walker)
+        walker.tuning.steps_per_draw = settings.steps_per_draw or self._steps()
         self._report_trouble(walker, settings, outbox)
+        if self.edges.untamed:
+            outbox.send("noisy_tail", tails=self.edges.untamed)
+        if self.history.windows and (peak := self.moves.missed_peak(self.history)):
+            outbox.send("other_mode", where=walker.target.describe(peak.mean))
         if reason := self._unsettled(walker, settings):
             outbox.send("short_warmup", reason=reason)
+
+    def finish(self, walker: Walker, settings: Settings, outbox: Outbox) -> None:
+        """End warm-up wherever it stands, without calling the estimator."""
+        if self.burn_in is not None:
+            return
+        if expedition := self.expedition:
+            if expedition.peaks:
+                expedition.conclude()
+                self.moves.begin(walker, settings, expedition.peaks)
+            elif expedition.survey or (expedition.search and expedition.search.sweeps):
+                root = (
+                    expedition.survey.best.root
+                    if expedition.survey
+                    else np.diag(expedition.search.scales())
+                )  # type: ignore[union-attr]
+                walker.set_proposal(replace(walker.tuning.proposal, root=root))
+        elif self.window.count > self.window.length / 3:
+            self._learn_moves(walker, settings)
+        self._freeze(walker, settings, outbox)
 
     def _unsettled(self, walker: Walker, settings: Settings) -> str | None:
         tuning = walker.tuning
         if self._trouble(walker, settings):
             return None  # a longer warm-up is not the remedy
         if not self.history.windows:
-            searched = self.search.sweeps if self.search else self.window.count
-            if searched:
+            if self.draws:
                 return "it ended while still looking for the posterior"
             return "it ended before any tuning was done"
         if self.climbing:
             return "the log posterior was still rising"
-        draws = self.history.count / self.inefficiency
+        draws = self.history.count / self.moves.inefficiency
         if draws < 15 + walker.state.position.size:
             return f"it saw only about {draws:.0f} independent draws"
         learns_noise = settings.learns_particles or settings.correlation == "auto"
         if learns_noise and tuning.sigma_hat > 1.6 * tuning.target_sigma:
             return f"the noise was {tuning.sigma_hat:.2f}, not yet {tuning.target_sigma:.2f}"
+        if tuning.rule is not None and not self.calm_windows and self.windows < _MOST_WINDOWS:
+            return "N was still rising in the tails"
         return None

@@ -100,10 +100,10 @@ class Search:
         jitter = np.median(np.abs(np.diff(late)))
         return bool(np.median(late) - np.median(early) > max(jitter, self.steps.size**0.5))
 
-    def end_round(self, climbing: bool) -> bool:
-        """Return whether the search has nothing more to find."""
+    def end_round(self, climbing: bool, patience: int) -> bool:
+        """Return whether the search has found nothing more for ``patience`` rounds."""
         self.flat_rounds = 0 if climbing else self.flat_rounds + 1
-        done = self.flat_rounds >= (2 if self.bounded.all() else 6)
+        done = self.flat_rounds >= (patience if self.bounded.all() else 6)
         if climbing:
             self.bounded[:] = False
         return done

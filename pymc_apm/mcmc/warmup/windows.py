@@ -2,11 +2,13 @@
 
 import math
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 from scipy import fft, stats
 
 from pymc_apm.mcmc.estimator import Array
+from pymc_apm.mcmc.mixture import Mixture, log_sum_exp
 from pymc_apm.mcmc.walker import Walker
 
 _ROWS = 600  # kept per window
@@ -33,9 +35,13 @@ class Window:
     """A stretch of transitions under one proposal."""
 
     length: int
+    fit: Mixture | None = None
     count: int = 0
     rows: list[Array] = field(default_factory=list)
     levels: list[float] = field(default_factory=list)
+    #: The proposals from ``fit``, accepted or not, and their log posteriors as estimated.
+    draws: list[Array] = field(default_factory=list)
+    draw_levels: list[float] = field(default_factory=list)
     walks: Tally = field(default_factory=Tally)
     fits: Tally = field(default_factory=Tally)
     stirs: Tally = field(default_factory=Tally)
@@ -48,6 +54,17 @@ class Window:
     def squared_jumps(self) -> float:
         return self.walks.squared_jumps + self.fits.squared_jumps
 
+    @cached_property
+    def _intensities(self) -> dict[int, tuple[Mixture, Array]]:
+        return {}  # it holds each fit, so that no id is used again
+
+    def log_intensity(self, other: "Window") -> Array:
+        """Return how densely this window proposed at each of the draws of another."""
+        assert self.fit is not None
+        if id(self.fit) not in other._intensities:
+            other._intensities[id(self.fit)] = self.fit, self.fit.log_density(np.array(other.draws))
+        return math.log(self.fits.count) + other._intensities[id(self.fit)][1]
+
     def record(self, walker: Walker, before: Array) -> None:
         """Note the transition that ``walker`` just made from ``before``."""
         acceptance, jump = math.exp(min(walker.log_ratio, 0.0)), 0.0
@@ -55,6 +72,9 @@ class Window:
             jump = walker.tuning.proposal.squared_length(walker.proposed - before)
         # Capped, so that one leap out of a heavy tail does not decide the mixture.
         (self.fits if walker.from_fit else self.walks).add(acceptance, min(jump, 8 * before.size))
+        if walker.from_fit and walker.proposed_level > -math.inf:
+            self.draws.append(walker.proposed)
+            self.draw_levels.append(walker.proposed_level)
         if self.count % self.stride == 0:
             self.rows.append(walker.state.position)
             self.levels.append(walker.state.log_target)
@@ -92,10 +112,28 @@ class History:
     def levels(self) -> Array:
         return np.concatenate([window.levels for window in self.windows])
 
-    def effective_size(self) -> float:
+    def effective_size(self, by_walk: bool = False) -> float:
         """Return roughly how many independent draws the distance travelled is worth."""
         dimension = self.windows[0].rows[0].size
-        return sum(window.squared_jumps for window in self.windows) / (2 * dimension)
+        jumps = (
+            window.walks.squared_jumps if by_walk else window.squared_jumps
+            for window in self.windows
+        )
+        return sum(jumps) / (2 * dimension)
+
+    def weighted_draws(self) -> tuple[Array, Array, Array] | None:
+        """Return the independent proposals, their log posteriors and their log importance weights.
+
+        Each is weighed against all the fits together, so that no early fit's thin tail dominates.
+        The weights add up to an estimate of the evidence.
+        """
+        used = [window for window in self.windows if window.draws and window.fit]
+        if not used:
+            return None
+        draws = np.array([draw for window in used for draw in window.draws])
+        levels = np.concatenate([window.draw_levels for window in used])
+        densities = [np.concatenate([w.log_intensity(other) for other in used]) for w in used]
+        return draws, levels, levels - log_sum_exp(np.array(densities))
 
     def inefficiency(self) -> float:
         """Return the transitions per independent draw of the slowest coordinate, lately."""
@@ -104,10 +142,10 @@ class History:
         stride = sum(window.count for window in recent) / len(rows)
         # Ranks and their distance from the middle, as in ArviZ's bulk ESS and r_hat.
         ranks = stats.rankdata(rows, axis=0) - (len(rows) + 1) / 2
-        return stride * float(_autocorrelation_times(np.hstack([ranks, np.abs(ranks)])).max())
+        return stride * float(autocorrelation_times(np.hstack([ranks, np.abs(ranks)])).max())
 
 
-def _autocorrelation_times(columns: Array) -> Array:
+def autocorrelation_times(columns: Array) -> Array:
     """Sum each column's autocorrelations while pairs of them stay positive (Geyer's rule)."""
     length = len(columns)
     power = np.abs(fft.rfft(columns - columns.mean(axis=0), 2 * length, axis=0)) ** 2

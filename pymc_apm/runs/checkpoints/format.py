@@ -8,15 +8,21 @@ from typing import Any
 
 from pymc_apm.mcmc.epochs import Epochs
 from pymc_apm.mcmc.messages import Outbox
+from pymc_apm.mcmc.mixture import Mixture, Warp
+from pymc_apm.mcmc.particle_rule import ParticleRule
 from pymc_apm.mcmc.proposal import Proposal
 from pymc_apm.mcmc.settings import Settings
 from pymc_apm.mcmc.streams import Stream
 from pymc_apm.mcmc.walker import Progress, State, Tuning
 from pymc_apm.mcmc.warmup.correlation import CorrelationControl
+from pymc_apm.mcmc.warmup.edges import Edges
+from pymc_apm.mcmc.warmup.moves import Moves
 from pymc_apm.mcmc.warmup.noise import Thermostat
 from pymc_apm.mcmc.warmup.particles import ParticleControl
+from pymc_apm.mcmc.warmup.peaks import Expedition
 from pymc_apm.mcmc.warmup.schedule import Warmup
 from pymc_apm.mcmc.warmup.search import Search
+from pymc_apm.mcmc.warmup.survey import Peak, Survey
 from pymc_apm.mcmc.warmup.windows import History, Tally, Window
 from pymc_apm.mcmc.watchers import Watchers
 from pymc_apm.runs.segments import Segment
@@ -27,22 +33,33 @@ FORMAT = 2
 RECORDS: dict[str, tuple[type, str]] = {
     "Stream": (Stream, "key used"),
     "State": (State, "position log_prior log_estimate n_particles seed normals log_fit latent"),
-    "Tuning": (Tuning, "proposal n_particles correlation target_sigma steps_per_draw sigma_hat"),
-    "Proposal": (Proposal, "mean root scale dof fit_share"),
+    "Tuning": (
+        Tuning,
+        "proposal n_particles correlation target_sigma steps_per_draw sigma_hat rule",
+    ),
+    "Proposal": (Proposal, "mean root scale fit fit_share"),
+    "Mixture": (Mixture, "weights means roots dofs warp"),
+    "Warp": (Warp, "centre spread skew"),
+    "ParticleRule": (ParticleRule, "centre spread low high coefficients offset most"),
     "Progress": (Progress, "block cursor stalled"),
     "Epochs": (Epochs, "anchor total iterations log_estimates seeds"),
     "Outbox": (Outbox, "sent waiting"),
-    "Watchers": (Watchers, "looks_unlogged resting"),
+    "Watchers": (Watchers, "looks_unlogged resting rate"),
     "Warmup": (
         Warmup,
-        "search window history particles correlation climbing inefficiency fit_share "
-        "troubled_windows",
+        "expedition window history moves particles correlation edges climbing windows calm_windows "
+        "troubled_windows draws burn_in",
     ),
+    "Expedition": (Expedition, "origin search survey peaks tops starts climbs"),
+    "Survey": (Survey, "trial best generator rounds failures levels"),
+    "Peak": (Peak, "mean root log_mass"),
+    "Moves": (Moves, "peaks main wide fit_share inefficiency gain size refits is_complex scouts"),
+    "Edges": (Edges, "positions needs rounds untamed"),
     "Search": (Search, "steps bounded reach alive cursor sweeps flat_rounds path levels log_steps"),
-    "Window": (Window, "length count rows levels walks fits stirs"),
+    "Window": (Window, "length fit count rows levels draws draw_levels walks fits stirs"),
     "History": (History, "windows transitions"),
     "Tally": (Tally, "count acceptance squared_jumps"),
-    "ParticleControl": (ParticleControl, "thermostat checked_at flat"),
+    "ParticleControl": (ParticleControl, "thermostat checked_at flat caution"),
     "CorrelationControl": (CorrelationControl, "thermostat"),
     "Thermostat": (Thermostat, "exponent log_variance weight"),
 }

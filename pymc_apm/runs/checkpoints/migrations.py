@@ -28,6 +28,27 @@ def _from_1(stored: Stored) -> None:
     )
     stored["origin"] = None
 
+    proposal = snapshot["tuning"]["proposal"]
+    parts = {"means": proposal["mean"], "roots": proposal["root"], "dofs": proposal.pop("dof")}
+    student = {name: np.array([value], dtype=float) for name, value in parts.items()}
+    proposal["fit"] = {"record": "Mixture", "weights": np.ones(1), **student}
+    snapshot["state"]["log_fit"] = None  # it lacked the density's constant
+    if old := snapshot["warmup"]:
+        snapshot["warmup"] = _warmup_from_1(old, snapshot)
+
+
+def _warmup_from_1(old: Stored, snapshot: Stored) -> Stored:
+    """Carry on from the search or the proposal, and from N. The windows held no weighted draws."""
+    proposal, position = snapshot["tuning"]["proposal"], snapshot["state"]["position"]
+    new = {name: old[name] for name in ("particles", "correlation", "climbing")}
+    new["window"] = {"record": "Window", "length": 100 + 40 * position.size, "fit": proposal["fit"]}
+    new["expedition"] = old["search"] and {
+        "record": "Expedition",
+        "origin": position,
+        "search": old["search"],
+    }
+    return {"record": "Warmup", "draws": snapshot["draws"], **new}
+
 
 STEPS: dict[int, Callable[[Stored], None]] = {1: _from_1}
 

@@ -212,7 +212,9 @@ def test_a_full_disk(step, expected, folder, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "stored", sorted(Path(__file__).parents[1].glob("format-*/*")), ids=lambda path: path.name
+    "stored",
+    sorted(Path(__file__).parents[1].glob("format-*/*")),
+    ids=lambda path: f"{path.parent.name}-{path.name}",
 )
 @pytest.mark.lowest
 def test_stored_checkpoints_open_whole_and_resume(stored, tmp_path):
@@ -227,7 +229,22 @@ def test_stored_checkpoints_open_whole_and_resume(stored, tmp_path):
         got = idata.posterior["level"].values[0]
         assert got.size == draws.size + 10
         # Stored draws come back exactly. Recomputed ones may round differently on this machine.
-        np.testing.assert_allclose(got[: draws.size], draws, rtol=0, atol=0 if kept == 3 else 1e-6)
+        if kept == 3:
+            np.testing.assert_array_equal(got[: draws.size], draws)
+        elif stored.parent.name == f"format-{format.FORMAT}":
+            np.testing.assert_allclose(got[: draws.size], draws, rtol=0, atol=1e-6)
+        else:  # an earlier format's warm-up ends under today's
+            assert abs(np.median(got) - np.median(draws)) < 2 and np.ptp(got) > 0
+
+
+def test_a_format_1_run_goes_on_with_its_frozen_kernel(tmp_path):
+    """``later.txt`` holds what the first release drew when it extended this checkpoint."""
+    stored = Path(__file__).parents[1] / "format-1" / "plain"
+    folder, later = shutil.copytree(stored, tmp_path / "run"), np.loadtxt(stored / "later.txt")
+    idata = pymc_apm.sample(
+        later.size, step=stored_runs.plain(), checkpoint=folder, **stored_runs.OPTIONS
+    )
+    np.testing.assert_allclose(idata.posterior["level"].values[0], later, rtol=0, atol=1e-9)
 
 
 def test_the_current_format_has_a_stored_checkpoint():

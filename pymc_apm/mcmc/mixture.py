@@ -1,0 +1,118 @@
+"""A mixture of Student-t's, skewed along each axis: the law of the independent proposals."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg, special
+
+from pymc_apm.mcmc.estimator import Array
+
+
+def multiply_rows(matrix: Array, rows: Array) -> Array:
+    """Apply ``matrix`` to each row, without BLAS, whose last bits vary with its thread count."""
+    # The last bits also vary with the memory layout, which a restored chain must share.
+    return np.einsum("ij,nj->ni", matrix, rows, order="C")
+
+
+def inverse_of(root: Array) -> Array:
+    """Invert a lower triangular matrix."""
+    return np.ascontiguousarray(linalg.lapack.dtrtri(root, lower=1)[0])
+
+
+def log_sum_exp(logs: Array) -> Array:
+    """Sum over the first axis; SciPy's version is too slow for a single point."""
+    largest = logs.max(axis=0)
+    return largest + np.log(np.exp(logs - largest).sum(axis=0))
+
+
+@dataclass(frozen=True)
+class Warp:
+    """Stretches one side of each axis and shrinks the other. It is the identity near ``centre``."""
+
+    centre: Array
+    spread: Array
+    skew: Array
+
+    def straighten(self, points: Array) -> tuple[Array, Array]:
+        """Return points without their skew, and the log slope of that along each axis."""
+        z, lean = (points - self.centre) / self.spread, np.tanh(self.skew)
+        radius = np.hypot(1, z)
+        return self.centre + self.spread * (z - lean * (radius - 1)), np.log1p(-lean * z / radius)
+
+    def bend(self, points: Array) -> Array:
+        """Undo `straighten`."""
+        y = (points - self.centre) / self.spread * np.cosh(self.skew) - np.sinh(self.skew)
+        return self.centre + self.spread * np.sinh(np.arcsinh(y) + self.skew)
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """Each array has one entry per component; ``roots`` are Cholesky factors."""
+
+    weights: Array
+    means: Array
+    roots: Array
+    dofs: Array
+    warp: Warp | None = None
+
+    @cached_property
+    def _inverses(self) -> Array:
+        return np.array([inverse_of(root) for root in self.roots])
+
+    @cached_property
+    def _constants(self) -> Array:
+        dofs, half = self.dofs, self.means.shape[1] / 2
+        volumes = np.log(np.diagonal(self.roots, axis1=1, axis2=2)).sum(axis=1)
+        of_tails = special.gammaln(dofs / 2 + half) - special.gammaln(dofs / 2)
+        return np.log(self.weights) + of_tails - half * np.log(math.pi * dofs) - volumes
+
+    def distances(self, straight: Array) -> Array:
+        """Return the squared distance of each unwarped point from each component."""
+        white = np.einsum("kij,knj->kni", self._inverses, straight - self.means[:, None], order="C")
+        return np.einsum("kni,kni->kn", white, white)
+
+    def by_component(self, distances: Array) -> Array:
+        """Return the log of each component's share of the density."""
+        dofs = self.dofs[:, None]
+        return self._constants[:, None] - (dofs + self.means.shape[1]) / 2 * np.log1p(
+            distances / dofs
+        )
+
+    def log_density(self, points: Array) -> Array:
+        """Return the log density at each row."""
+        if self.warp is None:
+            return log_sum_exp(self.by_component(self.distances(points)))
+        straight, slopes = self.warp.straighten(points)
+        return log_sum_exp(self.by_component(self.distances(straight))) + slopes.sum(axis=1)
+
+    def transform(self, normals: Array, uniforms: Array, rng: np.random.Generator) -> Array:
+        """Turn a row of normals and a uniform number into each draw."""
+        chosen = np.searchsorted(np.cumsum(self.weights[:-1]), uniforms)
+        white = normals * np.sqrt(self.dofs[chosen] / rng.chisquare(self.dofs[chosen]))[:, None]
+        points = self.means[chosen]
+        for component, root in enumerate(self.roots):
+            points[chosen == component] += multiply_rows(root, white[chosen == component])
+        return points if self.warp is None else self.warp.bend(points)
+
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        """Return ``count`` draws."""
+        return self.transform(
+            rng.standard_normal((count, self.means.shape[1])), rng.random(count), rng
+        )
+
+    def joined(self, other: "Mixture", share: float) -> "Mixture":
+        """Return this mixture with ``share`` given to the components of another, under one warp."""
+        weights = np.concatenate([(1 - share) * self.weights, share * other.weights])
+        parts = (
+            np.concatenate([getattr(self, n), getattr(other, n)])
+            for n in ("means", "roots", "dofs")
+        )
+        means, roots, dofs = parts
+        return Mixture(weights, means, roots, dofs, self.warp)
+
+
+def student(mean: Array, root: Array, dof: float, warp: Warp | None = None) -> Mixture:
+    """Return a mixture of one."""
+    return Mixture(np.ones(1), mean[None], root[None], np.array([dof], dtype=float), warp)

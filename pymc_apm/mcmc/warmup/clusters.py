@@ -1,0 +1,193 @@
+"""Fitting a `Mixture` to weighted draws, with as many components as they can support."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from pymc_apm.mcmc.estimator import Array
+from pymc_apm.mcmc.mixture import Mixture, Warp, inverse_of, log_sum_exp, multiply_rows, student
+
+_COUNTS = (2, 4, 7, 12)
+_DOFS = np.array([2.0, 3.0, 5.0, 9.0, 18.0, 40.0, 150.0])
+_SKEWS = np.array([0.0, -0.12, 0.12, -0.25, 0.25, -0.45, 0.45, -0.7, 0.7])
+_PRICE = 1.3  # of a parameter, in log-likelihood; 1 would be Akaike's
+_MOST_POINTS, _MOST_DIMENSIONS = 1000, 25  # for several components
+_WIDE_SCALE = 1.75
+_TAIL_POWER = 0.55
+
+
+@dataclass
+class Sample:
+    """Weighted draws from the posterior, worth ``size`` independent ones. The weights sum to one."""
+
+    points: Array
+    weights: Array
+    size: float
+
+    def mean(self, values: Array) -> Array:
+        return np.einsum("n,n...->...", self.weights, values)
+
+    @cached_property
+    def _ranking(self) -> tuple[Array, Array]:
+        order = np.argsort(self.points, axis=0, kind="stable")
+        return order, np.cumsum(self.weights[order], axis=0)
+
+    def at_quantiles(self, levels: list[float]) -> Array:
+        """Return, for each level and each axis, the draw that stands at that quantile of it."""
+        order, below = self._ranking
+        places = np.array([(below[:-1] < level).sum(axis=0) for level in levels])
+        return self.points[np.take_along_axis(order, places, axis=0)]
+
+    def centre_and_spread(self) -> tuple[Array, Array]:
+        """Return each coordinate's median, and a standard deviation that ignores its tails."""
+        low, middle, high = (np.diag(rows) for rows in self.at_quantiles([0.16, 0.5, 0.84]))
+        return middle, np.maximum((high - low) / 2, 1e-15 * np.abs(middle) + 1e-100)
+
+    def with_heavier_tails(self) -> "Sample":
+        """Return the draws, weighted up by how far out they lie along any axis."""
+        below = np.empty(self.points.shape)
+        np.put_along_axis(below, *self._ranking, axis=0)
+        beyond = np.minimum(below, 1 + self.weights[:, None] - below).min(axis=1)
+        weights = self.weights * np.clip(beyond, 0.5 / self.size, None) ** -_TAIL_POWER
+        return Sample(self.points, weights / weights.sum(), self.size / 1.5)
+
+    def thinned(self, count: int) -> "Sample":
+        """Return at most ``count`` draws, by systematic resampling."""
+        if len(self.points) <= count:
+            return self
+        rows = np.searchsorted(np.cumsum(self.weights)[:-1], (np.arange(count) + 0.5) / count)
+        rows, copies = np.unique(rows, return_counts=True)
+        return Sample(
+            self.points[rows], copies / count, min(self.size, count**2 / (copies**2).sum())
+        )
+
+
+def fit_student(sample: Sample, mean: Array, root: Array, is_guess: bool) -> tuple[Mixture, float]:
+    """Fit one Student-t, leaning on a Gaussian guess; return it with its number of free parameters.
+
+    The guess always counts as a few draws. If ``is_guess`` says that it was not made from these
+    draws, it is kept as far as they differ from it only by chance (James and Stein's rule).
+    """
+    white, dimension = multiply_rows(inverse_of(root), sample.points - mean), mean.size
+    count, identity = dimension * (dimension + 3) / 2, np.eye(dimension)
+    trust = sample.size / (sample.size + dimension)
+    weights, dof = sample.weights, _DOFS[-1]
+    for _ in range(5):  # EM: far points get less weight, so heavy tails do not inflate the fit
+        centre = np.average(white, axis=0, weights=weights)
+        centred = white - centre
+        scatter = (centred * weights[:, None]).T @ centred / weights.sum()
+        chance = (
+            count / sample.size / (centre @ centre + ((scatter - identity) ** 2).sum() / 2 + 1e-300)
+        )
+        # A shape that the draws narrow a hundredfold must not be widened again by the guess.
+        share = min(
+            trust if chance > 0.05 or sample.size < 5 * dimension else 1.0,
+            max(1 - chance, 0.0) if is_guess else 1.0,
+        )
+        centre, scatter = (
+            share * centre,
+            share * scatter + (1 - share + 1e-10 * np.trace(scatter)) * identity,
+        )
+        factor = np.linalg.cholesky(scatter)
+        distances = (multiply_rows(inverse_of(factor), white - centre) ** 2).sum(axis=1)
+        if trust > 0.5:
+            dof = _best_dof(distances, sample.weights, dimension)
+        weights = sample.weights * (dof + dimension) / (dof + distances)
+    return student(mean + root @ centre, root @ factor, min(dof, 25 + 3 * dimension)), share * count
+
+
+def _best_dof(distances: Array, weights: Array, dimension: int) -> float:
+    """Return the best degrees of freedom for a Student-t scaled to the median squared distance."""
+    order = np.argsort(distances)
+    median = distances[order[np.searchsorted(np.cumsum(weights[order]), 0.5)]] + 1e-300
+    scales = _DOFS * median / (dimension * special.fdtri(dimension, _DOFS, 0.5))
+    of_tails = special.gammaln((_DOFS + dimension) / 2) - special.gammaln(_DOFS / 2)
+    misses = (_DOFS + dimension) / 2 * (np.log1p(distances / scales[:, None]) @ weights)
+    return float(_DOFS[np.argmax(of_tails - dimension / 2 * np.log(scales) - misses)])
+
+
+def _fit_warp(sample: Sample) -> Warp | None:
+    centre, spread = sample.centre_and_spread()
+    scores = []
+    for skew in _SKEWS:
+        straight, slopes = Warp(centre, spread, np.full(centre.size, skew)).straighten(
+            sample.points
+        )
+        z = np.clip((straight - centre) / spread, -6, 6)
+        scores.append(
+            sample.mean(slopes) - 0.5 * np.log(sample.mean((z - sample.mean(z)) ** 2) + 1e-300)
+        )
+    gains = sample.size * (np.array(scores) - scores[0]) - 2.5 * (_SKEWS != 0)[:, None]
+    skews = _SKEWS[gains.argmax(axis=0)]
+    return Warp(centre, spread, skews) if skews.any() else None
+
+
+def _fit_several(sample: Sample, single: Mixture, count: int, rng: np.random.Generator) -> Mixture:
+    """Fit ``count`` components by EM, from centres that k-means++ spreads over the draws."""
+    root, dimension = single.roots[0], sample.points.shape[1]
+    white = multiply_rows(inverse_of(root), sample.points - single.means[0])
+    gaps, chances = [], sample.weights
+    for _ in range(count):
+        gaps.append(
+            ((white - white[rng.choice(len(white), p=chances / chances.sum())]) ** 2).sum(axis=1)
+        )
+        chances = sample.weights * (np.minimum(np.min(gaps, axis=0), 30 * dimension) + 1e-12)
+    shares = (np.argmin(gaps, axis=0) == np.arange(count)[:, None]) * sample.weights
+    pulls, dof = np.ones(shares.shape), 5 + dimension
+    for _ in range(14):
+        alive = shares.sum(axis=1) * sample.size > 1.5
+        shares, pulls = shares[alive], (shares * pulls)[alive]
+        masses = shares.sum(axis=1)
+        means = pulls @ white / pulls.sum(axis=1)[:, None]
+        centred = white - means[:, None]
+        scatters = (centred * pulls[..., None]).transpose(0, 2, 1) @ centred / masses[:, None, None]
+        # Each leans on the average of all, which keeps a small cluster from collapsing.
+        average = np.einsum("k,kij->ij", masses, scatters) + 1e-9 * np.eye(dimension)
+        lean = ((1 + dimension / 2) / (1 + dimension / 2 + masses * sample.size))[:, None, None]
+        roots = np.linalg.cholesky((1 - lean) * scatters + lean * average)
+        fit = Mixture(masses / masses.sum(), means, roots, np.full(masses.size, float(dof)))
+        distances = ((centred @ np.linalg.inv(roots).transpose(0, 2, 1)) ** 2).sum(axis=2)
+        logs = fit.by_component(distances)
+        shares, pulls = (
+            np.exp(logs - log_sum_exp(logs)) * sample.weights,
+            (dof + dimension) / (dof + distances),
+        )
+    return replace(fit, means=single.means[0] + means @ root.T, roots=1.08 * root @ roots)
+
+
+def fit_mixture(
+    sample: Sample, mean: Array, root: Array, is_guess: bool, near: int, rng: np.random.Generator
+) -> tuple[Mixture, Mixture, float]:
+    """Return the best mixture, a wide component to guard its tails, and its expected log density.
+
+    It tries ``near`` components or a few more. The other arguments are those of `fit_student`.
+    """
+    dimension, sample = mean.size, sample.thinned(max(3000, 200 * mean.size))
+
+    def score(fit: Mixture, draws: Sample, parameters: float) -> float:
+        return float(draws.mean(fit.log_density(draws.points))) - _PRICE * parameters / draws.size
+
+    options = []
+    for warp in (None, *filter(None, [_fit_warp(sample)])):
+        straight = replace(sample, points=warp.straighten(sample.points)[0]) if warp else sample
+        single, parameters = fit_student(straight, mean, root, is_guess)
+        parameters += np.count_nonzero(warp.skew) if warp else 0
+        single = replace(single, warp=warp)
+        options.append((score(single, sample, parameters), single, straight))
+    best_score, single, straight = max(options, key=lambda option: option[0])
+
+    best, few = single, straight.thinned(_MOST_POINTS)
+    counts = [count for count in _COUNTS if few.size >= count * (10 + 3 * dimension)]
+    for count in (
+        ([c for c in counts if c >= near] or counts[-1:])[:2]
+        if dimension <= _MOST_DIMENSIONS
+        else ()
+    ):
+        several = replace(_fit_several(few, single, count, rng), warp=single.warp)
+        found = score(several, sample, several.weights.size * (dimension + 1) * (dimension + 2) / 2)
+        if found > best_score + 0.01:
+            best, best_score = several, found
+    wide = student(single.means[0], _WIDE_SCALE * single.roots[0], min(single.dofs[0], 4))
+    return best, wide, best_score

@@ -1,0 +1,150 @@
+"""The noise in the tails: learning N(θ), and noticing where no allowed N will do.
+
+As N rises at the `probes`, the draws reach further, and so do the next probes.
+"""
+
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy import special
+
+from pymc_apm.mcmc.estimator import Array
+from pymc_apm.mcmc.particle_rule import ParticleRule
+from pymc_apm.mcmc.walker import Walker
+from pymc_apm.mcmc.warmup.clusters import Sample
+from pymc_apm.mcmc.warmup.noise import Thermostat
+from pymc_apm.mcmc.warmup.probes import Probes
+
+_UNTAMED = 2.5  # noise at which a chain hardly ever enters, or leaves
+_SIGNIFICANT = 3.3
+_POWER = 0.9  # a little more noise is allowed where it costs most and matters least
+_BUDGET = 8.0  # the mean N of the proposals, over that at the centre
+_ROUNDS_KEPT = 4
+#: Any variance this far below the target is as good as none.
+_LOG_QUIET = -2.0
+
+
+@dataclass
+class Edges:
+    """Measurements of the N that points need for the target noise."""
+
+    positions: list[Array] = field(default_factory=list)
+    #: For each position: the log of that N, its variance, and the round.
+    needs: list[Array] = field(default_factory=list)
+    rounds: int = 0
+    untamed: str = ""  # the tails that are too noisy, in words
+
+    def update(
+        self,
+        walker: Walker,
+        probes: Probes,
+        sample: Sample,
+        anchor: Array,
+        thermostat: Thermostat | None,
+        most: int,
+    ) -> float:
+        """Refit the rule if a ``thermostat`` tunes N; return the most log N moved."""
+        tuning, dimension = walker.tuning, anchor.size
+        self.rounds += 1
+        points, before, sigmas, counts = (
+            probes.points,
+            probes.particles,
+            probes.sigmas,
+            probes.counts,
+        )
+        exponent = float(np.clip(thermostat.exponent, 0.7, 2)) if thermostat else 1.0
+        if thermostat:
+            self._note(points, before, sigmas / tuning.target_sigma, counts, exponent)
+            excess = max(thermostat.log_variance - 2 * math.log(tuning.target_sigma), _LOG_QUIET)
+            tuning.rule = self._fit(
+                walker, sample, anchor, points[: 2 * dimension], min(excess, 0.0) / exponent, most
+            )
+        after = np.array([tuning.particles_at(point) for point in points])
+
+        left = (sigmas * (before / after) ** (exponent / 2))[: 2 * dimension]
+        is_capped = (after >= (tuning.rule.most if tuning.rule else most) / 1.5) | (self.rounds > 4)
+        worst = np.flatnonzero(
+            (left > max(_UNTAMED, 1.7 * tuning.sigma_hat)) & is_capped[: left.size]
+        )
+        worst = worst[np.argsort(-left[worst])]
+        names = (
+            walker.target.name_edge(int(row) % dimension, points[row], anchor) for row in worst[:3]
+        )
+        self.untamed = " and ".join(names)
+        return float(np.abs(np.log(after / before))[: 2 * dimension].max())
+
+    def _note(
+        self, points: Array, sizes: Array, relative: Array, counts: Array, exponent: float
+    ) -> None:
+        for point, n, ratio, count in zip(points, sizes, relative, counts, strict=True):
+            if not np.isnan(ratio):
+                half = (count - 1) / 2
+                excess = 2 * math.log(max(ratio, 1e-9)) - special.psi(half) + math.log(half)
+                need = math.log(n) + min(max(excess, _LOG_QUIET) / exponent, 5.0)
+                self.positions.append(point)
+                self.needs.append(
+                    np.array([need, special.polygamma(1, half) / exponent**2, self.rounds])
+                )
+        recent = [k for k, need in enumerate(self.needs) if need[2] > self.rounds - _ROUNDS_KEPT]
+        self.positions, self.needs = (
+            [self.positions[k] for k in recent],
+            [self.needs[k] for k in recent],
+        )
+
+    def _fit(
+        self, walker: Walker, sample: Sample, anchor: Array, edges: Array, slack: float, most: int
+    ) -> ParticleRule | None:
+        if not self.needs:
+            return None
+        n, positions, (needs, variances, _) = (
+            walker.tuning.n_particles,
+            np.array(self.positions),
+            np.array(self.needs).T,
+        )
+        spread = sample.centre_and_spread()[1]
+        z = (positions - anchor) / spread
+        rule = ParticleRule(
+            anchor, spread, z.min(axis=0) - 0.5, z.max(axis=0) + 0.5, np.zeros(0), slack, most
+        )
+        coefficients = _select(rule.features(positions), needs - math.log(n) - slack, variances)
+        rule = replace(rule, coefficients=_POWER * coefficients)
+        if rule.log_factors(positions).max() < 0.4:
+            return None
+        fit = walker.tuning.proposal.fit
+        draws = fit.draw(1000, walker.stream.generator()) if fit else sample.points
+        factors = np.exp(np.clip(rule.log_factors(draws), 0, 30))
+        # The budget only cuts N for what lies beyond the measured edges.
+        cap, least = most / n, math.exp(min(rule.log_factors(edges).max(), 30)) / 1.5
+        while cap > least and np.minimum(factors, cap).mean() > _BUDGET:
+            cap *= 0.8
+        return replace(rule, most=round(n * cap))
+
+
+def _select(features: Array, needs: Array, variances: Array) -> Array:
+    """Regress on the features, taking in only what stands out from chance, a shape at a time."""
+    dimension = features.shape[1] // 4
+    # Linear across an axis, linear or square on one side, square on both, and square along all.
+    shapes = np.array(
+        [[1, -1, 0, 0], [1, 0, 0, 0], [0, 1, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1], [0, 0, 1, 1]]
+    )
+    shapes = np.vstack([np.kron(shapes, np.eye(dimension)), np.repeat([0, 0, 1, 1], dimension)])
+    candidates, rest = features @ shapes.T / np.sqrt(variances)[:, None], needs / np.sqrt(variances)
+    columns, target, chosen = candidates.copy(), rest.copy(), []
+    while len(chosen) < len(needs) / 2:
+        lengths = np.linalg.norm(columns, axis=0)
+        scores = np.abs(rest @ columns) / np.maximum(lengths, 1e-3)
+        best = int(scores.argmax())
+        scatter = math.sqrt(
+            max(1.0, (rest @ rest - scores[best] ** 2) / max(len(needs) - len(chosen) - 1, 1))
+        )
+        if scores[best] < _SIGNIFICANT * min(scatter, 1.5):
+            break
+        chosen.append(best)
+        unit = columns[:, best] / lengths[best]
+        rest, columns = rest - unit * (unit @ rest), columns - np.outer(unit, unit @ columns)
+    return (
+        np.linalg.lstsq(candidates[:, chosen], target)[0] @ shapes[chosen]
+        if chosen
+        else 0.0 * shapes[0]
+    )

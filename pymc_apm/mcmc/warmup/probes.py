@@ -1,0 +1,67 @@
+"""Estimates just beyond the last draws, on each side of each axis.
+
+A chain never enters a region that is too noisy or that is never proposed, so its states cannot show
+one. These measure both the noise and the height of the posterior there.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_apm.mcmc.estimator import Array
+from pymc_apm.mcmc.likelihood import noise_level
+from pymc_apm.mcmc.walker import Walker
+from pymc_apm.mcmc.warmup.clusters import Sample
+
+_EDGE, _FLANK = 0.006, 0.1  # quantiles
+_BEYOND, _FURTHER = 0.3, 1.0  # standard deviations past the edge
+_FEW, _MANY = 3, 14  # estimates at a point; the second where the first look noisy
+
+
+class Probes(NamedTuple):
+    """An entry for each point, in the order of `_edge_points`."""
+
+    points: Array
+    particles: Array
+    levels: Array  # the log of the mean estimate of the posterior
+    sigmas: Array  # NaN where all estimates are zero
+    counts: Array
+
+
+def probe(walker: Walker, sample: Sample) -> Probes:
+    """Measure around the edges of ``sample``."""
+    tuning = walker.tuning
+    points = _edge_points(sample, flanks=tuning.rule is not None)
+    results = _measure(walker, points, _FEW)
+    is_noisy = results[:, 1] > 1.4 * tuning.target_sigma
+    results[is_noisy] = _measure(walker, points[is_noisy], _MANY)
+    particles = np.array([tuning.particles_at(point) for point in points])
+    return Probes(points, particles, results[:, 0], results[:, 1], np.where(is_noisy, _MANY, _FEW))
+
+
+def _edge_points(sample: Sample, flanks: bool) -> Array:
+    """Return a point beyond the low and the high end of each axis, then further, then inside."""
+    centre, spread = sample.centre_and_spread()
+    z = np.clip((sample.points - centre) / spread, -4, 4)
+    z -= sample.mean(z)
+    moments = np.einsum("ni,nj->ij", z * sample.weights[:, None], z)
+    slopes = spread * moments / (np.diag(moments)[:, None] + 1e-300)  # of all on each coordinate
+    edges, outward = sample.at_quantiles([_EDGE, 1 - _EDGE]), np.array([-slopes, slopes])
+    points = np.vstack([edges + _BEYOND * outward, edges + _FURTHER * outward])
+    if flanks:
+        points = np.vstack([points, sample.at_quantiles([_FLANK, 1 - _FLANK])])
+    return points.reshape(-1, centre.size)
+
+
+def _measure(walker: Walker, points: Array, count: int) -> Array:
+    with walker.forgiving(True):
+        states = walker.visit_all(np.repeat(points, count, axis=0))
+    results = np.tile([-np.inf, np.nan], (len(points), 1))
+    for result, logs in zip(
+        results, np.reshape([s.log_target for s in states], (-1, count)), strict=True
+    ):
+        if alive := np.isfinite(logs).sum():
+            result[0] = np.logaddexp.reduce(logs) - math.log(count)
+            result[1] = noise_level(logs) if alive > 1 else math.sqrt(math.log(count))
+    return results

@@ -1,0 +1,156 @@
+"""The marginal likelihood, by importance sampling from a mixture fitted to the posterior."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special, stats
+
+from pymc_apm.diagnostics import groups
+from pymc_apm.diagnostics.positions import FOREIGN, checked_core, particles_near, positions_of
+from pymc_apm.mcmc.estimator import Array
+from pymc_apm.mcmc.likelihood import Likelihood
+from pymc_apm.mcmc.messages import log
+from pymc_apm.mcmc.mixture import Mixture
+from pymc_apm.mcmc.streams import SEED_LIMIT
+from pymc_apm.mcmc.walker import PRIOR_GUARD
+from pymc_apm.mcmc.warmup.clusters import Sample, fit_mixture
+from pymc_apm.mcmc.warmup.windows import autocorrelation_times
+from pymc_apm.step.core import Core
+from pymc_apm.step.priors import unnormalised
+
+_FEWEST, _MOST = 4000, 20_000  # estimates
+_AIM = 0.025  # standard error
+_HEAVY = 0.7
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What `log_evidence` found.
+
+    Attributes
+    ----------
+    estimate : float
+        The log of the marginal likelihood.
+    standard_error : float
+        Its Monte Carlo standard error.
+    pareto_k : float
+        The shape of the weights' upper tail. Above 0.7, both of the others are probably too low.
+    """
+
+    estimate: float
+    standard_error: float
+    pareto_k: float
+
+
+def log_evidence(idata: Any, step: Any, random_seed: Any = None) -> Evidence:
+    """Estimate the log of the marginal likelihood, for a Bayes factor between two models.
+
+    It makes 4,000 to 20,000 new estimates. The estimator must keep all the constants of the
+    likelihood, such as ``-log(y!)``, which sampling lets it drop; the built-in ones do. A
+    ``pm.Potential`` counts as part of the likelihood.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        The result of the run.
+    step : APM or PM
+        The step of that run, or one built the same way.
+    random_seed : int or numpy.random.Generator, optional
+        The seed.
+
+    Returns
+    -------
+    Evidence
+
+    Raises
+    ------
+    ValueError
+        If a prior is improper, or the result is not that of this step.
+    """
+    core = checked_core(step).owning_all()
+    if reasons := unnormalised(core.model):
+        raise ValueError(
+            f"The evidence needs priors that integrate to one, and these do not: {', '.join(reasons)}. "
+            "Give them proper priors, or compare the models by add_log_likelihood and az.loo."
+        )
+    if len(groups.step_statistics(idata)) > 1:
+        raise ValueError(
+            "The evidence needs one step that holds the whole likelihood, and this run had several."
+        )
+    rng, positions = np.random.default_rng(random_seed), positions_of(idata, core)
+    integers = list(core.target.integers)
+    positions[..., integers] += rng.uniform(-0.5, 0.5, positions[..., integers].shape)
+    fit = _fit(positions, rng)
+
+    def log_weights(count: int) -> Array:
+        points = fit.draw(count, rng)
+        return _log_targets(
+            core, points, particles_near(points, positions, idata), positions, rng
+        ) - fit.log_density(points)
+
+    logs = log_weights(_FEWEST)
+    if logs.max() == -np.inf:
+        raise ValueError(FOREIGN.format("its likelihood is zero wherever the draws lie"))
+    wanted = min(math.ceil(_FEWEST * (_summarise(logs).standard_error / _AIM) ** 2), _MOST)
+    evidence = _summarise(
+        np.concatenate([logs, log_weights(wanted - _FEWEST)]) if wanted > _FEWEST else logs
+    )
+    if evidence.pareto_k > _HEAVY:
+        log.warning(
+            "The evidence is unreliable: its weights have a Pareto shape of %.2f, above %.1f, so the "
+            "estimate and its standard error are probably too low. Check that the run converged and "
+            "belongs to this step, and sample longer or with a lower target_sigma.",
+            *(evidence.pareto_k, _HEAVY),
+        )
+    return evidence
+
+
+def _fit(positions: Array, rng: np.random.Generator) -> Mixture:
+    rows = positions.reshape(-1, positions.shape[2])
+    if len(rows) < 50 or not np.ptp(rows, axis=0).all():
+        raise ValueError(
+            "The result has too few distinct draws to fit a proposal to. Sample longer."
+        )
+    size = len(rows) / autocorrelation_times(rows).max()
+    sample = Sample(rows, np.full(len(rows), 1 / len(rows)), size).with_heavier_tails()
+    guess = rows.mean(axis=0), np.diag(rows.std(axis=0))
+    main, wide, _ = max(
+        (fit_mixture(sample, *guess, False, near, rng) for near in (1, 7)), key=lambda fit: fit[2]
+    )
+    return main.joined(wide, 0.15)
+
+
+def _log_targets(
+    core: Core, points: Array, sizes: Array, positions: Array, rng: np.random.Generator
+) -> Array:
+    target = core.target
+    likelihood = Likelihood(core.estimator, target.describe)
+    floor = (
+        min(target.evaluate(row)[0] for row in positions[0, :: max(1, positions.shape[1] // 50)])
+        - PRIOR_GUARD
+    )
+    logs = np.full(len(points), -np.inf)
+    for row, (point, n, seed) in enumerate(
+        zip(
+            points, sizes.tolist(), rng.integers(SEED_LIMIT, size=len(points)).tolist(), strict=True
+        )
+    ):
+        log_prior, params = target.evaluate(point)
+        if log_prior > floor and (np.abs(point[target.angles]) <= math.pi).all():
+            logs[row] = log_prior + likelihood.estimate(params, n, seed, point)
+    return logs
+
+
+def _summarise(logs: Array) -> Evidence:
+    estimate = special.logsumexp(logs) - math.log(logs.size)
+    weights = np.sort(np.exp(logs - estimate))
+    tail = weights[-round(3 * math.sqrt(logs.size)) :]
+    excess = tail[1:] - tail[0]
+    shape = 0.0 if excess.max() < 1e-9 else math.inf
+    if np.median(excess) > 1e-12:
+        shape = stats.genpareto.fit(excess / np.median(excess), 0.2, floc=0)[0]
+    return Evidence(
+        float(estimate), float(weights.std(ddof=1) / math.sqrt(logs.size)), float(shape)
+    )

@@ -1,0 +1,73 @@
+import numpy as np
+import pymc as pm
+import pytest
+from scipy import special, stats
+
+from examples.validation import cases
+from pymc_apm import APM, PM, log_evidence
+from tests.helpers import noisy, run, theta_model
+from tests.marginal.test_sampling import EFFECTS, ERRORS, schools
+
+# The integral of Normal(theta | 0, 1) × exp(-2 (theta - 1)²)
+EXACT = stats.norm.logpdf(1, 0, 1.25**0.5) + 0.5 * np.log(2 * np.pi * 0.25)
+
+
+def test_the_standard_error_is_honest_and_a_dropped_constant_shows():
+    step = APM(estimator=noisy(), model=theta_model())
+    idata = run(step, 300)
+    found = [log_evidence(idata, step, random_seed=seed) for seed in range(30)]
+    scores = np.array([(one.estimate - EXACT) / one.standard_error for one in found])
+    assert abs(scores.mean()) < 4 / 30**0.5 and 0.6 < scores.std() < 1.5
+    assert max(one.pareto_k for one in found) < 0.7 and found[0] == log_evidence(idata, step, 0)
+    shifted = APM(estimator=lambda p, n, rng: noisy()(p, n, rng) + 0.2, model=theta_model())
+    control = log_evidence(idata, shifted, random_seed=0)
+    assert (control.estimate - EXACT) / control.standard_error > 4
+
+
+def simplex_and_integer():
+    counts = np.array([4, 0, 9])
+    with pm.Model():
+        pm.Dirichlet("w", np.ones(3))
+        pm.Poisson("k", 3.0)
+        pm.VonMises("angle", 3.0, 2.0)
+        step = APM(estimator=cases.noisy(lambda p: counts @ np.log(p["w"]) + p["k"] * np.log(0.5)))
+    return step, special.gammaln(counts + 1).sum() + np.log(2) - special.gammaln(16) - 1.5
+
+
+def with_marginalize_and_nuts():
+    with schools():
+        pm.Gamma("other", 3, 1)
+        step = APM(marginalize=["z"])
+    return step, stats.multivariate_normal(cov=100 + np.diag(36 + ERRORS**2)).logpdf(EFFECTS)
+
+
+@pytest.mark.parametrize("make", [simplex_and_integer, with_marginalize_and_nuts])
+def test_evidence_matches_conjugacy(make):
+    step, exact = make()
+    evidence = log_evidence(run(step, 500, tune=500), step, random_seed=1)
+    assert abs(evidence.estimate - exact) < 4 * evidence.standard_error < 0.15
+
+
+def test_heavy_weights_are_reported(said):
+    idata = run(PM(estimator=noisy(), n_particles=4, model=theta_model()), 300)
+    assert (
+        log_evidence(idata, PM(estimator=noisy(), n_particles=4, model=theta_model()), 1).pareto_k
+        > 0.7
+    )
+    assert said("The evidence is unreliable")
+
+
+@pytest.mark.parametrize(
+    "prior",
+    [
+        lambda: pm.Flat("x"),
+        lambda: pm.AR("x", rho=[0.5], init_dist=pm.Flat.dist(), shape=3),
+        lambda: pm.Normal(
+            "x", shape=2, transform=pm.distributions.transforms.ordered, initval=[0, 1]
+        ),
+    ],
+)
+def test_priors_that_do_not_integrate_to_one_are_refused(prior):
+    with pm.Model(), pytest.raises(ValueError, match="integrate to one.*'x'"):
+        prior()
+        log_evidence(None, APM(estimator=lambda params, n, rng: 0.0))
