@@ -61,6 +61,7 @@ def test_every_message_and_public_name_is_in_the_manual():
 ROOMS = {
     "mcmc": set(),
     "estimators": {"numba", "llvmlite", "cloudpickle", "pandas"},
+    "workers": {"cloudpickle", "threadpoolctl"},
     "marginal": {"numba", "llvmlite", "pymc", "pytensor"},
     "step": {"pymc", "pytensor", "rich", "cloudpickle", "threadpoolctl"},
     "diagnostics": {"arviz", "xarray", "pandas", "matplotlib"},

@@ -9,18 +9,22 @@ from pathlib import Path
 import job
 import numpy as np
 import pymc as pm
+import simulators
 
 sys.path.insert(0, str(Path(__file__).parents[2]))
 from examples import models
 from examples.paper import respiratory as paper
 from examples.validation.harness import flat
 from pymc_apm import APM, PM, EpochAdaptation, RandomEffects
+from pymc_apm.step.core import core_of
 
 QUIET = {"cores": 1, "progressbar": False, "compute_convergence_checks": False}
 logging.getLogger("pymc").setLevel(logging.WARNING)
 
 
-def measure(build, seed, draws, kind=APM, tune=1000, chains=2, initvals=None, **options):
+def measure(
+    build, seed, draws, kind=APM, tune=1000, chains=2, initvals=None, names=None, **options
+):
     """Time the stages of a run. Whatever is neither warm-up nor sampling counts as compiling."""
     started, stamps = time.perf_counter(), []
     model, estimator = build()
@@ -39,16 +43,35 @@ def measure(build, seed, draws, kind=APM, tune=1000, chains=2, initvals=None, **
     stamps = np.reshape(stamps, (chains, -1))
     sampling = (stamps[:, -1] - stamps[:, tune - 1]).sum()
     return {
-        "draws": flat(idata, *(rv.name for rv in model.free_RVs)),
+        "draws": flat(idata, *(names or [rv.name for rv in model.free_RVs])),
         "compile": whole - running,
         "warmup": running - sampling,
         "sampling": sampling,
-        "n": float(idata.sample_stats["n_particles"].median()),
     }
 
 
 def respiratory(seed, importance):
     return measure(lambda: models.respiratory(importance), seed, 3000)
+
+
+def ordinary(seed, name):
+    model, names = job.ordinary(name)
+    return measure(lambda: (model, None), seed, 1000, names=names)
+
+
+def pymc_default(seed, name):
+    model, names = job.ordinary(name)
+    return measure(lambda: (model, None), seed, 3000, kind=lambda **_: None, names=names)
+
+
+def derive(seed, caches):
+    """From a model to its first draws."""
+    model = job.ordinary("grouse")[0]
+    return {
+        "seconds": job.timed(
+            lambda: pm.sample(2, tune=2, chains=1, step=APM(model=model), model=model, **QUIET)
+        )[1]
+    }
 
 
 def algorithm_1(seed, importance):
@@ -118,6 +141,20 @@ def scaling(seed, what):
     """Return the factors by which time and peak memory grow at ten times the size."""
     rng = np.random.default_rng(seed)
 
+    def many_blocks(count):
+        group, x = np.repeat(np.arange(count), 10), rng.normal(size=10 * count)
+        with pm.Model() as model:
+            eta = (
+                pm.Normal("slope") * x + pm.Normal("u", 0, pm.HalfNormal("sd"), shape=count)[group]
+            )
+            pm.Poisson("y", pm.math.exp(eta), observed=rng.poisson(1.0, x.size))
+        return model
+
+    def derived(model):
+        core = core_of(APM(model=model))
+        params = core.params_at(None)
+        return lambda: core.estimator(params, 8, rng)
+
     def work(size):
         if what == "groups":
             groups, params = np.repeat(np.arange(1000 * size), 4), {"sd": 1.0}
@@ -128,13 +165,19 @@ def scaling(seed, what):
         if what == "time steps":
             estimator = models.volatility(np.tile(job.returns(), size))[1]
             return lambda: estimator(job.VOLATILITY_MEAN, 100, rng)
+        if what == "latent series":
+            return derived(job.poisson_series(1000 * size)[0])
+        if what == "rows":
+            return derived(many_blocks(1000 * size))
+        if what == "rows, analysis":
+            return lambda: derived(many_blocks(1000 * size))
         model, estimator = models.synthetic()
         step = PM(estimator=estimator, n_particles=50, steps_per_draw=1, model=model)
         return lambda: pm.sample(2000 * size, tune=0, chains=1, step=step, model=model, **QUIET)
 
     figures = []
     for function in map(work, (1, 10)):
-        seconds = job.median_seconds(function, 1 if what == "draws" else 50)
+        seconds = job.median_seconds(function, 1 if what in ("draws", "rows, analysis") else 50)
         tracemalloc.start()
         function()
         figures.append((seconds, tracemalloc.get_traced_memory()[1]))
@@ -142,10 +185,17 @@ def scaling(seed, what):
     return dict(zip(("time", "memory"), np.divide(figures[1], figures[0]), strict=True))
 
 
-job.serve(
-    {
-        "volatility": lambda seed: measure(models.volatility, seed, 1500),
-        **{f.__name__: f for f in (respiratory, algorithm_1, long_synthetic, default_run)},
-        **{f.__name__: f for f in (filter_pass, transition, scaling)},
-    }
-)
+if __name__ == "__main__":
+    job.serve(
+        {
+            "seir_pass": simulators.seir_pass,
+            "spread": simulators.spread,
+            "rounds": simulators.rounds,
+            "volatility": lambda seed: measure(models.volatility, seed, 1500),
+            **{f.__name__: f for f in (respiratory, algorithm_1, long_synthetic, default_run)},
+            **{
+                f.__name__: f
+                for f in (filter_pass, transition, scaling, ordinary, pymc_default, derive)
+            },
+        }
+    )

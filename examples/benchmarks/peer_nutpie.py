@@ -78,6 +78,7 @@ job.serve(
     {
         "respiratory": lambda seed: measure(respiratory_model, seed),
         "volatility": lambda seed, form: measure(lambda: volatility_model(form), seed),
+        "ordinary": lambda seed, name: measure(lambda: job.ordinary(name), seed, 1000),
         "default_run": default_run,
     }
 )

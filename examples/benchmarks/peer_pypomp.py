@@ -67,13 +67,59 @@ def volatility(seed, particles, threshold, iterations=4000):
 
 
 def filter_pass(seed, threshold):
-    model, key = build(), jax.random.key(seed)
+    return time_pass(build(), seed, 100, threshold)
+
+
+def time_pass(model, seed, particles, threshold):
+    key = jax.random.key(seed)
     struct, theta = model.to_struct(), model.theta.to_jax_array(model.canonical_param_names)
     keys = jax.random.split(key, 1).reshape(1, 1)
     one = jax.jit(
-        lambda keys: pp.functional.pfilter(struct, theta, 100, keys=keys, thresh=float(threshold))
+        lambda keys: pp.functional.pfilter(
+            struct, theta, particles, keys=keys, thresh=float(threshold)
+        )
     )
     return {"seconds": job.median_seconds(lambda: jax.block_until_ready(one(keys)), 100)}
 
 
-job.serve({"volatility": volatility, "filter_pass": filter_pass})
+def seir_pass(seed):
+    people = job.SEIR["people"]
+
+    def start(theta_, key, covars, t0):
+        return {"s": people - 40.0, "e": 20.0, "i": 20.0, "new": 0.0}
+
+    @pp.vectorized
+    def half_day(X_, theta_, key, covars, t, dt):
+        counts = jnp.stack([X_["s"], X_["e"], X_["i"]])
+        force = theta_["r0"] / 5 * X_["i"] / people
+        rates = jnp.stack([force, jnp.full_like(force, 1 / 4), jnp.full_like(force, 1 / 5)])
+        infected, ill, recovered = pp.random.fast_binomial(key, counts, 1 - jnp.exp(-0.5 * rates))
+        return {
+            "s": X_["s"] - infected,
+            "e": X_["e"] + infected - ill,
+            "i": X_["i"] + ill - recovered,
+            "new": X_["new"] + ill,
+        }
+
+    def reports(Y_, X_, theta_, covars, t):
+        return jax.scipy.stats.nbinom.logpmf(
+            Y_["y"], 20, 20 / (20.1 + theta_["reported"] * X_["new"])
+        )
+
+    model = pp.Pomp(
+        ys=pd.DataFrame(
+            {"y": job.REPORTS}, index=np.arange(1.0, len(job.REPORTS) + 1), dtype=float
+        ),
+        theta=pp.PompParameters({name: job.SEIR[name] for name in ("r0", "reported")}),
+        statenames=["s", "e", "i", "new"],
+        accumvars=["new"],
+        t0=0.0,
+        rinit=start,
+        rproc=half_day,
+        dmeas=reports,
+        nstep=14,
+    )
+    return time_pass(model, seed, 200, 0)
+
+
+job.serve({"volatility": volatility, "filter_pass": filter_pass, "seir_pass": seir_pass})

@@ -5,8 +5,10 @@ a new process, and the repeats are interleaved so that a drift in speed touches 
 """
 
 import argparse
+import itertools
 import json
 import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -41,6 +43,10 @@ def version_of(python, package):
     return subprocess.check_output([python, "-c", code], text=True).strip()
 
 
+def to_one_core():
+    os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+
+
 def run_job(python, key, seed, scratch):
     tool, name, *variant = key
     environment = os.environ | ONE_THREAD
@@ -52,15 +58,20 @@ def run_job(python, key, seed, scratch):
         scratch / "job.json",
     )
     command = [python, script, name, str(seed), output, *variant]
-    done = subprocess.run(command, env=environment, capture_output=True, text=True)
+    pin = None if name == "spread" or not hasattr(os, "sched_setaffinity") else to_one_core
+    done = subprocess.run(command, env=environment, capture_output=True, text=True, preexec_fn=pin)
     if done.returncode:
         raise SystemExit(f"{' '.join(key)} failed:\n{done.stderr}")
-    return tables.digest(name, json.loads(output.read_text()))
+    return tables.digest(key, json.loads(output.read_text()))
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--repeats", type=int, default=2)
+    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--only", default="", help="a pattern for the jobs to run")
+    parser.add_argument(
+        "--figures", type=Path, help="a file that keeps finished jobs, to go on later"
+    )
     parser.add_argument(
         "--output", type=Path, default=HERE.parents[1] / "docs" / "benchmark-tables.md"
     )
@@ -73,16 +84,19 @@ def main():
     makers = dict.fromkeys(PEERS, sys.executable) | {"particles": arguments.particles_python}
     pythons = {tool: python_of(tool, makers) for tool in ("ours", *PEERS)}
     versions = {tool: version_of(pythons[tool], tool) for tool in PEERS}
-    if hasattr(os, "sched_setaffinity"):
-        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
-    results = {key: [] for key in tables.JOBS}
+    store = arguments.figures
+    kept = json.loads(store.read_text()) if store and store.exists() else {}
+    results = {key: kept.setdefault(" ".join(key), []) for key in tables.JOBS}
     with tempfile.TemporaryDirectory() as scratch:
-        for seed in range(1, arguments.repeats + 1):
-            for key in tables.JOBS:
+        for seed, key in itertools.product(range(1, arguments.repeats + 1), tables.JOBS):
+            if len(results[key]) < seed and re.search(arguments.only, " ".join(key)):
                 results[key].append(run_job(pythons[key[0]], key, seed, Path(scratch)))
                 print(f"repeat {seed}: {' '.join(key)}: {results[key][-1]}", flush=True)
-            arguments.output.write_text(tables.write(results, versions, seed))
-    print(arguments.output.read_text())
+                if store:
+                    store.write_text(json.dumps(kept))
+    if all(results.values()):
+        arguments.output.write_text(tables.write(results, versions))
+        print(arguments.output.read_text())
 
 
 if __name__ == "__main__":

@@ -1,12 +1,13 @@
 """Where along the series a particle filter struggles."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from pymc_apm.diagnostics.probe import estimator_and_params
-from pymc_apm.estimators.filter.estimator import ParticleFilter
+from pymc_apm.estimators.filter.engine import FilterEngine
+from pymc_apm.estimators.filter.panel import PanelEngine
 from pymc_apm.mcmc.engine import engine_of
 from pymc_apm.mcmc.estimator import Array, Values
 
@@ -32,6 +33,7 @@ class FilterCheck:
     increments: Array
     worst: int
     _label: str = ""
+    _paths: dict[str, Array] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         return (
@@ -42,27 +44,44 @@ class FilterCheck:
         )
 
     def plot(self) -> Any:
-        """Plot the ESS and the increments against time; return the two Matplotlib axes."""
+        """Plot the ESS and the increments against time; return the Matplotlib axes.
+
+        If the filter names its ``states``, a panel for each shows some of the pass's paths.
+        """
         import matplotlib.pyplot as plt
 
-        _, axes = plt.subplots(2, sharex=True, figsize=(8, 4.5), layout="constrained")
-        for axis, values in zip(axes, (self.ess, self.increments), strict=True):
+        count = 2 + len(self._paths)
+        _, axes = plt.subplots(
+            count, sharex=True, figsize=(8, 1.9 + 1.3 * count), layout="constrained"
+        )
+        for axis, (name, paths) in zip(axes[2:], self._paths.items(), strict=True):
+            axis.plot(paths.T, color="C0", lw=0.7, alpha=0.3)
+            axis.set(ylabel=name)
+        for axis, values in zip(axes, (self.ess, self.increments), strict=False):
             axis.plot(values, lw=1, marker="." if values.size < 100 else None)
             axis.axvline(self.worst, color="C3", ls=":", label=f"least ESS: t = {self.worst}")
         axes[0].set(ylabel=f"ESS, of {self.n_particles}", ylim=(0, None))
         axes[0].legend(loc="lower right", bbox_to_anchor=(1, 1), frameon=False)
-        axes[1].set(ylabel="log-likelihood increment", xlabel="time index t")
+        axes[1].set(ylabel="log-likelihood\nincrement")
+        axes[-1].set(xlabel="time index t")
         return axes
+
+
+class PanelCheck(dict[Any, FilterCheck]):
+    """A `FilterCheck` for each unit of a panel, by name."""
+
+    def __repr__(self) -> str:
+        return "\n\n".join(f"{name}:\n{check}" for name, check in self.items())
 
 
 def check_filter(
     estimator: Any, params: Values | None = None, n_particles: int = 1000, *, rng: Any = None
-) -> FilterCheck:
+) -> Any:
     """Run a particle filter once and report each time step, to find where it collapses.
 
     Parameters
     ----------
-    estimator : ParticleFilter or step
+    estimator : ParticleFilter, Panel or step
         The filter, or an `APM` or `PM` step that holds one.
     params : dict
         The point, as for `check_estimator`.
@@ -74,14 +93,32 @@ def check_filter(
     Returns
     -------
     FilterCheck
-        Print it, or call its ``plot``.
+        Print it, or call its ``plot``. For a `Panel`, a dict with one for each unit.
     """
     estimator, params = estimator_and_params(estimator, params)
-    if not isinstance(estimator, ParticleFilter):
-        raise TypeError("check_filter needs a ParticleFilter. For others, use check_estimator.")
-    engine = engine_of(estimator)
-    run = engine.run(params, n_particles, np.random.default_rng(rng), report=True)
+    engine, rng = engine_of(estimator), np.random.default_rng(rng)
+    if isinstance(engine, PanelEngine):
+        return PanelCheck(
+            {
+                name: _check(unit, engine.params_of(name, params), n_particles, rng)
+                for name, unit in engine.units.items()
+            }
+        )
+    if not isinstance(engine, FilterEngine):
+        raise TypeError(
+            "check_filter needs a ParticleFilter or a Panel. For others, use check_estimator."
+        )
+    return _check(engine, params, n_particles, rng)
+
+
+def _check(engine: FilterEngine, params: Values, n: int, rng: np.random.Generator) -> FilterCheck:
+    names = engine.state_names or ()
+    run = engine.run(params, n, rng, report=True, history=bool(names))
     ess, increments = run.report.T
-    worst = int(np.nanargmin(ess))
-    label = str(engine.times[worst]).removesuffix(" 00:00:00")
-    return FilterCheck(n_particles, ess, increments, worst, f" ({label})" * (label != str(worst)))
+    worst, paths = int(np.nanargmin(ess)), {}
+    if names and run.log_estimate > -np.inf:
+        drawn = run.paths(30, rng).reshape(30, ess.size, len(names), -1).sum(axis=3)
+        paths = dict(zip(names, np.moveaxis(drawn, 2, 0), strict=True))
+    return FilterCheck(
+        n, ess, increments, worst, engine.time_name(worst).removeprefix(f"t={worst}"), paths
+    )

@@ -124,3 +124,16 @@ def captured(subject: Any, name: str = "estimator") -> Iterator[tuple[str, Any]]
             if key not in seen:
                 seen.add(key)  # type: ignore[arg-type]
                 queue.append((name, value))
+
+
+def holdings(estimator: Any) -> dict[str, Any]:
+    """Return, by name, all the data and functions that an estimator can be seen to use."""
+    found, queue = {}, [("estimator", estimator)]
+    for name, subject in queue:
+        for key, value in captured(subject, name):
+            if engine := engine_of(value):
+                parts = engine.contents().items()
+                queue += [(f"{key}'s {part}", item) for part, item in parts if len(queue) < 999]
+            else:
+                found[key if key == name else f"{key} in {name}"] = value
+    return found

@@ -20,7 +20,7 @@ from pymc_apm.mcmc.walker import Target, Tuning, Walker
 from pymc_apm.mcmc.warmup.correlation import FIRST_CORRELATION
 from pymc_apm.mcmc.warmup.moves import target_sigma
 from pymc_apm.mcmc.warmup.schedule import Warmup
-from pymc_apm.mcmc.watchers import AUDIT_EVERY, Watchers, audit
+from pymc_apm.mcmc.watchers import AUDIT_EVERY, Watchers, audit, look_for_costly_times
 
 STATISTICS: dict[str, type] = {
     "n_particles": np.int64,
@@ -154,7 +154,10 @@ class Chain:
             # Algorithm 1 goes on adapting, so its chain must not rest.
             least = steps if self.epochs else 0
             steps = self.settings.steps_per_draw or max(warmup.steps_per_draw(walker), least)
+        before = walker.tuning.n_particles
         accepted = sum(self._adaptive_transition() for _ in range(steps))
+        if was_learning and walker.tuning.n_particles > before:
+            look_for_costly_times(walker, self.outbox)
         if (
             warmup
             and was_learning

@@ -1,7 +1,9 @@
 """The one interface through which the other rooms use the package's own estimators."""
 
+import contextlib
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -17,6 +19,8 @@ class Engine(ABC):
     name: str
     #: The expressions the estimator reads; None for the step's own variables.
     inputs: Values | None = None
+    #: Whether it needs the step's own variables or inputs besides.
+    takes_step_inputs = False
     #: Fewer particles than this save no time.
     least_particles: int = 1
     #: The part of a call's time that does not grow with N, in particles.
@@ -48,6 +52,15 @@ class Engine(ABC):
         """Return a sentence on why the estimate is zero at ``params``, or nothing."""
         return ""
 
+    def noise_by_time(self, params: Values, n: int) -> dict[str, float]:
+        """Return, for a series, how much of the noise each observation causes."""
+        return {}
+
+    @contextlib.contextmanager
+    def as_first_released(self) -> Iterator[bool]:
+        """Compute as the first release did; yield whether that differs from today."""
+        yield False
+
     def has_steady_stream(self) -> bool:
         """Whether a seed gives the same random numbers under every supported NumPy and Numba."""
         return True
@@ -73,7 +86,27 @@ class Replayable(Engine):
 
     @abstractmethod
     def latent_coords(self) -> dict[str, Any]:
-        """Return the name and labels of the first axis of a latent draw."""
+        """Return the names and labels of the first axes of a latent draw."""
+
+    @abstractmethod
+    def observations(self) -> tuple[Array, dict[str, Any]]:
+        """Return the data, with the names and labels of its first axes."""
+
+    @abstractmethod
+    def predict(self, params: Values, latent: Array, rng: np.random.Generator) -> Array:
+        """Draw new data for each of some latent draws."""
+
+    @abstractmethod
+    def pointwise(self, params: Values, n: int, rng: np.random.Generator) -> Array:
+        """Return the log-likelihood of each part of the data that can be left out."""
+
+    @abstractmethod
+    def pointwise_coords(self) -> tuple[str, dict[str, Any]]:
+        """Return a name for those, and the name and labels of their axis."""
+
+    def undefined(self, latent: Array) -> str:
+        """Say where latent draws hold a NaN that they should not, if anywhere."""
+        return ""
 
 
 class BuiltIn:

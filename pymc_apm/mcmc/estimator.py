@@ -37,6 +37,9 @@ class Estimate(float):
         estimate.latent = latent
         return estimate
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Estimate.of, (float(self), self.latent)
+
 
 def copy_params(values: Values) -> Params:
     """Return ``values`` as an estimator expects them, safe to write into."""

@@ -62,12 +62,20 @@ class Likelihood:
         self.generator = Reseeder()
         self.calls = 0
         self.zeros = 0
+        #: Gets estimates from elsewhere: ``fetch(params, n, seed, where)()`` is the result.
+        self.fetch: Callable[..., Callable[[], Any]] | None = None
         self.forgives = False  # whether a failure counts as an estimate of zero
 
     def estimate(self, params: Values, n: int, seed: int, where: Any) -> float:
         """Return a log estimate from fresh auxiliary variables."""
+        if self.fetch:
+            return self.judge(self.fetch(params, n, seed, where), n, where)
+        return self.judge(lambda: self.estimator(params, n, self.generator(seed)), n, where)
+
+    def judge(self, call: Callable[[], Any], n: int, where: Any) -> float:
+        """Return what ``call`` gives if that is a log estimate."""
         try:
-            value = self.estimator(params, n, self.generator(seed))
+            value = call()
         except Exception as error:
             return self._fail(error, n, where)
         if isinstance(value, float) and -math.inf < value < math.inf:

@@ -68,6 +68,12 @@ TEXTS = {
         "makes one transition per row. Add missing rows for the skipped times (.reindex or "
         ".asfreq), or pass the gaps through inputs= and use them in transition."
     ),
+    "few_times": (
+        "A few observations decide N, which has risen to {n}: {times} cause {share:.0%} of the "
+        "noise, so the run will be slow. Look for outliers there (check_filter shows them), and "
+        "give log_observation heavier tails or the filter a guided proposal=. If PyMC can express "
+        "the model, write it there and use APM(marginalize=[...]), which needs only a few particles."
+    ),
     "noisy_tail": (
         "A tail of the posterior may be missing: towards {tails}, the estimator is too noisy for "
         "any N allowed, so the chain seldom goes there. Raise max_particles (with PM, n_particles), "
@@ -92,9 +98,7 @@ TEXTS = {
     ),
     "uncompiled": (
         "The particle filter runs in NumPy, which is slower, because Numba cannot compile it. In "
-        "{problem}\nUse only NumPy and math in the functions, pass tuples and not lists to "
-        "np.stack and its kin, and decorate helpers with numba.njit; or pass compile=False to "
-        "hide this message."
+        "{problem}\nOr pass compile=False to hide this message."
     ),
     "try_correlation": (
         "N was tuned to {n}. If the likelihood is a product over many independent groups, "
@@ -122,6 +126,7 @@ KEPT = {
     "latent_modes": (13, "The latent values have several modes, and some may have been missed."),
     "noisy_tail": (14, "A tail of the posterior may be missing. plot_posterior_noise shows which."),
     "other_mode": (15, "The posterior has another mode, which the chain does not visit."),
+    "few_times": (16, "A few observations decide N, and slow the run. check_filter shows them."),
 }
 
 

@@ -114,6 +114,8 @@ class Walker:
         #: Makes linear algebra round alike wherever the chain runs.
         self.one_thread: Callable[[], Any] = contextlib.nullcontext
         self._moves: list[Move] = []
+        #: The positions and seeds of the estimates that come next, where that is known.
+        self.expected: list[tuple[Array, int]] = []
 
     def transition(self) -> bool:
         """Make one Metropolis-Hastings transition; return whether it moved."""
@@ -121,7 +123,6 @@ class Walker:
         if progress.cursor == BLOCK or not self._moves:
             self._load_moves()
         vector, log_fit, log_uniform, seed = self._moves[progress.cursor]
-        progress.cursor += 1
 
         if log_fit is None:
             position, log_ratio = current.position + vector, 0.0
@@ -133,6 +134,7 @@ class Walker:
         candidate = self.visit(
             position, seed, current.normals, current.log_prior - guard + log_uniform
         )
+        progress.cursor += 1
         # The current estimate is the one it was accepted with: a fresh one would bias the chain.
         prior_change = candidate.log_prior - current.log_prior
         log_ratio += prior_change + (candidate.log_estimate - current.log_estimate)
@@ -180,7 +182,21 @@ class Walker:
         """Estimate the target at points that do not depend on one another's results."""
         floor = self.state.log_prior - self.prior_guard
         pairs = list(zip(positions, self.stream.seeds(len(positions)), strict=True))
-        return [self.visit(position, seed, normals, floor) for position, seed in pairs]
+        with self.expecting(pairs):
+            return [self.visit(position, seed, normals, floor) for position, seed in pairs]
+
+    @contextlib.contextmanager
+    def expecting(self, pairs: list[tuple[Array, int]]) -> Iterator[None]:
+        """Let workers know the positions and seeds of the next visits."""
+        self.expected = pairs
+        try:
+            yield
+        finally:
+            self.expected = []
+
+    def coming_moves(self) -> list[Move]:
+        """Return the rest of the current block of moves, the one under way included."""
+        return self._moves[self.progress.cursor :]
 
     def jump(self, position: Array) -> bool:
         """Put the chain at ``position`` unless the estimates there are zero. For warm-up only."""

@@ -12,6 +12,7 @@ from pymc_apm.mcmc.warmup.noise import NOISELESS
 
 AUDIT_EVERY = 50  # warm-up draws
 _MANY_PARTICLES = 1000
+_COSTLY_PARTICLES = 500
 _RESTING_DRAWS = 300
 
 
@@ -86,3 +87,18 @@ def _watch_for_sticking(walker: Walker, outbox: Outbox, draws: int) -> None:
     if stalled >= 200 and still >= max(100, draws // 10) and "stuck" not in outbox.sent:
         where = walker.target.describe(walker.state.position)
         outbox.send("stuck", draws=still, estimate=walker.state.log_estimate, where=where)
+
+
+def look_for_costly_times(walker: Walker, outbox: Outbox) -> None:
+    """Name the few observations of a series, if there are any, that make N large."""
+    n, engine = walker.tuning.n_particles, engine_of(walker.likelihood.estimator)
+    if engine is None or n < _COSTLY_PARTICLES or "few_times" in outbox.sent:
+        return
+    noise = engine.noise_by_time(walker.target.evaluate(walker.state.position)[1], n)
+    total = sum(noise.values())
+    worst = [
+        time for time in sorted(noise, key=noise.get, reverse=True)[:3] if noise[time] > 0.1 * total
+    ]
+    share = sum(noise[time] for time in worst) / (total or 1)
+    if share > 0.5 and len(noise) >= 6 * len(worst):
+        outbox.send("few_times", n=n, times=", ".join(worst), share=share)

@@ -9,7 +9,7 @@ from scipy import special, stats
 
 from pymc_apm.diagnostics import groups
 from pymc_apm.diagnostics.positions import FOREIGN, checked_core, particles_near, positions_of
-from pymc_apm.mcmc.estimator import Array
+from pymc_apm.mcmc.estimator import Array, Estimate
 from pymc_apm.mcmc.likelihood import Likelihood
 from pymc_apm.mcmc.messages import log
 from pymc_apm.mcmc.mixture import Mixture
@@ -19,10 +19,13 @@ from pymc_apm.mcmc.warmup.clusters import Sample, fit_mixture
 from pymc_apm.mcmc.warmup.windows import autocorrelation_times
 from pymc_apm.step.core import Core
 from pymc_apm.step.priors import unnormalised
+from pymc_apm.workers.estimates import Outcome, attempt
+from pymc_apm.workers.pool import Workers
 
 _FEWEST, _MOST = 4000, 20_000  # estimates
 _AIM = 0.025  # standard error
 _HEAVY = 0.7
+_BATCH = 1000  # params held at once
 
 
 @dataclass(frozen=True)
@@ -44,7 +47,14 @@ class Evidence:
     pareto_k: float
 
 
-def log_evidence(idata: Any, step: Any, random_seed: Any = None) -> Evidence:
+def log_evidence(
+    idata: Any,
+    step: Any,
+    random_seed: Any = None,
+    *,
+    cores: int | None = None,
+    executor: Any = None,
+) -> Evidence:
     """Estimate the log of the marginal likelihood, for a Bayes factor between two models.
 
     It makes 4,000 to 20,000 new estimates. The estimator must keep all the constants of the
@@ -59,6 +69,10 @@ def log_evidence(idata: Any, step: Any, random_seed: Any = None) -> Evidence:
         The step of that run, or one built the same way.
     random_seed : int or numpy.random.Generator, optional
         The seed.
+    cores : int, optional
+        How many processes share the work, or tasks on ``executor``. The result is the same.
+    executor : concurrent.futures.Executor or distributed.Client, optional
+        Where to compute, in place of local processes.
 
     Returns
     -------
@@ -86,17 +100,17 @@ def log_evidence(idata: Any, step: Any, random_seed: Any = None) -> Evidence:
 
     def log_weights(count: int) -> Array:
         points = fit.draw(count, rng)
-        return _log_targets(
-            core, points, particles_near(points, positions, idata), positions, rng
-        ) - fit.log_density(points)
+        sizes = particles_near(points, positions, idata)
+        return _log_targets(core, workers, points, sizes, positions, rng) - fit.log_density(points)
 
-    logs = log_weights(_FEWEST)
-    if logs.max() == -np.inf:
-        raise ValueError(FOREIGN.format("its likelihood is zero wherever the draws lie"))
-    wanted = min(math.ceil(_FEWEST * (_summarise(logs).standard_error / _AIM) ** 2), _MOST)
-    evidence = _summarise(
-        np.concatenate([logs, log_weights(wanted - _FEWEST)]) if wanted > _FEWEST else logs
-    )
+    with Workers(cores, executor) as workers:
+        logs = log_weights(_FEWEST)
+        if logs.max() == -np.inf:
+            raise ValueError(FOREIGN.format("its likelihood is zero wherever the draws lie"))
+        wanted = min(math.ceil(_FEWEST * (_summarise(logs).standard_error / _AIM) ** 2), _MOST)
+        if wanted > _FEWEST:
+            logs = np.concatenate([logs, log_weights(wanted - _FEWEST)])
+    evidence = _summarise(logs)
     if evidence.pareto_k > _HEAVY:
         log.warning(
             "The evidence is unreliable: its weights have a Pareto shape of %.2f, above %.1f, so the "
@@ -123,24 +137,35 @@ def _fit(positions: Array, rng: np.random.Generator) -> Mixture:
 
 
 def _log_targets(
-    core: Core, points: Array, sizes: Array, positions: Array, rng: np.random.Generator
+    core: Core,
+    workers: Workers,
+    points: Array,
+    sizes: Array,
+    positions: Array,
+    rng: np.random.Generator,
 ) -> Array:
-    target = core.target
+    target, logs = core.target, np.full(len(points), -np.inf)
     likelihood = Likelihood(core.estimator, target.describe)
-    floor = (
-        min(target.evaluate(row)[0] for row in positions[0, :: max(1, positions.shape[1] // 50)])
-        - PRIOR_GUARD
-    )
-    logs = np.full(len(points), -np.inf)
-    for row, (point, n, seed) in enumerate(
-        zip(
-            points, sizes.tolist(), rng.integers(SEED_LIMIT, size=len(points)).tolist(), strict=True
-        )
-    ):
-        log_prior, params = target.evaluate(point)
-        if log_prior > floor and (np.abs(point[target.angles]) <= math.pi).all():
-            logs[row] = log_prior + likelihood.estimate(params, n, seed, point)
+    some = positions[0, :: max(1, positions.shape[1] // 50)]
+    floor = min(target.evaluate(row)[0] for row in some) - PRIOR_GUARD
+    seeds = rng.integers(SEED_LIMIT, size=len(points)).tolist()
+    for first in range(0, len(points), _BATCH):
+        calls = {}
+        for row in range(first, min(first + _BATCH, len(points))):
+            log_prior, params = target.evaluate(points[row])
+            if log_prior > floor and (np.abs(points[row, target.angles]) <= math.pi).all():
+                logs[row], calls[row] = log_prior, (params, int(sizes[row]), seeds[row])
+        outcomes = workers.map(core.estimator, _attempt, list(calls.values()))
+        for (row, (_, n, _)), outcome in zip(calls.items(), outcomes, strict=True):
+            logs[row] += likelihood.judge(outcome, n, points[row])
     return logs
+
+
+def _attempt(estimator: Any, *call: Any) -> Outcome:
+    (outcome,) = attempt(estimator, [call])
+    if isinstance(outcome.value, Estimate):  # its latent values are not needed
+        outcome.value = float(outcome.value)
+    return outcome
 
 
 def _summarise(logs: Array) -> Evidence:

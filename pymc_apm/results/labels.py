@@ -1,10 +1,12 @@
 """Labels of any kind as coordinates that netCDF can store."""
 
 import datetime
+import itertools
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from pymc_apm.mcmc.estimator import Array
 
@@ -34,3 +36,15 @@ def _plain(label: Any) -> Any:
     if isinstance(label, tuple):
         return tuple(map(_plain, label))
     return label.item() if isinstance(label, np.number | np.str_) else label
+
+
+def labelled(values: Array, coords: dict[str, Any]) -> xr.DataArray:
+    """Label the first axes; any further ones are called state, state_1 and so on."""
+    spare = (
+        name for k in itertools.count() if (name := f"state_{k}" if k else "state") not in coords
+    )
+    dims = [*coords, *itertools.islice(spare, max(values.ndim - len(coords), 0))]
+    values = values.reshape(values.shape + (1,) * (len(dims) - values.ndim))
+    return xr.DataArray(
+        values, dims=dims, coords={k: storable(labels) for k, labels in coords.items()}
+    )

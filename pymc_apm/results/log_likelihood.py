@@ -8,32 +8,47 @@ import xarray as xr
 
 from pymc_apm.diagnostics import groups
 from pymc_apm.diagnostics.positions import positions_of
-from pymc_apm.estimators.effects.engine import EffectsEngine
 from pymc_apm.mcmc.chain import NO_SEED
-from pymc_apm.mcmc.estimator import Array
+from pymc_apm.mcmc.engine import Replayable, engine_of
+from pymc_apm.mcmc.estimator import Array, Params, Values, copy_params
+from pymc_apm.mcmc.messages import log
 from pymc_apm.mcmc.streams import Reseeder
 from pymc_apm.results.labels import storable
 from pymc_apm.results.replay import NOT_REPEATED, Replay
 from pymc_apm.step.borrowed import add_group
 from pymc_apm.step.core import core_of
+from pymc_apm.workers.pool import Workers
 
-_ERROR, _MOST_PARTICLES = 0.02, 1024
+_ERROR, _MOST_PARTICLES = 0.02, 1024  # for blocks
+_FILTER_ERROR = 0.1
 
 
-def add_log_likelihood(idata: Any, step: Any) -> Any:
+def add_log_likelihood(
+    idata: Any, step: Any, *, cores: int | None = None, executor: Any = None
+) -> Any:
     """Add log-likelihoods with the latent variables integrated out, for ``az.loo``.
 
     With `RandomEffects` there is one per group, by quadrature. With ``marginalize`` there is one
     per independent block of latent values, with a Monte Carlo error of about 0.02 at most. Groups
     and blocks without any response are left out.
 
+    With a `Panel` there is one per unit. With a `ParticleFilter` there is one per observed time:
+    the density of that observation given those before it. ``az.loo`` then scores one-step-ahead
+    predictions with parameters learnt from the whole series, which is neither leaving one
+    observation out nor a true forecast. Both come from new passes with an error of about 0.1 at most.
+
     Parameters
     ----------
     idata : InferenceData or DataTree
-        The result of the run. Its ``log_likelihood`` group gains the variable ``"groups"`` or
-        ``"blocks"``. Read the first by its name in brackets: a DataTree has such an attribute.
+        The result of the run. Its ``log_likelihood`` group gains the variable ``"groups"``,
+        ``"blocks"``, ``"units"`` or ``"one_step"``. Read the first by its name in brackets: a
+        DataTree has such an attribute.
     step : APM or PM
         The step of that run, or one built the same way.
+    cores : int, optional
+        How many processes share the work, or tasks on ``executor``. The result is the same.
+    executor : concurrent.futures.Executor or distributed.Client, optional
+        Where to compute, in place of local processes.
 
     Returns
     -------
@@ -41,11 +56,12 @@ def add_log_likelihood(idata: Any, step: Any) -> Any:
         The same ``idata``, ready for ``az.loo`` and ``az.compare``.
     """
     core = core_of(step)
-    found = (
-        {"blocks": _of_blocks(idata, core)}
-        if core and core.derived
-        else {"groups": _of_groups(idata, step)}
-    )
+    with Workers(cores, executor) as workers:
+        found = (
+            {"blocks": _of_blocks(idata, core)}
+            if core and core.derived
+            else _of_parts(idata, step, workers)
+        )
     dataset = groups.group(idata, "log_likelihood") or xr.Dataset()
     add_group(idata, "log_likelihood", dataset.assign(found))
     return idata
@@ -107,13 +123,56 @@ def _block_labels(model: Any, members: list[tuple[str, tuple[int, ...]]]) -> lis
     return [f"{name}{list(index) or ''}" for name, index in members]
 
 
-def _of_groups(idata: Any, step: Any) -> xr.DataArray:
-    replay = Replay(idata, step, EffectsEngine, "a RandomEffects or marginalize=")
+def _of_parts(idata: Any, step: Any, workers: Workers) -> dict[str, xr.DataArray]:
+    replay = Replay(idata, step, Replayable, "a RandomEffects, ParticleFilter or Panel")
     seeds = replay.column("estimate_seed")
-    rows = [
-        replay.engine.group_log_likelihoods(replay.params(*at)) for at in np.ndindex(seeds.shape)
-    ]
-    values = np.reshape(rows, (*seeds.shape, -1))
-    if not (replay.is_near(values.sum(axis=2)) if seeds[0, 0] == NO_SEED else replay.repeats(0, 0)):
+    if seeds[0, 0] != NO_SEED and not replay.repeats(0, 0):
         raise ValueError(NOT_REPEATED)
-    return replay.labelled(values, replay.engine.latent_coords(only_observed=True))
+    name, coords = replay.engine.pointwise_coords()
+    stays = (
+        list(replay.stays())
+        if seeds[0, 0] != NO_SEED
+        else [(chain, [draw]) for chain, draw in np.ndindex(seeds.shape)]
+    )
+    params = [replay.params(chain, draws[0]) for chain, draws in stays]
+    n = (
+        _enough_particles(replay, params[:: len(params) // 8 + 1], workers)
+        if replay.engine.is_chaotic
+        else 1
+    )
+    rows = workers.map(
+        replay.estimator, _pointwise, [(values, n, k) for k, values in enumerate(params)]
+    )
+    values = np.repeat(rows, [len(draws) for _, draws in stays], axis=0).reshape(*seeds.shape, -1)
+    if seeds[0, 0] == NO_SEED and not replay.is_near(values.sum(axis=2)):
+        raise ValueError(NOT_REPEATED)
+    return {name: replay.labelled(values, coords)}
+
+
+def _pointwise(estimator: Any, params: Values, n: int, seed: int) -> Array:
+    return engine_of(estimator).pointwise(copy_params(params), n, np.random.default_rng(seed))
+
+
+def _enough_particles(replay: Replay, some: list[Params], workers: Workers) -> int:
+    """Return an N at which no part's error is above `_FILTER_ERROR`, or warn."""
+    n = max(int(replay.column("estimate_particles").mean()), 100)
+    most = max(50 * n, 20_000)
+    while True:
+        calls = [
+            (params, n, 2**40 + k)
+            for k, params in enumerate(params for params in some for _ in range(4))
+        ]
+        rows = np.reshape(workers.map(replay.estimator, _pointwise, calls), (len(some), 4, -1))
+        with np.errstate(invalid="ignore"):
+            error = math.sqrt(np.nan_to_num(rows.var(axis=1, ddof=1), nan=1.0).mean(axis=0).max())
+        if error <= _FILTER_ERROR or n >= most:
+            break
+        n = min(math.ceil(1.2 * n * (error / _FILTER_ERROR) ** 2), 10 * n, most)
+    if error > 2 * _FILTER_ERROR:
+        log.warning(
+            "Even with N=%d, some log-likelihoods have a Monte Carlo error of %.2f, which makes "
+            "az.loo too pessimistic there. check_filter shows the times; log_evidence is not affected.",
+            n,
+            error,
+        )
+    return n

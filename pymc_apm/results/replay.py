@@ -1,5 +1,6 @@
 """A finished run's draws, as its estimator saw them."""
 
+import contextlib
 import itertools
 import math
 from collections.abc import Callable, Iterator
@@ -10,11 +11,13 @@ import xarray as xr
 
 from pymc_apm.diagnostics import groups
 from pymc_apm.diagnostics.positions import FOREIGN, variables_in
+from pymc_apm.mcmc.chain import NO_SEED
 from pymc_apm.mcmc.estimator import Array, Params, copy_params
 from pymc_apm.mcmc.likelihood import noise_level
-from pymc_apm.mcmc.streams import Reseeder
-from pymc_apm.results.labels import storable
+from pymc_apm.mcmc.streams import SEED_LIMIT, Reseeder
+from pymc_apm.results.labels import labelled
 from pymc_apm.step.core import core_of
+from pymc_apm.workers.pool import Workers
 
 NOT_REPEATED = FOREIGN.format("its likelihood estimates cannot be repeated")
 _MOST_NUDGES = 400
@@ -29,6 +32,7 @@ class Replay:
             raise TypeError("With marginalize, the latent variables are in the posterior already.")
         if core is None or not isinstance(core.engine, kind):
             raise TypeError(f"step must be the APM or PM step of the run, holding {needs}.")
+        self._core = core
         self.estimator: Any = core.estimator
         self.engine: Any = core.engine
         self.draws = groups.posterior(idata)
@@ -71,20 +75,67 @@ class Replay:
                     self._params_at, itertools.islice(_nudged(values, moved), _MOST_NUDGES)
                 )
 
-    def repeat(self, chain: int, draw: int, run: Callable[..., tuple[float, Any]]) -> Any:
-        """Return what ``run(params, n, rng)`` gives beside the estimate stored with a draw."""
-        seed, n = (int(self.column(f"estimate_{k}")[chain, draw]) for k in ("seed", "particles"))
+    def _call(self, chain: int, draw: int) -> tuple[int, int]:
+        n, seed = (int(self.column(f"estimate_{k}")[chain, draw]) for k in ("particles", "seed"))
+        return n, seed
+
+    def _is_stored(self, chain: int, draw: int, estimate: float) -> bool:
         stored, tolerance = self.column("log_likelihood_estimate")[chain, draw], self._tolerance
-        for params in self._guesses(chain, draw):
-            estimate, result = run(copy_params(params), n, self.generator(seed))
-            if math.isclose(estimate, stored, rel_tol=tolerance, abs_tol=tolerance):
-                return result
+        return math.isclose(estimate, stored, rel_tol=tolerance, abs_tol=tolerance)
+
+    def repeat(
+        self, chain: int, draw: int, run: Callable[..., tuple[float, Any]], *extra: Any
+    ) -> Any:
+        """Return what ``run(estimator, params, n, seed, *extra)`` gives beside a stored estimate."""
+        for way in (contextlib.nullcontext(True), self._core.as_first_released()):
+            with way as is_worth_trying:
+                for params in self._guesses(chain, draw) if is_worth_trying else ():
+                    estimate, result = run(
+                        self.estimator, copy_params(params), *self._call(chain, draw), *extra
+                    )
+                    if self._is_stored(chain, draw, estimate):
+                        return result
         raise _NotRepeated(NOT_REPEATED)
+
+    def repeat_all(
+        self, workers: Workers, run: Callable[..., tuple[float, Any]], random_seed: Any
+    ) -> Array:
+        """`repeat` each accepted estimate, with its number of draws and a seed as the extras.
+
+        Returns the results as (chain, draw, ...).
+        """
+        seeds = self.column("estimate_seed")
+        if (seeds == NO_SEED).any():
+            raise ValueError(
+                "The estimates of a run with correlation cannot be repeated, as each depends on "
+                "all before it. Sample again without correlation."
+            )
+        stays = list(self.stays())
+        choices = np.random.default_rng(random_seed).integers(SEED_LIMIT, size=len(stays)).tolist()
+        tasks = [
+            ((chain, draws[0]), (len(draws), choice))
+            for (chain, draws), choice in zip(stays, choices, strict=True)
+        ]
+        parts = [self.repeat(*tasks[0][0], run, *tasks[0][1])]  # what is wrong shows at once
+        calls = [(self.params(*at), *self._call(*at), *extra) for at, extra in tasks[1:]]
+        for (at, extra), (estimate, part) in zip(
+            tasks[1:], workers.map(self.estimator, run, calls), strict=True
+        ):
+            parts.append(part if self._is_stored(*at, estimate) else self.repeat(*at, run, *extra))
+        values = np.concatenate(parts)
+        return values.reshape(*seeds.shape, *values.shape[1:])
 
     def repeats(self, chain: int, draw: int) -> bool:
         """Whether the estimator gives the stored estimate again."""
         try:
-            return self.repeat(chain, draw, lambda *call: (self.estimator(*call), True))
+            return self.repeat(
+                chain,
+                draw,
+                lambda estimator, params, n, seed: (
+                    estimator(params, n, self.generator(seed)),
+                    True,
+                ),
+            )
         except _NotRepeated:
             return False
 
@@ -106,16 +157,10 @@ class Replay:
                 yield chain, list(run)
 
     def labelled(self, values: Array, coords: dict[str, Any]) -> xr.DataArray:
-        ((name, labels),) = coords.items()
-        extra = ["state"] + [f"state_{axis}" for axis in range(1, values.ndim - 3)]
-        return xr.DataArray(
+        """Name the axes of an array of (chain, draw, ...)."""
+        return labelled(
             values,
-            dims=("chain", "draw", name, *extra[: values.ndim - 3]),
-            coords={
-                "chain": self.draws["chain"],
-                "draw": self.draws["draw"],
-                name: storable(labels),
-            },
+            {"chain": self.draws["chain"].values, "draw": self.draws["draw"].values} | coords,
         )
 
 

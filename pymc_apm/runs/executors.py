@@ -1,70 +1,109 @@
-"""Where segments are computed: here, in local processes, or on the user's executor."""
+"""Where each segment is computed: here, on one worker, or here with estimates from many."""
 
 import contextlib
-import functools
-import multiprocessing
-import os
-import signal
+import math
 import threading
-from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ProcessPoolExecutor
+import time
+from concurrent.futures import Future
 from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from pymc_apm.runs import parcel
+from pymc_apm.runs.lookahead import Lookahead
 from pymc_apm.runs.segments import Segment, Task, advance
 from pymc_apm.step.core import Core
+from pymc_apm.workers.pool import Workers
 
-Submit = Callable[[Task], Future[Segment]]
-
-
-def checked_executor(executor: Any) -> Any:
-    """Return a ``concurrent.futures`` executor, given one or a Dask client."""
-    if hasattr(executor, "get_executor"):
-        return executor.get_executor(pure=False)
-    if executor is not None and (not hasattr(executor, "submit") or isinstance(executor, type)):
-        raise TypeError(
-            f"executor must be a concurrent.futures executor or a Dask Client, got {executor!r}."
-        )
-    return executor
+# For local processes, and for an executor: the seconds per estimate from which spreading a chain
+# pays, and the seconds of work that make a task worth sending.
+_WORTH_SPREADING = {True: 0.001, False: 0.008}
+_TASK_SECONDS = {True: 0.005, False: 0.06}
+_RECOUNT_EVERY = 5.0  # seconds
 
 
-def _run_here(core: Core, task: Task) -> Future[Segment]:
-    future: Future[Segment] = Future()
-    future.set_result(advance(core, task))
-    return future
+class Dispatcher:
+    """Starts the segments of a run's chains."""
 
+    def __init__(self, core: Core, workers: Workers, chains: int) -> None:
+        self._core, self._workers, self._chains = core, workers, chains
+        self._count, self._counted = workers.count(chains), time.monotonic()
+        self._lookaheads: dict[int, Lookahead] = {}
+        self._turn = threading.Lock()
+        self._stack = contextlib.ExitStack()
+        #: Per estimate. An executor's first segments are spread, so no worker loads PyMC in vain.
+        self._seconds = dict.fromkeys(range(chains), 0.0 if workers.is_local else math.inf)
+        self._is_here = workers.is_local and min(self._count, chains) == 1
+        if workers.is_local and not self._is_here:
+            workers.share(core, core.estimator)
 
-def _advance_packed(packed: bytes, task: Task) -> Segment:
-    """`advance` on a worker. It leaves nothing behind that matters, so it can be run again."""
-    core, differing = parcel.unpack(packed)
-    return advance(core, task, differing)
+    def __enter__(self) -> "Dispatcher":
+        self._stack.enter_context(threadpool_limits(1))
+        return self
 
+    def __exit__(self, *problem: Any) -> None:
+        self._workers.__exit__()  # first, so that the chains still running here can ask for no more
+        for lookahead in self._lookaheads.values():
+            lookahead.cancel()
+        with self._turn:
+            self._stack.close()
 
-def _become_worker() -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the main process to handle
-    threadpool_limits(1)
+    @property
+    def room(self) -> int:
+        """How many segments may be under way."""
+        if time.monotonic() - self._counted > _RECOUNT_EVERY:
+            self._count, self._counted = self._workers.count(self._chains), time.monotonic()
+        return self._count
 
-    def die_with_parent() -> None:  # an orphan would keep the checkpoint folder locked
-        multiprocessing.parent_process().join()  # type: ignore[union-attr]
-        os._exit(1)
+    @property
+    def longest_segment(self) -> float:
+        """In seconds."""
+        return 0.5 if self._workers.is_local else 10.0
 
-    threading.Thread(target=die_with_parent, daemon=True).start()
+    def submit(self, chain: int, task: Task, unfinished: int) -> Future[Segment]:
+        """Start the next segment of a chain, one of so many that are unfinished."""
+        core, workers, settings = self._core, self._workers, self._core.settings
+        is_sequential = settings.correlation is not None or settings.epochs is not None
+        if (
+            self._count > unfinished
+            and not is_sequential
+            and self._seconds[chain] >= _WORTH_SPREADING[workers.is_local]
+        ):
+            # One task waiting in the local queue hides the time between two.
+            return self._spread(
+                chain, task, (self._count + chain % unfinished) // unfinished + workers.is_local
+            )
+        if not self._is_here:
+            return workers.submit(workers.share(core, core.estimator), advance, task)
+        future: Future[Segment] = Future()
+        future.set_result(advance(core, task))
+        return future
 
+    def _spread(self, chain: int, task: Task, width: int) -> Future[Segment]:
+        core, workers = self._core, self._workers
+        if chain not in self._lookaheads:
+            parcel = workers.share(core.estimator, core.estimator)
+            self._lookaheads[chain] = Lookahead(
+                workers, parcel, self._turn, _TASK_SECONDS[workers.is_local]
+            )
+        lookahead, future = self._lookaheads[chain], Future[Segment]()
+        lookahead.width = width
+        future.set_running_or_notify_cancel()
 
-@contextlib.contextmanager
-def submitter(core: Core, executor: Any, cores: int) -> Iterator[Submit]:
-    """Yield a function that starts a task. The user's executor is left running."""
-    if executor is not None:
-        yield functools.partial(executor.submit, _advance_packed, parcel.pack(core))
-    elif cores == 1:
-        with threadpool_limits(1):
-            yield functools.partial(_run_here, core)
-    else:
-        packed = parcel.pack(core)
-        pool = ProcessPoolExecutor(cores, initializer=_become_worker)
-        try:
-            yield lambda task: pool.submit(_advance_packed, packed, task)
-        finally:
-            pool.shutdown(wait=False, cancel_futures=True)
+        def run() -> None:
+            try:
+                with self._turn:
+                    segment = advance(core, task, lookahead.serve)
+                segment.estimate_seconds = lookahead.seconds
+                future.set_result(segment)
+            except BaseException as error:
+                future.set_exception(error)
+
+        threading.Thread(target=run, daemon=True).start()
+        return future
+
+    def note(self, chain: int, segment: Segment) -> None:
+        """Learn from a finished segment, and add to it what the workers have reported."""
+        if segment.estimate_seconds is not None:
+            self._seconds[chain] = segment.estimate_seconds
+        if self._workers.differing:
+            segment.flag("other_worker", names=", ".join(self._workers.differing[:5]))

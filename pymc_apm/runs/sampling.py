@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from pymc_apm.mcmc.checks import positive_number, whole_number
-from pymc_apm.runs import executors
 from pymc_apm.runs.checkpoints import identity
 from pymc_apm.runs.checkpoints.folder import Checkpoint, opened
+from pymc_apm.runs.executors import Dispatcher
 from pymc_apm.runs.scheduler import Record, Scheduler
 from pymc_apm.runs.segments import join
 from pymc_apm.step import borrowed
 from pymc_apm.step.core import Core, core_of
+from pymc_apm.workers.pool import Workers
 
 
 def sample(
@@ -44,15 +45,19 @@ def sample(
     step : APM or PM
         It must own every free variable of its model. A step with ``marginalize`` takes on any
         that it had left to NUTS.
-    tune, chains, cores, random_seed, progressbar, initvals, discard_tuned_samples
+    tune, chains, random_seed, progressbar, initvals, discard_tuned_samples
         As for ``pm.sample``. On resuming, ``chains``, ``random_seed`` and ``initvals`` default to
         the saved run's.
+    cores : int, optional
+        How many processes to use, or how many tasks to keep under way on an executor. Those
+        beyond one per chain compute estimates ahead. The default is as for ``pm.sample``; on a
+        Dask cluster it is all the threads, and on another executor one per chain.
     checkpoint : path, optional
         A folder to save the run in. If it already holds this run, sampling resumes.
     checkpoint_every : float, default 60
         Seconds between saves. A save waits for the end of a draw.
     executor : concurrent.futures.Executor or distributed.Client, optional
-        Where to run the chains, in place of ``cores`` local processes. Workers need pymc_apm
+        Where to run the chains, in place of local processes. Workers need pymc_apm
         installed, but no shared disk.
 
     Returns
@@ -71,15 +76,13 @@ def sample(
         whole_number("tune", 1000 if tune is None else tune, least=0),
     )
     chains = None if chains is None else whole_number("chains", chains)
-    cores = (
-        min(4, (os.cpu_count() or 2) // 2 or 1) if cores is None else whole_number("cores", cores)
-    )
+    usual = min(4, (os.cpu_count() or 2) // 2 or 1)
+    workers = Workers(usual if cores is None and executor is None else cores, executor)
     every = positive_number("checkpoint_every", checkpoint_every, or_zero=True)
-    executor = executors.checked_executor(executor)
 
     with contextlib.nullcontext() if checkpoint is None else opened(checkpoint) as store:
         plan = store.read_plan() if store else None
-        chains = chains or (len(plan["keys"]) if plan else max(2, cores))
+        chains = chains or (len(plan["keys"]) if plan else max(2, cores or usual))
         starts = borrowed.chain_starts(core.target, chains, random_seed, initvals)
         records = [Record(key, point) for key, point in starts]
         core.bind(records[0].point)
@@ -92,10 +95,9 @@ def sample(
             store.write_plan(_plan(core, records, tune))
 
         scheduler = Scheduler(records, tune, tune + draws, store, every)
-        cores = min(cores, chains)
         try:
-            with executors.submitter(core, executor, cores) as submit:
-                scheduler.run(submit, progressbar, longest_segment=10.0 if executor else 0.5)
+            with Dispatcher(core, workers, chains) as dispatcher:
+                scheduler.run(dispatcher, progressbar)
         except KeyboardInterrupt:
             kept = [chain for chain, record in enumerate(records) if record.done > tune]
             if not kept:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from pymc_apm.mcmc.messages import ADVICE, log
 from pymc_apm.runs.checkpoints.archive import CheckpointError
 from pymc_apm.runs.checkpoints.folder import Checkpoint
-from pymc_apm.runs.executors import Submit
+from pymc_apm.runs.executors import Dispatcher
 from pymc_apm.runs.progress import ChainProgress
 from pymc_apm.runs.segments import Segment, Task, join
 from pymc_apm.step.target import Point
@@ -29,7 +29,7 @@ class Record:
 
 
 class Scheduler:
-    """Keeps one task per unfinished chain under way."""
+    """Keeps a segment of each unfinished chain under way, or as many as there is room for."""
 
     def __init__(
         self, records: list[Record], tune: int, total: int, store: Checkpoint | None, every: float
@@ -45,18 +45,21 @@ class Scheduler:
         """The wall time of the run, earlier calls included."""
         return self._earlier_seconds + time.monotonic() - self._started
 
-    def run(self, submit: Submit, progressbar: bool, longest_segment: float) -> None:
+    def run(self, dispatcher: Dispatcher, progressbar: bool) -> None:
         """Finish every chain. Whatever stops that, the draws made so far are saved."""
         running: dict[Future[Segment], int] = {}
 
-        def launch(chain: int) -> None:
-            record = self.records[chain]
-            if record.done < self.total:
-                running[submit(self._task(record, longest_segment))] = chain
+        def launch() -> None:
+            unfinished = [k for k, record in enumerate(self.records) if record.done < self.total]
+            waiting = sorted(
+                set(unfinished) - set(running.values()), key=lambda k: self.records[k].done
+            )
+            for chain in waiting[: max(dispatcher.room - len(running), 0)]:
+                task = self._task(self.records[chain], dispatcher.longest_segment)
+                running[dispatcher.submit(chain, task, len(unfinished))] = chain
 
         try:
-            for chain in range(len(self.records)):
-                launch(chain)  # before the display starts its thread, as this may fork
+            launch()  # before the display starts its thread, as this may fork
             with ChainProgress(len(self.records), self.total, visible=progressbar) as progress:
                 for chain, record in enumerate(self.records):
                     for segment in record.segments:
@@ -65,11 +68,12 @@ class Scheduler:
                     finished = wait(running, return_when=FIRST_COMPLETED).done
                     for future in sorted(finished, key=running.__getitem__):
                         chain, segment = running.pop(future), future.result()
+                        dispatcher.note(chain, segment)
                         self._keep(self.records[chain], segment)
                         self._announce(progress, chain, segment)
                         if time.monotonic() - self._last_save >= self.every:
                             self._save()
-                        launch(chain)
+                    launch()
         except CheckpointError:
             raise
         except BaseException:

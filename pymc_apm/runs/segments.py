@@ -1,14 +1,15 @@
 """A stretch of one chain: the unit that workers compute and checkpoints store."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from pymc_apm.mcmc.chain import STATISTICS
+from pymc_apm.mcmc.chain import STATISTICS, Chain
 from pymc_apm.mcmc.estimator import Array
+from pymc_apm.mcmc.messages import TEXTS, to_flags
 from pymc_apm.step.core import Core
 from pymc_apm.step.target import Point
 
@@ -22,10 +23,16 @@ class Segment:
     snapshot: dict[str, Any]
     messages: list[list[str]] = field(default_factory=list)
     origin: dict[str, Any] | None = None  # the versions and the data, as a checkpoint noted them
+    estimate_seconds: float | None = None
 
     @property
     def stop(self) -> int:
         return self.start + len(self.columns["position"])
+
+    def flag(self, kind: str, **details: Any) -> None:
+        """Add a message that did not come from the chain."""
+        self.messages.append([kind, TEXTS[kind].format(**details)])
+        self.columns["message_flags"] |= to_flags([kind])
 
 
 def join(segments: list[Segment]) -> Segment:
@@ -52,35 +59,37 @@ class Task:
     seconds: float  # decides only where the segment ends, never what it holds
 
 
-def advance(core: Core, task: Task, differing: Sequence[str] = ()) -> Segment:
-    """Compute at least one draw, and more until the task's time is up.
-
-    ``differing`` names what this worker holds in another version than the caller.
-    """
+def advance(core: Core, task: Task, prepare: Callable[[Chain], None] | None = None) -> Segment:
+    """Compute at least one draw, and more until the task's time is up."""
     chain = core.new_chain(task.point)
+    if prepare is not None:
+        prepare(chain)
     if task.snapshot is None:
         chain.start(core.target.flatten(task.point), task.key)
     else:
         chain.restore(task.snapshot)
         chain.update_prior()  # another version of PyMC may round it differently
-    if differing:
-        chain.outbox.send("other_worker", names=", ".join(differing[:5]))
-    deadline = time.monotonic() + task.seconds
+    started, durations = time.monotonic(), []
     positions, rows, latents = [], [], []
     for draw in range(task.start, task.total):
         if draw == task.tune:
             chain.stop_tuning()
+        before = time.monotonic()
         stats, latent = core.draw(chain)
+        if calls := stats["estimator_calls"]:
+            durations.append((time.monotonic() - before) / calls)
         rows.append(stats)
         latents.append(latent)
         positions.append(chain.walker.state.position)
-        if time.monotonic() >= deadline:
+        if time.monotonic() >= started + task.seconds:
             break
     columns: dict[str, Array] = {
         name: np.array([row[name] for row in rows], dtype) for name, dtype in STATISTICS.items()
     }
     columns |= {f"latent {name}": np.array([row[name] for row in latents]) for name in latents[0]}
     messages, chain.outbox.waiting = chain.outbox.waiting, []
-    return Segment(
+    segment = Segment(
         task.start, {"position": np.array(positions), **columns}, chain.snapshot(), messages
     )
+    segment.estimate_seconds = float(np.median(durations)) if durations else None
+    return segment

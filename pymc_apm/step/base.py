@@ -22,6 +22,7 @@ from pymc_apm.step import wiring
 from pymc_apm.step.core import Core
 from pymc_apm.step.notices import Notices
 from pymc_apm.step.target import ModelTarget, Point
+from pymc_apm.workers.parcel import check_sendable
 
 #: Statistic, heading, format and width of each column in the progress bar.
 COLUMNS = (
@@ -169,7 +170,7 @@ class PseudoMarginalStep(BlockedStep):
         self._chain, self._pending = None, snapshot
 
     def __getnewargs_ex__(self) -> Any:
-        self._core.check_sendable()
+        check_sendable(self._core.estimator)
         return super().__getnewargs_ex__()
 
     def __getstate__(self) -> dict[str, Any]:

@@ -1,14 +1,15 @@
 """The one interface through which the other rooms use a step."""
 
+import contextlib
 import functools
 import re
+from collections.abc import Iterator
 from typing import Any
 
-import cloudpickle
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from pymc_apm.estimators.captured import as_numbers, captured
+from pymc_apm.estimators.captured import as_numbers, captured, holdings
 from pymc_apm.mcmc.chain import STATISTICS, Chain
 from pymc_apm.mcmc.engine import engine_of
 from pymc_apm.mcmc.estimator import Array, Estimator, Params, Values
@@ -61,12 +62,12 @@ class Core:
         """Refuse data that the model and the estimator both hold."""
         if self.derived:
             return
-        holdings = []
+        held = []
         if not self.engine:
             found = list(captured(self.estimator))
             self._engines = [engine for _, value in found if (engine := engine_of(value))]
-            holdings = [(name, data) for name, v in found if (data := as_numbers(v)) is not None]
-        check_data(self.model, self._engines, holdings, self.target.inputs, self._concerns)
+            held = [(name, data) for name, v in found if (data := as_numbers(v)) is not None]
+        check_data(self.model, self._engines, held, self.target.inputs, self._concerns)
 
     @property
     def statistics(self) -> dict[str, type]:
@@ -90,21 +91,16 @@ class Core:
         positions = np.stack([stats[name].transpose("chain", "draw").values for name in names], -1)
         return positions if np.isfinite(positions).all() else None
 
-    def holdings(self) -> dict[str, Any]:
-        """Return, by name, all the data and functions that the estimator can be seen to use."""
-        found, queue = {}, [("estimator", self.estimator)]
-        for name, subject in queue:
-            for key, value in captured(subject, name):
-                if engine := engine_of(value):
-                    parts = engine.contents().items()
-                    queue += [(f"{key}'s {part}", item) for part, item in parts if len(queue) < 999]
-                else:
-                    found[key if key == name else f"{key} in {name}"] = value
-        return found
+    @contextlib.contextmanager
+    def as_first_released(self) -> Iterator[bool]:
+        """Compute as the first release did; yield whether that differs from today."""
+        with contextlib.ExitStack() as stack:
+            changes = [stack.enter_context(engine.as_first_released()) for engine in self._engines]
+            yield any(changes)
 
     def contents(self) -> dict[str, Array]:
         """Return, by name, the data of the model and of the estimator."""
-        held = {name: as_numbers(value) for name, value in self.holdings().items()}
+        held = {name: as_numbers(value) for name, value in holdings(self.estimator).items()}
         return observed_data(self.model) | {k: v for k, v in held.items() if v is not None}
 
     def bind(self, point: Point) -> None:
@@ -124,17 +120,6 @@ class Core:
         chain = Chain(self.target, self.estimator, self.settings, to_flags(kinds))
         chain.one_thread = _one_thread
         return chain
-
-    def check_sendable(self) -> None:
-        """Refuse an estimator that cannot reach a worker."""
-        try:
-            cloudpickle.dumps(self.estimator)
-        except Exception as error:
-            raise TypeError(
-                f"The estimator cannot be sent to a worker process ({error}). Create open files, "
-                "locks, connections and foreign objects inside the estimator, or sample with "
-                "cores=1."
-            ) from error
 
     def default_values(self) -> dict[str, Any]:
         """Bind to the model as it is now; return its initial point on the natural scale."""

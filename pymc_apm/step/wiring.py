@@ -49,7 +49,14 @@ def resolve(model: Any, vars: Any, estimator: Any, inputs: Any) -> tuple[list[An
     if engine and engine.is_derived:
         return _beside_latent(model, vars, engine), engine.inputs
     own = engine.inputs if engine else None
-    if own is not None:
+    if own is not None and engine.takes_step_inputs:
+        free = (
+            model.free_RVs
+            if vars is None
+            else [model.values_to_rvs[v] for v in get_value_vars_from_user_vars(vars, model)]
+        )
+        inputs = {**({rv.name: rv for rv in free} if inputs is None else inputs), **own}
+    elif own is not None:
         if inputs is not None:
             raise ValueError(
                 f"This {type(estimator).__name__} brings its own inputs. "

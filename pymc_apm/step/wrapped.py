@@ -84,7 +84,7 @@ def check_wrapped(
                         f"the model's {clashes} in place of its inputs of that name, so the "
                         "posterior would be wrong. Give all the expressions to the step's "
                         "inputs= under distinct names, and call each estimator with a dict of "
-                        "its own."
+                        "its own. For several ParticleFilters, Panel does that."
                     )
                 if wrong:
                     concerns.say("dropped_inputs", name=engine.name, names=wrong)

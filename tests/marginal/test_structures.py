@@ -31,7 +31,7 @@ RESPONSES = {
     "ordered logistic": lambda e, s: pm.OrderedLogistic("y", e, pt.stack([-s, s]), observed=LEVELS),
     "ordered probit": lambda e, s: pm.OrderedProbit("y", e, pt.stack([-s, s]), observed=LEVELS),
     "categorical": lambda e, s: pm.Categorical(
-        "y", logit_p=pt.outer(e, np.arange(3.0)) * s, observed=LEVELS
+        "y", logit_p=e[:, None] * np.arange(3.0) * s, observed=LEVELS
     ),
     "multinomial": lambda e, s: pm.Multinomial(
         "y",

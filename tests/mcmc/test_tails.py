@@ -77,7 +77,7 @@ def test_noise_that_no_allowed_n_can_tame_is_named(make, side, said):
 
 def test_a_long_tail_of_the_weights_raises_n():
     def rare_luck(params, n, rng):  # the log varies little, but one weight in 300 is huge
-        weights = rng.binomial(n, 1 / 3000) * 900 / n + 0.7
+        weights = rng.binomial(n, 1 / 300) * 90 / n + 0.7
         return log_likelihood(params) + np.log(weights) + noisy(0.1)({"theta": 1}, n, rng)
 
     def tuned(**options):

@@ -61,13 +61,13 @@ def test_heavy_weights_are_reported(said):
     "prior",
     [
         lambda: pm.Flat("x"),
-        lambda: pm.AR("x", rho=[0.5], init_dist=pm.Flat.dist(), shape=3),
+        lambda: pm.AR("x", rho=[0.5], init_dist=pm.Flat.dist(), shape=3, initval=[0.0] * 3),
         lambda: pm.Normal(
             "x", shape=2, transform=pm.distributions.transforms.ordered, initval=[0, 1]
         ),
     ],
 )
 def test_priors_that_do_not_integrate_to_one_are_refused(prior):
-    with pm.Model(), pytest.raises(ValueError, match="integrate to one.*'x'"):
+    with pm.Model(), pytest.raises(ValueError, match=r"integrate to one.*'x'"):
         prior()
         log_evidence(None, APM(estimator=lambda params, n, rng: 0.0))

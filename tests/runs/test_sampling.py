@@ -138,9 +138,9 @@ def test_ctrl_c_returns_the_chains_that_have_draws_despite_per_chain_initvals():
         assert sample(step, 5, tune=5, initvals=starts).posterior.sizes["chain"] == 1
 
 
-def first_chain_only(scheduler, submit, *_, **__):
+def first_chain_only(scheduler, dispatcher, *_, **__):
     for record in scheduler.records:
-        record.segments.append(submit(scheduler._task(record, 60)).result())
+        record.segments.append(dispatcher.submit(0, scheduler._task(record, 60), 1).result())
 
 
 def test_a_worker_with_an_older_module_is_reported(tmp_path, monkeypatch, said):

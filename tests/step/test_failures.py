@@ -140,7 +140,7 @@ def test_a_generator_seeded_inside_the_estimator(said):
     assert len(said("ignores rng")) == 1
 
 
-@pytest.mark.parametrize(("tune", "cores"), [(0, 1), (0, 2), (5, 1), (30, 2)])
+@pytest.mark.parametrize(("tune", "cores"), [(0, 1), (0, 2), (5, 1), (12, 2)])
 def test_too_short_a_warmup(said, tune, cores):
     run(apm(noisy()), 20, tune=tune, cores=cores)
     assert len(said("Warm-up was too short")) == 1

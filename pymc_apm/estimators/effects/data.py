@@ -63,6 +63,7 @@ class GroupedData:
         seen = ~np.isnan(response)
         size = self._checked_sizes(family, response, observed, trials, seen)
 
+        self.given = {"observed": response, "groups": codes, "trials": size}  # in the user's order
         self.rows = np.flatnonzero(seen)[np.argsort(codes[seen], kind="stable")]
         self.present, group = np.unique(codes[self.rows], return_inverse=True)
         self.group = group.astype(np.uint32)  # unsigned indices need no check for negatives

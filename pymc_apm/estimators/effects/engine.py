@@ -182,9 +182,34 @@ class EffectsEngine(Replayable):
             draws.append(_scalar(params, "sd") * draw)
         return float(estimates.sum()), np.array(draws)
 
-    def latent_coords(self, only_observed: bool = False) -> dict[str, Any]:
-        labels = self._data.labels
-        return {"group": [labels[g] for g in self._data.present] if only_observed else labels}
+    def latent_coords(self) -> dict[str, Any]:
+        return {"group": self._data.labels}
+
+    def observations(self) -> tuple[Array, dict[str, Any]]:
+        data = self._data
+        rows = data.source.index if hasattr(data.source.index, "equals") else range(data.length)
+        return data.given["observed"], {"row": rows}
+
+    def predict(self, params: Values, latent: Array, rng: np.random.Generator) -> Array:
+        """Draw a response for each row, given its group's effect; NaN where eta or trials are."""
+        given = self._data.given
+        eta = self._checked_eta(params) + latent[:, given["groups"]]
+        is_known = ~np.isnan(eta + given["trials"])
+        eta = np.where(is_known, eta, 0.0)
+        if self._family in ("bernoulli", "binomial"):
+            draws = rng.binomial(np.nan_to_num(given["trials"]).astype(int), special.expit(eta))
+        elif self._family == "poisson":
+            draws = rng.poisson(np.exp(eta))
+        else:
+            alpha = _scalar(params, "alpha")
+            draws = rng.poisson(np.exp(eta) * rng.gamma(alpha, 1 / alpha, eta.shape))
+        return draws if is_known.all() else np.where(is_known, draws, np.nan)
+
+    def pointwise(self, params: Values, n: int, rng: np.random.Generator) -> Array:
+        return self.group_log_likelihoods(params)
+
+    def pointwise_coords(self) -> tuple[str, dict[str, Any]]:
+        return "groups", {"group": [self._data.labels[g] for g in self._data.present]}
 
     def group_log_likelihoods(self, params: Values) -> Array:
         """Return the log-likelihood, by quadrature, of each group that has a response."""

@@ -1,7 +1,7 @@
 """A particle filter as a likelihood estimator for state-space models."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -51,6 +51,11 @@ class ParticleFilter(BuiltIn):
     compile : bool, optional
         By default the filter is compiled with Numba if the functions allow it, and otherwise says
         why and runs in NumPy. True makes that an error; False does not try.
+    states : sequence of str, optional
+        Names for the columns of ``x``, used by `sample_latent` and in plots.
+    simulate_observation : callable, optional
+        ``simulate_observation(params, t, x, rng)`` draws one ``y`` per particle, for
+        `sample_predictive`.
     """
 
     def __init__(
@@ -65,6 +70,8 @@ class ParticleFilter(BuiltIn):
         initial_proposal: Callable[..., Any] | None = None,
         ess_threshold: float = 0.8,
         compile: bool | None = None,
+        states: Sequence[str] | None = None,
+        simulate_observation: Callable[..., Any] | None = None,
     ) -> None:
         given = (initial, transition, log_observation, proposal, initial_proposal)
         functions: dict[str, Any] = {
@@ -80,7 +87,14 @@ class ParticleFilter(BuiltIn):
                 f"got {ess_threshold!r}."
             )
         threshold = math.inf if ess_threshold == 1 else float(ess_threshold)
-        self._engine = FilterEngine(functions, observed, inputs, threshold, compile)
+        if simulate_observation is not None:
+            check_signature(simulate_observation, "simulate_observation", _ARGUMENTS["transition"])
+        names = None if states is None else (states,) if isinstance(states, str) else tuple(states)
+        if names is not None and (not names or len(set(names)) < len(names)):
+            raise ValueError(f"states must name each component of the state once, got {states!r}.")
+        self._engine = FilterEngine(
+            functions, observed, inputs, threshold, compile, names, simulate_observation
+        )
 
     def __call__(self, params: Values, n: int, rng: np.random.Generator) -> float:
         """Return the log of an unbiased likelihood estimate from ``n`` particles."""

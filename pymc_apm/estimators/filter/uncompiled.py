@@ -42,12 +42,19 @@ class _Generator(np.random.Generator):
     """NumPy's Generator, made to accept what that of a compiled filter does."""
 
     def binomial(self, n: Any, p: Any, size: Any = None) -> Any:
-        counts = np.asarray(n)
-        if counts.dtype.kind == "f":
-            if not (np.isfinite(counts) & (counts == np.floor(counts))).all():
-                raise ValueError(BINOMIAL_NEEDS)
-            n = counts.astype(np.int64)
-        return super().binomial(n, p, size)
+        return super().binomial(_whole(n, BINOMIAL_NEEDS), p, size)
+
+    def multinomial(self, n: Any, pvals: Any, size: Any = None) -> Any:
+        return super().multinomial(_whole(n, "rng.multinomial needs a whole n >= 0"), pvals, size)
+
+
+def _whole(n: Any, refusal: str) -> Any:
+    counts = np.asarray(n)
+    if counts.dtype.kind != "f":
+        return n
+    if not (np.isfinite(counts) & (counts == np.floor(counts))).all():
+        raise ValueError(refusal)
+    return counts.astype(np.int64)
 
 
 def _allowing_negative_zero(method: Any) -> Any:

@@ -26,19 +26,22 @@ from pymc_apm.mcmc.estimator import Array
 _PLAIN = numba.typeof(np.random.default_rng(0))
 
 
-class _FastGenerator(types.NumPyRandomGeneratorType):
+class FastGenerator(types.NumPyRandomGeneratorType):
+    """The subtype."""
+
     def __init__(self) -> None:
         super().__init__("FastGenerator")
         self.name = "Generator"
 
 
-register_model(_FastGenerator)(NumPyRandomGeneratorTypeModel)
-FAST_GENERATOR = _FastGenerator()
+register_model(FastGenerator)(NumPyRandomGeneratorTypeModel)
+FAST_GENERATOR = FastGenerator()
 # Strict checking would refuse a lambda for lacking the annotations of the function it implements.
-_method = functools.partial(overload_method, _FastGenerator, strict=False)
+_method = functools.partial(overload_method, FastGenerator, strict=False)
 
 
-def _relabel(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+def relabel(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    """Generate the code that passes a value on under another type."""
     context.nrt.incref(builder, signature.return_type, arguments[0])
     return arguments[0]
 
@@ -46,12 +49,13 @@ def _relabel(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
 @intrinsic
 def as_fast(typing_context: Any, rng: Any) -> Any:
     """Return a Generator under the subtype."""
-    return FAST_GENERATOR(rng), _relabel
+    return FAST_GENERATOR(rng), relabel
 
 
 @intrinsic
-def _as_plain(typing_context: Any, rng: Any) -> Any:
-    return _PLAIN(rng), _relabel
+def as_plain(typing_context: Any, rng: Any) -> Any:
+    """Return a Generator under Numba's own type."""
+    return _PLAIN(rng), relabel
 
 
 @cached(**FAST)
@@ -68,7 +72,8 @@ def _normals(key: Any, count: int) -> Array:
     return out[:count]
 
 
-def _is_none(argument: Any) -> bool:
+def is_none(argument: Any) -> bool:
+    """Whether an argument, as Numba types it, is None or left out."""
     return argument is None or isinstance(argument, types.NoneType | types.Omitted)
 
 
@@ -76,17 +81,41 @@ def _any_array(*arguments: Any) -> bool:
     return any(isinstance(argument, types.Array) for argument in arguments)
 
 
-def _shape(size: Any, first: Any, second: Any) -> Any:
+def shape_of(size: Any, first: Any, second: Any) -> Any:
     """Return the shape of a draw, by NumPy's rules."""
 
 
-@overload(_shape, strict=False)
+@overload(shape_of, strict=False)
 def _shape_overload(size: Any, first: Any, second: Any) -> Any:
     if isinstance(size, types.Integer):
         return lambda size, first, second: (size,)
-    if not _is_none(size):
+    if not is_none(size):
         return lambda size, first, second: size
     return lambda size, first, second: np.broadcast_shapes(np.shape(first), np.shape(second))
+
+
+def spread(value: Any, shape: Any) -> Any:
+    """Return an array broadcast to ``shape`` and flattened, and a number as it is."""
+
+
+@overload(spread, strict=False)
+def _spread_overload(value: Any, shape: Any) -> Any:
+    if isinstance(value, types.Array):
+        return lambda value, shape: np.ascontiguousarray(np.broadcast_to(value, shape)).ravel()
+    return lambda value, shape: value
+
+
+def item(values: Any, place: int) -> Any:
+    """Return one element of what `spread` gave."""
+
+
+@overload(item, strict=False, inline="always")
+def _item_overload(values: Any, place: Any) -> Any:
+    return (
+        (lambda values, place: values[place])
+        if isinstance(values, types.Array)
+        else lambda values, place: values
+    )
 
 
 @numba.njit
@@ -96,33 +125,33 @@ def _normal_array(rng: Any, shape: Any) -> Array:
         count *= length
     if count < 0:
         raise ValueError("negative dimensions are not allowed")
-    plain = _as_plain(rng)
+    plain = as_plain(rng)
     key = np.uint64(plain.random() * 2.0**53) ^ (np.uint64(plain.random() * 2.0**11) << 53)
     return _normals(np.uint64(key), count).reshape(shape)
 
 
 @_method("standard_normal")
 def _standard_normal(rng: Any, size: Any = None) -> Any:
-    if _is_none(size):
-        return lambda rng, size=None: _as_plain(rng).standard_normal()
-    return lambda rng, size=None: _normal_array(rng, _shape(size, 0, 0))
+    if is_none(size):
+        return lambda rng, size=None: as_plain(rng).standard_normal()
+    return lambda rng, size=None: _normal_array(rng, shape_of(size, 0, 0))
 
 
 @_method("normal")
 def _normal(rng: Any, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
-    if _is_none(size) and not _any_array(loc, scale):
+    if is_none(size) and not _any_array(loc, scale):
 
         def one(rng: Any, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
             if scale < 0:
                 raise ValueError("scale < 0")
-            return _as_plain(rng).normal(loc, scale)
+            return as_plain(rng).normal(loc, scale)
 
         return one
 
     def normal(rng: Any, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
         if np.any(scale < 0):
             raise ValueError("scale < 0")
-        normals = _normal_array(rng, _shape(size, loc, scale))
+        normals = _normal_array(rng, shape_of(size, loc, scale))
         draws = loc + scale * normals
         if draws.size != normals.size:
             raise ValueError("rng.normal needs a size that covers the shapes of loc and scale")
@@ -133,16 +162,16 @@ def _normal(rng: Any, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any
 
 def _broadcasting(one: Callable[..., Any], dtype: type, first: Any, second: Any, size: Any) -> Any:
     """Return a compiled ``draw(rng, first, second, size)`` from a function that draws ``one``."""
-    if _is_none(size) and not _any_array(first, second):
-        return numba.njit(lambda rng, first, second, size: one(_as_plain(rng), first, second))
+    if is_none(size) and not _any_array(first, second):
+        return numba.njit(lambda rng, first, second, size: one(as_plain(rng), first, second))
 
     @numba.njit
     def draw(rng: Any, first: Any, second: Any, size: Any) -> Any:
-        shape, plain = _shape(size, first, second), _as_plain(rng)
-        firsts, seconds = np.broadcast_to(first, shape), np.broadcast_to(second, shape)
-        out: Any = np.empty(shape, dtype)
-        for place in np.ndindex(shape):
-            out[place] = one(plain, firsts[place], seconds[place])
+        shape, plain = shape_of(size, first, second), as_plain(rng)
+        firsts, seconds, out = spread(first, shape), spread(second, shape), np.empty(shape, dtype)
+        flat: Any = out.ravel()
+        for i in range(flat.size):
+            flat[i] = one(plain, item(firsts, i), item(seconds, i))
         return out
 
     return draw
@@ -192,7 +221,7 @@ def overload({signature}):
         return as_plain(rng).{name}({", ".join(names + last)})
     return draw
 """
-    namespace: dict[str, Any] = {"np": np, "as_plain": _as_plain, "spoilt": _spoilt}
+    namespace: dict[str, Any] = {"np": np, "as_plain": as_plain, "spoilt": _spoilt}
     exec(source, namespace)
     _method(name)(namespace["overload"])
 

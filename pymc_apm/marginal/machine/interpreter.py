@@ -5,7 +5,6 @@ and bits that say which of them move along with the row. Rows go in chunks that 
 instruction with a length of its own covers that many values instead.
 """
 
-import ctypes
 import functools
 import math
 from typing import Any
@@ -16,10 +15,10 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 from scipy import special
-from scipy.special import cython_special
 
 from pymc_apm.estimators.numerics import vector_math
 from pymc_apm.estimators.numerics.caching import cached
+from pymc_apm.estimators.numerics.special import special_address
 from pymc_apm.estimators.numerics.vector_math import FAST, any_exp, any_log
 from pymc_apm.marginal.symbolic import operations
 from pymc_apm.mcmc.estimator import Array
@@ -209,17 +208,6 @@ def _gammaln(x: float) -> float:
     return _LOG_GAMMAS[np.uint64(x)] if 0 <= x < 1024 and x == np.floor(x) else math.lgamma(x)
 
 
-def _special_address(name: str, arity: int) -> int:
-    """Find the version of a function in SciPy's Cython interface that takes doubles."""
-    wanted = f"double ({'double, ' * arity}int __pyx_skip_dispatch)".encode()
-    arguments = (ctypes.py_object, ctypes.c_char_p)
-    is_valid = ctypes.PYFUNCTYPE(ctypes.c_int, *arguments)(("PyCapsule_IsValid", ctypes.pythonapi))
-    get = ctypes.PYFUNCTYPE(ctypes.c_void_p, *arguments)(("PyCapsule_GetPointer", ctypes.pythonapi))
-    keys = (name, *(f"__pyx_fuse_{k}{name}" for k in range(4)))
-    capsules = filter(None, map(cython_special.__pyx_capi__.get, keys))
-    return next(get(capsule, wanted) for capsule in capsules if is_valid(capsule, wanted))
-
-
 @functools.cache
 def _interpreter() -> Any:
     signature = types.void(_INTS, _FLOATS, _INTS, _INTS, *[types.int64] * 4)
@@ -230,4 +218,4 @@ def _interpreter() -> Any:
 def routines() -> Array:
     """Return this process's addresses of the interpreter and of the functions that it calls."""
     specials = (("ndtri", 1), *operations.SPECIAL.items())
-    return np.array([_interpreter().address, *(_special_address(*item) for item in specials)])
+    return np.array([_interpreter().address, *(special_address(*item) for item in specials)])

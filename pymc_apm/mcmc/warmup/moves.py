@@ -95,6 +95,8 @@ class Moves:
 
         self.refits += 1
         self.fit_share = 0.0 if climbing else fitting.fit_share(history.windows[-3:])
+        if self.inefficiency > 50 + 10 * dimension:  # worse than a walk: the fit leaves it stuck
+            self.fit_share = min(self.fit_share, 0.3)
         if len(self.peaks) > 1:
             self.fit_share = max(self.fit_share, 0.5)  # only the fit can change modes
         self._refit(walker, sample, proposal.mean, proposal.root, climbing)

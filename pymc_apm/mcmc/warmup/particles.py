@@ -19,6 +19,7 @@ _SPAN = 64  # the noise at N is compared with that at N / _SPAN
 _CHECK_COUNT = 150
 _SMALL_CHANGE = 0.45  # in log N
 _MOST_CAUTION = 3.0
+_VERY_LUCKY = 8.0  # in relative mean square
 
 
 def set_particles(walker: Walker, n: int) -> bool:
@@ -45,15 +46,18 @@ class ParticleControl:
     checked_at: int = 0
     flat: dict[str, Any] | None = None  # the evidence that more particles do not help
     caution: float = 1.0  # by how much σ̂ understates the harm, where weights have a long tail
+    least: int = 1  # the N that averages out the rare, huge weights seen so far
 
-    def weigh_tail(self, logs: Array, lucky: float) -> None:
+    def weigh_tail(self, logs: Array, lucky: float, n: int) -> None:
         """Take in estimates at one point, and what rare ones add to their relative mean square.
 
         For log-normal noise the log of that mean square is σ². A long right tail raises it, and
         makes the chain stick, while it hardly shows in σ̂.
         """
         sigma, self.caution = noise_level(logs), max(1.0, self.caution**0.9)
-        if NOISELESS < sigma < 2:
+        if lucky > _VERY_LUCKY:
+            self.least = max(self.least, round(n * min(lucky, 10 * _VERY_LUCKY)))
+        elif NOISELESS < sigma < 2:
             weights = np.exp(logs - logs.max())
             felt = math.sqrt(math.log(np.mean(weights**2) / weights.mean() ** 2 + lucky + 1e-12))
             if felt > 1.5 * sigma:
@@ -77,7 +81,7 @@ class ParticleControl:
                 factor = (factor**2 * self.thermostat.factor(aim * share**0.6)) ** (1 / 3)
         # Rounded up a little: at small N, one too few costs more than one too many.
         wanted = round(n * factor + 0.2)
-        wanted = min(max(wanted, settings.least_particles), settings.max_particles)
+        wanted = min(max(wanted, settings.least_particles, self.least), settings.max_particles)
         if factor > 1 and (self.flat or not may_rise):
             return
         if factor > 1 and n >= max(_WORTH_CHECKING, 4 * self.checked_at):

@@ -14,7 +14,7 @@ from pymc_apm.mcmc.walker import Walker
 from pymc_apm.mcmc.warmup.search import Search
 from pymc_apm.mcmc.warmup.survey import Peak, Survey
 
-_REACH = 12.0  # in posterior standard deviations
+_REACH, _LONGEST_STEP = 12.0, 2.5  # in posterior standard deviations
 _MOST_CLIMBS, _MOST_SWEEPS = 3, 60
 _CANDIDATES = 6
 _NEGLIGIBLE = 10.0  # in log mass
@@ -44,6 +44,9 @@ class Expedition:
                     self._add(peak, walker)
                 return False
             assert self.search is not None
+            if self.peaks:  # short steps, or the climb would leap the valley back to a known peak
+                sds = np.linalg.norm(self.peaks[0].root, axis=1)
+                self.search.steps = np.minimum(self.search.steps, _LONGEST_STEP * sds)
             moved = self.search.move(walker)
             if self.peaks and self.search.cursor == 0:
                 self._watch_climb(self.search, walker)

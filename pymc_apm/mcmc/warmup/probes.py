@@ -15,7 +15,7 @@ from pymc_apm.mcmc.walker import Walker
 from pymc_apm.mcmc.warmup.clusters import Sample
 
 _EDGE, _FLANK = 0.006, 0.1  # quantiles
-_BEYOND, _FURTHER = 0.3, 1.0  # standard deviations past the edge
+_BEYOND, _FURTHER, _FAR = 0.3, 1.0, 2.0  # standard deviations past the edge
 _FEW, _MANY = 3, 14  # estimates at a point; the second where the first look noisy
 
 
@@ -34,6 +34,7 @@ def probe(walker: Walker, sample: Sample) -> Probes:
     tuning = walker.tuning
     points = _edge_points(sample, flanks=tuning.rule is not None)
     results = _measure(walker, points, _FEW)
+    results[-2 * points.shape[1] :, 1] = np.nan  # so far out, only the height matters
     is_noisy = results[:, 1] > 1.4 * tuning.target_sigma
     results[is_noisy] = _measure(walker, points[is_noisy], _MANY)
     particles = np.array([tuning.particles_at(point) for point in points])
@@ -41,7 +42,10 @@ def probe(walker: Walker, sample: Sample) -> Probes:
 
 
 def _edge_points(sample: Sample, flanks: bool) -> Array:
-    """Return a point beyond the low and the high end of each axis, then further, then inside."""
+    """Return a point beyond the low and the high end of each axis, further ones, and inner ones.
+
+    The last keep the other coordinates as they are, as the tail of a scale near zero does.
+    """
     centre, spread = sample.centre_and_spread()
     z = np.clip((sample.points - centre) / spread, -4, 4)
     z -= sample.mean(z)
@@ -51,7 +55,8 @@ def _edge_points(sample: Sample, flanks: bool) -> Array:
     points = np.vstack([edges + _BEYOND * outward, edges + _FURTHER * outward])
     if flanks:
         points = np.vstack([points, sample.at_quantiles([_FLANK, 1 - _FLANK])])
-    return points.reshape(-1, centre.size)
+    far = edges + _FAR * np.array([-np.diag(spread), np.diag(spread)])
+    return np.vstack([points, far]).reshape(-1, centre.size)
 
 
 def _measure(walker: Walker, points: Array, count: int) -> Array:

@@ -73,7 +73,10 @@ class Warmup:
 
     def _steps(self) -> int:
         most = _MOST_STEPS_IN_TROUBLE if self.troubled_windows else _MOST_STEPS
-        return min(math.ceil(_STEPS_PER_INEFFICIENCY * self.moves.inefficiency), most)
+        # In many dimensions warm-up outweighs the draws, so it pays to make those nearly independent.
+        dimension = self.moves.peaks[0].mean.size if self.moves.peaks else 0
+        thinning = _STEPS_PER_INEFFICIENCY * np.interp(dimension, (12, 30), (1, 2))
+        return min(math.ceil(thinning * self.moves.inefficiency), most)
 
     def move(self, walker: Walker, settings: Settings, outbox: Outbox) -> bool:
         """Make one warm-up move and learn from it; return whether the position changed."""
@@ -215,7 +218,9 @@ class Warmup:
             )
         elif settings.learns_particles:
             if sampling and settings.target_sigma is None and weighs_draws(walker):
-                self.particles.weigh_tail(logs, lucky_share(walker, self.window))
+                self.particles.weigh_tail(
+                    logs, lucky_share(walker, self.window), tuning.n_particles
+                )
             # The noise on the way to the posterior is no reason to pay for particles.
             may_rise = np.mean(logs == -np.inf) > 0.5 or not self.climbing
             self.particles.update(walker, settings, anchor, count, bool(may_rise))

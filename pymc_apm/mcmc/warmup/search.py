@@ -73,18 +73,21 @@ class Search:
     ) -> tuple[float, bool]:
         """Return the factor for the next such step, and whether this one was clearly too long."""
         first, *seeds = rng.integers(SEED_LIMIT, size=3).tolist()
-        self.alive += 0.05 * (walker.refresh(first) - self.alive)
-        current, best = walker.state, -math.inf
-        step = step * rng.uniform(0.6, 1.4)
-        # The size of the log estimate hints at how much of a fall in the prior it could make up.
-        floor = current.log_prior - PRIOR_GUARD - abs(current.log_estimate)
-        for sign, seed in zip((1, -1), seeds, strict=True):
-            candidate = walker.visit(current.position + sign * step, seed, current.normals, floor)
-            log_ratio = candidate.log_target - current.log_target
-            if -rng.standard_exponential() < log_ratio:
-                walker.state = candidate
-                return _GROW, False
-            best = max(best, log_ratio)
+        step, best = step * rng.uniform(0.6, 1.4), -math.inf
+        here = walker.state.position
+        trials = list(zip((here + step, here - step), seeds, strict=True))
+        with walker.expecting([(here, first), *trials]):
+            self.alive += 0.05 * (walker.refresh(first) - self.alive)
+            current = walker.state
+            # The size of the log estimate hints at how much of a fall in the prior it could make up.
+            floor = current.log_prior - PRIOR_GUARD - abs(current.log_estimate)
+            for position, seed in trials:
+                candidate = walker.visit(position, seed, current.normals, floor)
+                log_ratio = candidate.log_target - current.log_target
+                if -rng.standard_exponential() < log_ratio:
+                    walker.state = candidate
+                    return _GROW, False
+                best = max(best, log_ratio)
         noise = walker.tuning.sigma_hat
         # Where most estimates are zero, a failure says little about the step.
         return _SHRINK**self.alive, best < -2 - 2 * (noise if noise < math.inf else 0)

@@ -133,6 +133,9 @@ def verify(
         for state in (last, *_saved_states(history, rows[seeds != NO_SEED][:_REPEATS])):
             found = (again if state is last else _repeat(walker, state)).log_estimate
             if not same_estimate(found, state.log_estimate):
+                with core.as_first_released() as differs:
+                    found = _repeat(walker, state).log_estimate if differs else found
+            if not same_estimate(found, state.log_estimate):
                 repeats = False
                 # Carried normals depend on no random stream.
                 rounded = resemblance.is_rounding(found, state.log_estimate)

@@ -35,7 +35,7 @@ def prepared(compiled):
 def filter_for(observed, compiled, **options):
     """Share one compilation, which takes seconds, among the tests."""
     estimator = make_filter(observed, compile=compiled, **options)
-    engine_of(estimator)._compiled = engine_of(prepared(compiled))._compiled
+    engine_of(estimator).compiler.loop = engine_of(prepared(compiled)).compiler.loop
     return estimator
 
 

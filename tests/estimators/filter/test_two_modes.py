@@ -132,7 +132,7 @@ def test_code_from_two_scripts_stays_apart_in_one_worker(monkeypatch):
 
 
 def test_shipped_code_that_fails_its_proof_is_compiled_afresh(monkeypatch):
-    state = engine_of(prepared(True))._compiled.__getstate__()
+    state = engine_of(prepared(True)).compiler.loop.__getstate__()
     monkeypatch.setattr(CompiledLoop, "_compile", lambda loop: "compiled here")
     machine, proof, code = state["_entry"]
     for sent, is_compiled in ((proof, False), (b"another", True)):

@@ -1,0 +1,137 @@
+"""pymc_apm's benchmarks for simulators: natural code, and one chain on many workers."""
+
+import contextlib
+import math
+import sys
+import time
+from concurrent.futures import Future, wait
+from pathlib import Path
+from unittest import mock
+
+import job
+import numba
+import numpy as np
+import pymc as pm
+
+sys.path.insert(0, str(Path(__file__).parents[2]))
+import pymc_apm as apm
+from examples import models, seir
+
+
+@numba.njit
+def week(params, x, rng):
+    """The SEIR model as one would write it for Numba."""
+    out = np.empty_like(x)
+    falling_ill, recovering = 1 - math.exp(-0.5 / 4), 1 - math.exp(-0.5 / 5)
+    for k in range(len(x)):
+        s, e, i, new = x[k, 0], x[k, 1], x[k, 2], 0
+        for _ in range(14):
+            infected = rng.binomial(s, 1 - math.exp(-0.1 * params["r0"] * i / params["people"]))
+            ill, recovered = rng.binomial(e, falling_ill), rng.binomial(i, recovering)
+            s, e, i, new = s - infected, e + infected - ill, i + ill - recovered, new + ill
+        out[k, 0], out[k, 1], out[k, 2], out[k, 3] = s, e, i, new
+    return out
+
+
+def first_week(params, n, rng):
+    x = np.zeros((n, 4), np.int64)
+    x[:, 0], x[:, 1:3] = params["people"] - 40, 20
+    return week(params, x, rng)
+
+
+def log_reports(params, t, x, y):
+    p = 20 / (20.1 + params["reported"] * x[:, 3])
+    return (
+        math.lgamma(20 + y)
+        - math.lgamma(y + 1)
+        - math.lgamma(20)
+        + 20 * np.log(p)
+        + y * np.log1p(-p)
+    )
+
+
+def seir_pass(seed, style):
+    estimator, rng = seir.town_filter(job.REPORTS, compile=True), np.random.default_rng(seed)
+    if style == "by hand":
+        estimator = apm.ParticleFilter(
+            initial=first_week,
+            transition=lambda params, t, x, rng: week(params, x, rng),
+            log_observation=log_reports,
+            observed=job.REPORTS,
+            compile=True,
+        )
+    return {"seconds": job.median_seconds(lambda: estimator(job.SEIR, 200, rng), 100)}
+
+
+def three_parameters(pause):
+    def estimator(params, n, rng):
+        time.sleep(pause)
+        return -2 * ((params["x"] - 1) ** 2).sum() + rng.normal(-50 / n, 10 / n**0.5)
+
+    with pm.Model():
+        pm.Normal("x", shape=3)
+        return apm.APM(estimator=estimator)
+
+
+def one_chain(step, seed, **where):
+    """Return the seconds and the estimator calls of a default run."""
+    options = {
+        "chains": 1,
+        "random_seed": seed,
+        "progressbar": False,
+        "discard_tuned_samples": False,
+    }
+    idata, seconds = job.timed(lambda: apm.sample(step=step, **options, **where))
+    return seconds, sum(
+        int(g["estimator_calls"].sum()) for g in (idata.warmup_sample_stats, idata.sample_stats)
+    )
+
+
+def spread(seed, where):
+    if where == "two cores":
+        model, estimator = models.volatility()
+        step = apm.PM(estimator=estimator, n_particles=2500, model=model)
+        alone, together = (one_chain(step, seed, cores=cores)[0] for cores in (1, 2))
+        return {"gain": alone / together}
+    with contextlib.ExitStack() as stack:
+        options = {"cores": 16}
+        if where == "Dask":
+            from distributed import Client
+
+            client = Client(
+                n_workers=16, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+            )
+            options = {"executor": stack.enter_context(client)}
+        seconds, calls = one_chain(three_parameters(0.02), seed, **options)
+    return {"gain": 0.02 * calls / seconds}  # alone, the chain would sleep through each call
+
+
+class Lockstep:
+    """An executor on which all tasks take one round."""
+
+    def __init__(self):
+        self.waiting, self.rounds = [], 0
+
+    def submit(self, function, *arguments):
+        self.waiting.append((Future(), function, arguments))
+        return self.waiting[-1][0]
+
+    def wait(self, futures, return_when):
+        while not (found := wait(futures, 0.001, return_when)).done:
+            tasks, self.waiting = self.waiting, []
+            self.rounds += bool(tasks)
+            for future, function, arguments in tasks:
+                future.set_result(function(*arguments))
+        return found
+
+
+def rounds(seed, workers):
+    executor = Lockstep()
+    with (
+        mock.patch("pymc_apm.runs.lookahead.wait", executor.wait),
+        mock.patch.multiple(
+            "pymc_apm.runs.executors", _WORTH_SPREADING={False: 0}, _TASK_SECONDS={False: 0}
+        ),
+    ):
+        calls = one_chain(three_parameters(0), seed, executor=executor, cores=int(workers))[1]
+    return {"gain": calls / executor.rounds}

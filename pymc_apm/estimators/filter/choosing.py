@@ -1,0 +1,95 @@
+"""Which loop runs a filter: compiled in one of two dialects, or NumPy's."""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from pymc_apm.estimators.filter.compiled import CompiledLoop, NotCompilable
+from pymc_apm.estimators.filter.outside import Outside
+from pymc_apm.estimators.filter.passing import AsRecord, AsTuple
+from pymc_apm.mcmc.estimator import Array, Values, copy_params
+from pymc_apm.mcmc.likelihood import EstimatorError
+
+_TRIAL_TIMES, _TRIALS = 4, 4
+
+
+class Compiler:
+    """Keeps one filter's compiled loop up to date."""
+
+    def __init__(self, functions: dict[str, Any]) -> None:
+        self._functions = functions
+        self.loop: CompiledLoop | None = None
+        #: The loops of a panel's units, which share those that they can.
+        self.library: list[CompiledLoop] | None = None
+        self._outside: Outside | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_outside": None}
+
+    def update(
+        self,
+        params: Values,
+        observed: Array,
+        arguments: Callable[[], Any],
+        trial: Callable[..., Any],
+    ) -> None:
+        """Compile unless the loop still fits. ``trial(loop, seed, times)`` makes a small pass."""
+        if self._outside is None and self.loop is not None:  # just arrived in a worker
+            self._outside = Outside(self._functions.values())
+        if (
+            self.loop
+            and self._outside
+            and self.loop.fits(params, observed)
+            and self._outside.is_unchanged()
+        ):
+            return
+        self.loop, self._outside = None, Outside(self._functions.values())
+        for loop in self.library or ():
+            if loop.outside.state == self._outside.state and loop.fits(params, observed):
+                self.loop = loop
+                return
+        passing = AsRecord if self.library is None else AsTuple
+        try:
+            self.loop = CompiledLoop(
+                self._functions, params, passing, arguments(), self._first_state(params), False
+            )
+        except NotCompilable:
+            # A mistake in the functions gets a clearer message from NumPy than from Numba.
+            states = trial(None, 0, None).states
+            state = states[0].astype(np.result_type(*states))
+            self.loop = _checked(
+                CompiledLoop(self._functions, params, passing, arguments(), state, True), trial
+            )
+        if self.library is not None:
+            self.library.append(self.loop)
+
+    def _first_state(self, params: Values) -> Array:
+        with (
+            contextlib.suppress(Exception),
+            np.errstate(all="ignore"),
+        ):  # the run itself will say why
+            return np.asarray(
+                self._functions["initial"](copy_params(params), 3, np.random.default_rng(0))
+            )
+        return np.empty(3)
+
+
+def _checked(loop: CompiledLoop, trial: Callable[..., Any]) -> CompiledLoop:
+    """Return a loop in the natural dialect if it repeats NumPy's pass, as it should draw for draw."""
+    for seed in range(_TRIALS):  # some versions of NumPy differ from Numba in rare binomial draws
+        with contextlib.suppress(EstimatorError):
+            ours, theirs = (trial(which, seed, _TRIAL_TIMES) for which in (loop, None))
+            pairs = [
+                (ours.log_estimate, theirs.log_estimate),
+                (np.array(ours.states), np.array(theirs.states)),
+            ]
+            if all(
+                np.shape(a) == np.shape(b) and np.allclose(a, b, 1e-5, 1e-8, True) for a, b in pairs
+            ):
+                return loop
+    raise NotCompilable(
+        "the functions, compiled, do not give what they give in NumPy.\nInstead, use arrays in place "
+        "of lists, and draw only from rng."
+    )

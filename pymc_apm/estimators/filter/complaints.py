@@ -1,0 +1,61 @@
+"""From Numba's page of text to the line at fault and something to write instead."""
+
+import linecache
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from pymc_apm.estimators.filter.outside import is_own_function, plain
+
+_PACKAGE = str(Path(__file__).parents[2])
+_REPLACEMENTS = {
+    r"\.rvs\(|np\.random\.|random\.\w+\(": "draw from rng, as in rng.poisson(mean)",
+    r"rng\.choice": "use np.searchsorted(np.cumsum(p), rng.random(n)), or rng.multinomial",
+    r"multivariate_normal": "use mean + rng.standard_normal(shape) @ root.T, or write the density out",
+    r"\)\.(log)?(p[dm]f|cdf|sf)\(": "pass the parameters to the method, as in stats.norm.logpdf(y, loc, scale)",
+    r"\.(log)?(p[dm]f|cdf|sf|ppf)\(": "write that formula out with NumPy and scipy.special",
+    r"np\.[cr]_\[": "use np.column_stack((a, b)) or np.concatenate((a, b))",
+    r"keepdims": "leave keepdims out, and add the axis with [:, None]",
+    r"\.(max|min|mean|prod|cumsum|any|all|std|var)\((axis|-?\d)": "use the function, as in np.max(x, axis=1)",
+    r"(stack|concatenate|array)\(\[": "pass a tuple, not a list",
+    r"params\[[^\"']|params\.\w+\(|\*\*params": 'read each value by a literal name, as params["beta"]',
+    r"\.i?loc\[|\.values|\.to_numpy": "pass the column through inputs=, or capture it as an array",
+    r"errstate": "leave it out: compiled code gives no floating-point warnings",
+}
+_CERTAIN = list(_REPLACEMENTS)[:4]  # the others match good code too
+_OTHERWISE = "write that step with plain NumPy, or as a loop over the particles"
+
+
+def _suspects(function: Any) -> Iterator[tuple[str, str]]:
+    """Yield the file and number of each line that has a known fault, in helpers too."""
+    queue = [plain(function)]
+    for member in queue:
+        if code := getattr(member, "__code__", None):
+            for number in sorted({line for _, _, line in code.co_lines() if line}):
+                source = linecache.getline(code.co_filename, number)
+                if any(re.search(pattern, source) for pattern in _CERTAIN):
+                    yield code.co_filename, str(number)
+            used = map(member.__globals__.get, code.co_names)
+            queue += [plain(v) for v in used if is_own_function(v) and plain(v) not in queue]
+
+
+def explain(role: str, error: Exception, function: Any = None) -> str:
+    """Return a sentence on why ``role`` does not compile."""
+    text = re.sub(r"\x1b\[[0-9;]*m", "", str(error))
+    lines = [line.strip() for line in text.splitlines()]
+    lines = [line for line in lines if line and not line.startswith(("Failed in", "During"))]
+    count = 2 if lines and lines[0].endswith(":") else 1
+    complaint = " ".join(lines[:count])[:200] or type(error).__name__
+    places = re.findall(r'File "(.+?)", line (\d+)', text) + re.findall(
+        r" at (\S+) \((\d+)\)", text
+    )
+    for name, number in [*places, *_suspects(function)]:
+        path = name if name.startswith("<") else str(Path(name).resolve())
+        if not path.startswith((_PACKAGE, "<string")) and "site-packages" not in path:
+            source = (
+                linecache.getline(name, int(number)) or linecache.getline(path, int(number))
+            ).strip()
+            hints = (hint for pattern, hint in _REPLACEMENTS.items() if re.search(pattern, source))
+            return f"{role}, line {number} of {Path(name).name}:\n    {source}\n{complaint}\nInstead, {next(hints, _OTHERWISE)}."
+    return f"{role}: {complaint}\nInstead, {_OTHERWISE}."

@@ -1,0 +1,247 @@
+"""Several independent series that share their parameters."""
+
+import contextlib
+import copy
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_apm.estimators.filter.engine import FilterEngine
+from pymc_apm.estimators.filter.estimator import ParticleFilter
+from pymc_apm.mcmc.engine import BuiltIn, Replayable, engine_of
+from pymc_apm.mcmc.estimator import Array, Params, Values
+from pymc_apm.mcmc.likelihood import EstimatorError
+from pymc_apm.mcmc.messages import Concerns
+from pymc_apm.mcmc.streams import SEED_LIMIT, Reseeder
+
+_PILOT_FROM = 100  # below this N, a pilot would cost more than it saves
+_PILOT_SHARE = 8
+
+
+class Panel(BuiltIn):
+    """Estimator for independent units, such as towns or plots, that share their parameters.
+
+    Each unit has its own data, length and ``inputs``. Units with the same functions are compiled
+    once. N is the mean number of particles per time step: from N = 100 on, a small pilot pass
+    finds the noisier units, and they get more.
+
+    Parameters
+    ----------
+    units : dict
+        A `ParticleFilter` for each unit's name. One without ``inputs`` sees those of the step.
+
+    Examples
+    --------
+    >>> panel = Panel(
+    ...     {
+    ...         town: ParticleFilter(**functions, observed=cases[town], inputs={"rate": rates[k]})
+    ...         for k, town in enumerate(["north", "south"])
+    ...     }
+    ... )
+    >>> idata = pm.sample(step=APM(estimator=panel))
+    """
+
+    def __init__(self, units: Mapping[Any, ParticleFilter]) -> None:
+        if (
+            not isinstance(units, Mapping)
+            or not units
+            or not all(isinstance(unit, ParticleFilter) for unit in units.values())
+        ):
+            raise TypeError(
+                'Panel takes a dict of ParticleFilters, such as {"north": first, "south": second}.'
+            )
+        self._engine = PanelEngine({name: engine_of(unit) for name, unit in units.items()})
+
+    def __call__(self, params: Values, n: int, rng: np.random.Generator) -> float:
+        """Return the log of an unbiased likelihood estimate."""
+        return self._engine.estimate(params, n, rng)
+
+
+class PanelEngine(Replayable):
+    """The working part of `Panel`. A unit's inputs are among the step's as "unit/name"."""
+
+    name = "Panel"
+    is_chaotic = True
+
+    def __init__(self, units: dict[Any, FilterEngine]) -> None:
+        if len({str(name) for name in units}) < len(units):
+            raise ValueError(f"The names of the units must differ as text, got {list(units)}.")
+        self.concerns = Concerns(kind for unit in units.values() for kind in unit.concerns)
+        library: list[Any] = []
+        self.units = {name: copy.copy(unit) for name, unit in units.items()}
+        for unit in self.units.values():
+            unit.join(self.concerns, library)
+        own = {
+            f"{name}/{key}": value
+            for name, unit in units.items()
+            for key, value in (unit.inputs or {}).items()
+        }
+        self.inputs = own or None
+        self.takes_step_inputs = any(unit.inputs is None for unit in units.values())
+
+    def params_of(self, name: Any, params: Values) -> Params:
+        """Return what one unit sees."""
+        keys = self.units[name].inputs
+        if keys is None:
+            return Params(
+                {key: value for key, value in params.items() if key not in (self.inputs or ())}
+            )
+        return Params(
+            {key: params[full if (full := f"{name}/{key}") in params else key] for key in keys}
+        )
+
+    @contextlib.contextmanager
+    def _in_unit(self, name: Any) -> Iterator[None]:
+        try:
+            yield
+        except EstimatorError as error:
+            raise EstimatorError(f"{error} (in the unit {name!r})") from error.__cause__
+
+    def _passes(
+        self, params: Values, n: int, rng: np.random.Generator
+    ) -> Iterator[tuple[Any, Params, int, Any]]:
+        """Yield each unit's name, params, N and generator.
+
+        Each has a stream of its own, so that extending one for a forecast leaves the others alone.
+        The pilots have theirs too, which keeps the estimate unbiased.
+        """
+        seeds, generator = rng.integers(SEED_LIMIT, size=(2, len(self.units))).tolist(), Reseeder()
+        own = {name: self.params_of(name, params) for name in self.units}
+        shares = np.ones(len(own))
+        if n >= _PILOT_FROM and len(own) > 1:
+            for k, (name, unit) in enumerate(self.units.items()):
+                with self._in_unit(name):
+                    shares[k] = unit.variances(
+                        own[name], n // _PILOT_SHARE, generator(seeds[1][k])
+                    ).mean()
+            shares = np.sqrt(shares + 0.05 * shares.mean() + 1e-9)
+            shares /= np.average(shares, weights=[unit.length for unit in self.units.values()])
+        for name, share, seed in zip(own, shares, seeds[0], strict=True):
+            yield name, own[name], math.ceil(n * share), generator(seed)
+
+    def estimate(self, params: Values, n: int, rng: np.random.Generator) -> float:
+        """Return the sum of the units' log estimates."""
+        self.hear(params)
+        total = 0.0
+        for name, *call in self._passes(params, n, rng):
+            with self._in_unit(name):
+                total += self.units[name].run(*call).log_estimate
+            if total == -math.inf:
+                break
+        return total
+
+    def prepare(self, params: Values) -> None:
+        for name, unit in self.units.items():
+            unit.prepare(self.params_of(name, params))
+
+    def _times(self) -> tuple[Any, list[Array]]:
+        """Return the times of all units together, and the places of each unit's among them."""
+        indexes = [unit.times for unit in self.units.values()]
+        if all(index.is_unique and index.dtype == indexes[0].dtype for index in indexes):
+            longest = max(indexes, key=len)
+            union = (
+                longest
+                if all(index.isin(longest).all() for index in indexes)
+                else longest.append(indexes).unique().sort_values()
+            )
+            return union, [union.get_indexer(index) for index in indexes]
+        return pd.RangeIndex(max(map(len, indexes))), [np.arange(len(index)) for index in indexes]
+
+    def _joined(self, parts: list[Array]) -> Array:
+        """Stack arrays of (draw, time, ...) as (draw, unit, time, ...), with NaN at absent times."""
+        if len({part.shape[2:] for part in parts}) > 1:
+            raise ValueError(
+                "The units' states, and their observations, must have one shape to be put together."
+            )
+        times, places = self._times()
+        is_full = all(place.size == len(times) for place in places)
+        shape = (len(parts[0]), len(parts), len(times), *parts[0].shape[2:])
+        whole = np.empty(shape, np.result_type(*parts)) if is_full else np.full(shape, np.nan)
+        for k, (part, place) in enumerate(zip(parts, places, strict=True)):
+            whole[:, k, place] = part
+        return whole
+
+    def _split(self, latent: Array) -> Iterator[tuple[Any, FilterEngine, Array]]:
+        for k, ((name, unit), place) in enumerate(
+            zip(self.units.items(), self._times()[1], strict=True)
+        ):
+            yield name, unit, latent[:, k, place]
+
+    def draw_latent(
+        self,
+        params: Values,
+        n: int,
+        rng: np.random.Generator,
+        count: int,
+        choice: np.random.Generator,
+    ) -> tuple[float, Array]:
+        found = [
+            self.units[name].draw_latent(*call, count, choice)
+            for name, *call in self._passes(params, n, rng)
+        ]
+        total, paths = sum(estimate for estimate, _ in found), [path for _, path in found]
+        return total, self._joined(paths) if total > -math.inf else np.empty(0)
+
+    def _coords(self, first: dict[str, Any]) -> dict[str, Any]:
+        return {"unit": list(self.units)} | first | {"time": self._times()[0]}
+
+    def latent_coords(self) -> dict[str, Any]:
+        return self._coords(next(iter(self.units.values())).latent_coords())
+
+    def observations(self) -> tuple[Array, dict[str, Any]]:
+        found = [unit.observations() for unit in self.units.values()]
+        return self._joined([data[None] for data, _ in found])[0], self._coords(found[0][1])
+
+    def predict(self, params: Values, latent: Array, rng: np.random.Generator) -> Array:
+        draws = []
+        for name, unit, paths in self._split(latent):
+            # Padding has turned whole numbers into floats.
+            paths = paths.astype(unit.state_type or paths.dtype)
+            draws.append(unit.predict(self.params_of(name, params), paths, rng))
+        return self._joined(draws)
+
+    def pointwise(self, params: Values, n: int, rng: np.random.Generator) -> Array:
+        return np.array(
+            [
+                self.units[name].run(*call).log_estimate
+                for name, *call in self._passes(params, n, rng)
+            ]
+        )
+
+    def pointwise_coords(self) -> tuple[str, dict[str, Any]]:
+        return "units", {"unit": list(self.units)}
+
+    def undefined(self, latent: Array) -> str:
+        found = ((name, unit.undefined(paths)) for name, unit, paths in self._split(latent))
+        return next((f"{text} in the unit {name!r}" for name, text in found if text), "")
+
+    def noise_by_time(self, params: Values, n: int) -> dict[str, float]:
+        return {
+            f"{time} in {name!r}": noise
+            for name, unit in self.units.items()
+            for time, noise in unit.noise_by_time(self.params_of(name, params), n).items()
+        }
+
+    def explain_zero(self, params: Values, n: int) -> str:
+        found = (
+            (name, unit.explain_zero(self.params_of(name, params), n))
+            for name, unit in self.units.items()
+        )
+        return next((f"In the unit {name!r}: {text}" for name, text in found if text), "")
+
+    def responses(self) -> list[Array]:
+        own = [data for unit in self.units.values() for data in unit.responses()]
+        return [*own, np.concatenate([data.ravel() for data in own])]
+
+    def contents(self) -> dict[str, Any]:
+        return {
+            f"{name}/{key}": value
+            for name, unit in self.units.items()
+            for key, value in unit.contents().items()
+        }
+
+    def has_steady_stream(self) -> bool:
+        return all(unit.has_steady_stream() for unit in self.units.values())

@@ -1,0 +1,66 @@
+"""Guessing which estimates a chain will ask for. A wrong guess costs work, and changes no draw."""
+
+import itertools
+from collections.abc import Callable, Iterator
+
+from pymc_apm.mcmc.estimator import Array
+from pymc_apm.mcmc.proposal import BLOCK, Move, Proposal
+from pymc_apm.mcmc.walker import Walker
+
+# The chances that an undecided move leaves the state as guessed, and that an accepted draw from
+# the fit is accepted whatever came before it.
+_WALK_STAYS, _FIT_STAYS, _FORGETS = 0.8, 0.45, 0.8
+
+
+class Forecast:
+    """Plays a walker's coming transitions through, taking those not yet decided as rejections."""
+
+    def __init__(self) -> None:
+        self._proposal: Proposal | None = None
+        self._blocks: dict[int, list[Move]] = {}
+        self._log_fits: dict[bytes, float] = {}
+
+    def _moves(self, walker: Walker) -> Iterator[Move]:
+        yield from walker.coming_moves()
+        for number in itertools.count(walker.stream.used + 1):
+            if number not in self._blocks:
+                self._blocks = {
+                    k: moves for k, moves in self._blocks.items() if k > walker.stream.used
+                }
+                self._blocks[number] = walker.tuning.proposal.draw_moves(
+                    walker.stream.generator(number)
+                )
+            yield from self._blocks[number]
+
+    def __call__(
+        self, walker: Walker, depth: int, look_up: Callable[[Array, int], float | None]
+    ) -> Iterator[tuple[float, Array, int]]:
+        """Yield the urgency, position and seed of the estimates that ``look_up`` does not know.
+
+        ``look_up`` gives the log target. The urgency falls with the distance, and with the doubt.
+        """
+        proposal, state = walker.tuning.proposal, walker.state
+        if not walker.coming_moves():
+            return
+        if proposal is not self._proposal or len(self._log_fits) > 64 * BLOCK:
+            self._proposal, self._blocks, self._log_fits = proposal, {}, {}
+        position, level, log_fit, chance = state.position, state.log_target, state.log_fit, 1.0
+        for k, (vector, new_fit, log_uniform, seed) in zip(
+            range(depth), self._moves(walker), strict=False
+        ):
+            proposed = position + vector if new_fit is None else vector
+            new_level = look_up(proposed, seed)
+            if new_level is None:
+                yield (chance if new_fit is None else 1.0) * (1 - k / depth), proposed, seed
+                chance *= _WALK_STAYS if new_fit is None else _FIT_STAYS
+                continue
+            log_ratio = new_level - level
+            if new_fit is not None:
+                if log_fit is None:
+                    if (key := position.tobytes()) not in self._log_fits:
+                        self._log_fits[key] = proposal.log_fit(position)
+                    log_fit = self._log_fits[key]
+                log_ratio += log_fit - new_fit
+            if log_uniform < log_ratio:
+                position, level, log_fit = proposed, new_level, new_fit
+                chance = chance if new_fit is None else max(chance, _FORGETS)

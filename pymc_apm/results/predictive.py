@@ -1,0 +1,82 @@
+"""Draws of new data, for checking a model and for forecasts."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_apm.diagnostics import groups
+from pymc_apm.mcmc.engine import Replayable, engine_of
+from pymc_apm.mcmc.estimator import Array, Values, copy_params
+from pymc_apm.results.labels import labelled
+from pymc_apm.results.latent import pick_latent
+from pymc_apm.results.replay import Replay
+from pymc_apm.step.borrowed import add_group
+from pymc_apm.step.core import core_of
+from pymc_apm.workers.pool import Workers
+
+
+def sample_predictive(
+    idata: Any,
+    step: Any,
+    random_seed: Any = None,
+    *,
+    cores: int | None = None,
+    executor: Any = None,
+) -> Any:
+    """Draw new data from each posterior draw and its latent values.
+
+    Where an observation is missing, the draw is a prediction of it. So rows of NaN at the end of a
+    series are forecasts, and they can be added after the fit.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        The result of the run. Its groups ``posterior_predictive`` and ``observed_data`` gain the
+        variable ``"y"`` (``"y_estimator"`` if the model has a ``y``).
+    step : APM or PM
+        The step of that run, or one built the same way. It holds `RandomEffects`, or a
+        `ParticleFilter` or `Panel` with ``simulate_observation``.
+    random_seed : int or numpy.random.Generator, optional
+        The seed.
+    cores : int, optional
+        How many processes share the work, or tasks on ``executor``. The result is the same.
+    executor : concurrent.futures.Executor or distributed.Client, optional
+        Where to compute, in place of local processes.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        The same ``idata``.
+    """
+    core = core_of(step)
+    if core and core.derived:
+        raise TypeError("With marginalize, use pm.sample_posterior_predictive, as after NUTS.")
+    replay = Replay(idata, step, Replayable, "a ParticleFilter, Panel or RandomEffects")
+    with Workers(cores, executor) as workers:
+        values = replay.repeat_all(workers, _predict, random_seed)
+    data, coords = replay.engine.observations()
+    name = "y_estimator" if "y" in core.model.named_vars else "y"
+    found = {
+        "posterior_predictive": replay.labelled(values, coords),
+        "observed_data": labelled(data, coords),
+    }
+    for group, array in found.items():
+        earlier = groups.group(idata, group) or xr.Dataset()
+        earlier = earlier.drop_vars(name, errors="ignore")
+        earlier = earlier.drop_vars(
+            [k for k in earlier.dims if not any(k in v.dims for v in earlier.values())],
+            errors="ignore",
+        )
+        add_group(idata, group, earlier.assign({name: array}))
+    return idata
+
+
+def _predict(
+    estimator: Any, params: Values, n: int, seed: int, count: int, choice: int
+) -> tuple[float, Array]:
+    rng = np.random.default_rng(choice)
+    estimate, latent = pick_latent(estimator, copy_params(params), n, seed, count, rng)
+    return estimate, engine_of(estimator).predict(
+        params, latent, rng
+    ) if estimate > -np.inf else latent

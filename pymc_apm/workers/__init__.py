@@ -1,0 +1,1 @@
+"""Computing elsewhere: in local processes, or on the user's executor."""
