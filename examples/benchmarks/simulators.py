@@ -19,14 +19,14 @@ from examples import models, seir
 
 
 @numba.njit
-def week(params, x, rng):
+def week(contact, x, rng):
     """The SEIR model as one would write it for Numba."""
     out = np.empty_like(x)
     falling_ill, recovering = 1 - math.exp(-0.5 / 4), 1 - math.exp(-0.5 / 5)
     for k in range(len(x)):
         s, e, i, new = x[k, 0], x[k, 1], x[k, 2], 0
         for _ in range(14):
-            infected = rng.binomial(s, 1 - math.exp(-0.1 * params["r0"] * i / params["people"]))
+            infected = rng.binomial(s, 1 - math.exp(-contact * i))
             ill, recovered = rng.binomial(e, falling_ill), rng.binomial(i, recovering)
             s, e, i, new = s - infected, e + infected - ill, i + ill - recovered, new + ill
         out[k, 0], out[k, 1], out[k, 2], out[k, 3] = s, e, i, new
@@ -35,8 +35,9 @@ def week(params, x, rng):
 
 def first_week(params, n, rng):
     x = np.zeros((n, 4), np.int64)
-    x[:, 0], x[:, 1:3] = params["people"] - 40, 20
-    return week(params, x, rng)
+    x[:, 0] = params["people"] - 40
+    x[:, 1:3] = 20
+    return week(0.1 * params["r0"] / params["people"], x, rng)
 
 
 def log_reports(params, t, x, y):
@@ -55,7 +56,9 @@ def seir_pass(seed, style):
     if style == "by hand":
         estimator = apm.ParticleFilter(
             initial=first_week,
-            transition=lambda params, t, x, rng: week(params, x, rng),
+            transition=lambda params, t, x, rng: week(
+                0.1 * params["r0"] / params["people"], x, rng
+            ),
             log_observation=log_reports,
             observed=job.REPORTS,
             compile=True,

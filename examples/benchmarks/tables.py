@@ -136,36 +136,101 @@ def target_rows(median):
         return rate("ours", "ordinary", name)
 
     ratios = [
-        ("Counts ESS/s, against PyMC's default", 200, derived("counts") / rate("ours", "pymc_default")),
-        *((f"{LABELS.get(name, name.capitalize())} ESS/s, against nutpie", least, derived(name) / rate("nutpie", "ordinary", name))
-          for name, least in (("cbpp", None), ("epilepsy", 3), ("grouse", 3), ("aggression", 3), ("sids", None), ("1000", 10), ("10000", 10))),
-        *((f"{name.capitalize()} ESS/s, against {peer}", least, derived(name) / rate(peer, name))
-          for name, peer, least in (("respiratory", "nutpie", 2), ("volatility", "nutpie", 25), ("volatility", "pypomp", 60))),
-        ("`RandomEffects` ESS/s with warm-up, against nutpie", 3,
-         best("overall", "ours", "respiratory", "stratified") / best("overall", "nutpie", "respiratory")),
-        ("`RandomEffects` ESS/s, against nutpie", 3,
-         rate("ours", "respiratory", "stratified") / rate("nutpie", "respiratory")),
-        *((f"Default respiratory run, {caches} caches, against nutpie", 1,
-           seconds("nutpie", "default_run", caches) / seconds("ours", "default_run", caches))
-          for caches in ("warm", "cold")),
-        *((f"`ParticleFilter` ESS/s on volatility, against {peer}", least,
-           rate("ours", "volatility") / rate(peer, "volatility"))
-          for peer, least in (("pypomp", 10), ("nutpie", 3))),
-        *((f"One filter pass, against {peer}", least,
-           seconds(peer, "filter_pass") / seconds("ours", "filter_pass"))
-          for peer, least in (("pypomp", 3), ("particles", 40))),
-        ("One SEIR pass, against pypomp", 5, seconds("pypomp", "seir_pass") / seconds("ours", "seir_pass", "natural")),
-        ("One SEIR pass, natural code against hand-written", 0.77, seconds("ours", "seir_pass", "by hand") / seconds("ours", "seir_pass", "natural")),
-        ("Respiratory ESS/s, against Algorithm 1, both with the paper's estimator", 5,
-         rate("ours", "respiratory", "paper") / rate("ours", "algorithm_1")),
-        ("Synthetic ESS/s, correlated against uncorrelated", 15,
-         rate("ours", "long_synthetic", "correlated")
-         / rate("ours", "long_synthetic", "uncorrelated")),
-        *((f"Cost per transition{label}, against `pm.Metropolis`", 4,
-           seconds("ours", "transition", "metropolis") / seconds("ours", "transition", kind))
-          for kind, label in (("default", ""), ("single", " at `steps_per_draw=1`"))),
+        (
+            "Counts ESS/s, against PyMC's default",
+            200,
+            derived("counts") / rate("ours", "pymc_default"),
+        ),
+        *(
+            (
+                f"{LABELS.get(name, name.capitalize())} ESS/s, against nutpie",
+                least,
+                derived(name) / rate("nutpie", "ordinary", name),
+            )
+            for name, least in (
+                ("cbpp", None),
+                ("epilepsy", 3),
+                ("grouse", 3),
+                ("aggression", 3),
+                ("sids", None),
+                ("1000", 10),
+                ("10000", 10),
+            )
+        ),
+        *(
+            (f"{name.capitalize()} ESS/s, against {peer}", least, derived(name) / rate(peer, name))
+            for name, peer, least in (
+                ("respiratory", "nutpie", 2),
+                ("volatility", "nutpie", 25),
+                ("volatility", "pypomp", 60),
+            )
+        ),
+        (
+            "`RandomEffects` ESS/s with warm-up, against nutpie",
+            3,
+            best("overall", "ours", "respiratory", "stratified")
+            / best("overall", "nutpie", "respiratory"),
+        ),
+        (
+            "`RandomEffects` ESS/s, against nutpie",
+            3,
+            rate("ours", "respiratory", "stratified") / rate("nutpie", "respiratory"),
+        ),
+        *(
+            (
+                f"Default respiratory run, {caches} caches, against nutpie",
+                1,
+                seconds("nutpie", "default_run", caches) / seconds("ours", "default_run", caches),
+            )
+            for caches in ("warm", "cold")
+        ),
+        *(
+            (
+                f"`ParticleFilter` ESS/s on volatility, against {peer}",
+                least,
+                rate("ours", "volatility") / rate(peer, "volatility"),
+            )
+            for peer, least in (("pypomp", 10), ("nutpie", 3))
+        ),
+        *(
+            (
+                f"One filter pass, against {peer}",
+                least,
+                seconds(peer, "filter_pass") / seconds("ours", "filter_pass"),
+            )
+            for peer, least in (("pypomp", 3), ("particles", 40))
+        ),
+        (
+            "One SEIR pass, against pypomp",
+            5,
+            seconds("pypomp", "seir_pass") / seconds("ours", "seir_pass", "natural"),
+        ),
+        (
+            "One SEIR pass, natural code against hand-written",
+            0.77,
+            seconds("ours", "seir_pass", "by hand") / seconds("ours", "seir_pass", "natural"),
+        ),
+        (
+            "Respiratory ESS/s, against Algorithm 1, both with the paper's estimator",
+            5,
+            rate("ours", "respiratory", "paper") / rate("ours", "algorithm_1"),
+        ),
+        (
+            "Synthetic ESS/s, correlated against uncorrelated",
+            15,
+            rate("ours", "long_synthetic", "correlated")
+            / rate("ours", "long_synthetic", "uncorrelated"),
+        ),
+        *(
+            (
+                f"Cost per transition{label}, against `pm.Metropolis`",
+                4,
+                seconds("ours", "transition", "metropolis") / seconds("ours", "transition", kind),
+            )
+            for kind, label in (("default", ""), ("single", " at `steps_per_draw=1`"))
+        ),
         *((label, least, median(key, "gain")) for key, (label, least) in GAINS.items()),
-    ]  # fmt: skip
+    ]
     return [
         [label, f"{number(ratio)}×", f"{least}×" + " **missed**" * (ratio < least) if least else ""]
         for label, least, ratio in ratios
@@ -210,9 +275,9 @@ def write(results, versions):
         "largest z",
     ]
     repeats = min(map(len, results.values()))
+    summary = f"Medians of {repeats} repeats" if repeats > 1 else "One repeat"
     parts = [
-        f"{f'Medians of {repeats} repeats' if repeats > 1 else 'One repeat'} on one core: {processor()}, "
-        f"Python {platform.python_version()}, {tools}.",
+        f"{summary} on one core: {processor()}, Python {platform.python_version()}, {tools}.",
         table(["comparison", "pymc_apm is faster by", "aim"], target_rows(median)),
         table(headings, samplers, text_columns=2),
         table(["work", "time"], timings),

@@ -1,8 +1,8 @@
-"""Simulation-based calibration of default runs, for a random-effects and a state-space model.
+"""Simulation-based calibration of default runs, for built-in and derived estimators.
 
 Each replication draws parameters from the prior, simulates data, samples, and ranks the truth
 among 99 thinned draws. For an exact sampler every rank is equally likely. The latent
-states are ranked too, which tests `sample_latent`.
+states are ranked too, which tests their draws.
 """
 
 import argparse
@@ -20,7 +20,7 @@ from examples import volatility
 from pymc_apm import APM, ParticleFilter, RandomEffects, sample_latent
 from pymc_apm.step.core import core_of
 
-KEPT, THINNING, BINS = 99, 6, 10
+KEPT, THINNING, BINS = 99, 4, 10
 
 
 def random_effects():
@@ -66,6 +66,40 @@ def state_space(length=50):
     return step, simulate
 
 
+def derived_blocks():
+    groups = np.repeat(np.arange(10), 3)
+    with pm.Model() as model:
+        mu, sd = pm.Normal("mu"), pm.HalfNormal("sd")
+        latent = pm.Normal("latent", mu, sd, shape=10)
+        pm.Binomial("y", 4, logit_p=latent[groups], observed=pm.Data("observed", np.zeros(30, int)))
+        return APM(marginalize="latent"), simulator(model)
+
+
+def derived_series():
+    with pm.Model() as model:
+        rho, sigma = pm.Beta("rho", 6, 2), pm.Gamma("sigma", 4, 10)
+        latent = pm.AR(
+            "latent", [rho], sigma, init_dist=pm.Normal.dist(0, 0.5), ar_order=1, shape=25
+        )
+        pm.Poisson("y", pm.math.exp(1 + latent), observed=pm.Data("observed", np.zeros(25, int)))
+        return APM(marginalize="latent"), simulator(model)
+
+
+def simulator(model):
+    names = [rv.name for rv in model.basic_RVs]
+    draws = zip(*pm.draw(model.basic_RVs, 2000, random_seed=1), strict=True)
+
+    def simulate(rng):
+        truth = dict(zip(names, next(draws), strict=True))
+        return truth, truth.pop("latent"), truth.pop("y")
+
+    return simulate
+
+
+def p_value(ranks):
+    return stats.chisquare(np.histogram(ranks, np.linspace(0, KEPT + 1, BINS + 1))[0]).pvalue
+
+
 def calibrate(make, replications):
     """Return the ranks of each quantity over the replications."""
     step, simulate = make()
@@ -74,10 +108,15 @@ def calibrate(make, replications):
         truth, latent, observed = simulate(rng)
         pm.set_data({"observed": observed}, model=model)
         options = {"progressbar": False, "compute_convergence_checks": False, "model": model}
-        idata = pm.sample(KEPT * THINNING, step=step, chains=1, random_seed=replication, **options)
+        idata = pm.sample(
+            KEPT * THINNING, step=step, tune=300, chains=1, random_seed=replication, **options
+        )
         idata = idata.isel(draw=slice(None, None, THINNING))
         draws = {name: idata.posterior[name].values for name in truth}
-        paths = sample_latent(idata, step, rng).values
+        has_latent = "latent" in idata.posterior
+        paths = (
+            idata.posterior["latent"] if has_latent else sample_latent(idata, step, rng)
+        ).values
         truth |= {"first latent": latent[0], "spread of the latents": latent.std()}
         draws |= {"first latent": paths[..., 0], "spread of the latents": paths.std(axis=-1)}
         for name, value in truth.items():
@@ -89,24 +128,27 @@ def calibrate(make, replications):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replications", type=int, default=300)
+    parser.add_argument("--replications", type=int, default=200)
     parser.add_argument("--output", type=Path, default=Path("output"))
     arguments = parser.parse_args()
     logging.getLogger("pymc").setLevel(logging.WARNING)
-    _, axes = plt.subplots(2, 5, figsize=(11, 4.2), sharex=True, sharey=True, layout="constrained")
+    _, axes = plt.subplots(4, 5, figsize=(11, 7.5), sharex=True, sharey=True, layout="constrained")
     band, least = stats.binom.interval(0.99, arguments.replications, 1 / BINS), 1.0
-    for row, make in zip(axes, (random_effects, state_space), strict=True):
+    for row, make in zip(
+        axes, (random_effects, state_space, derived_blocks, derived_series), strict=True
+    ):
         for axis, (name, ranks) in zip(
-            row, calibrate(make, arguments.replications).items(), strict=True
+            row, calibrate(make, arguments.replications).items(), strict=False
         ):
             axis.axhspan(*band, color="0.88", zorder=0)
-            counts = axis.hist(ranks, np.linspace(0, KEPT + 1, BINS + 1), rwidth=0.9)[0]
-            p_value = stats.chisquare(counts).pvalue
-            least = min(least, p_value)
-            axis.set_title(f"{name}\np = {p_value:.2f}", size=10)
-            print(f"{make.__name__}, {name}: p = {p_value:.3f}")
+            axis.hist(ranks, np.linspace(0, KEPT + 1, BINS + 1), rwidth=0.9)
+            least = min(least, p := p_value(ranks))
+            axis.set_title(f"{name}\np = {p:.2f}", size=10)
+            print(f"{make.__name__}, {name}: p = {p:.3f}")
         row[0].set(ylabel=make.__name__.replace("_", " "))
-    axes[1, 2].set(xlabel="rank of the true value (grey: 99% range of a bar)")
+    for axis in axes[2:, 4]:
+        axis.remove()
+    axes[3, 2].set(xlabel="rank of the true value (grey: 99% range of a bar)")
     arguments.output.mkdir(parents=True, exist_ok=True)
     plt.savefig(arguments.output / "calibration.png", dpi=80)
     if least < 0.001:

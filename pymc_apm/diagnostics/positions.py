@@ -23,7 +23,7 @@ def checked_core(step: Any) -> Core:
 
 
 def positions_of(idata: Any, core: Any) -> Array:
-    """Return a result's draws of a step's parameters on the sampler's scale: (chain, draw, place)."""
+    """Return the draws of a step's parameters on the sampler's scale: (chain, draw, place)."""
     draws, expected = groups.posterior(idata), core.default_values()
     names, position_at = core.target.position_function()
     values = variables_in(draws, names, expected)

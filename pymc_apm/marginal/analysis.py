@@ -41,7 +41,9 @@ class Analysis:
                     if ids.size == start.size
                     else _renumbered(kinds[kind], ids, start.size)
                 )
-                part = integrator(terms, start[ids], density.input_count, self.variable_of(ids[0]))
+                part: Any = integrator(
+                    terms, start[ids], density.input_count, self.variable_of(ids[0])
+                )
                 self.blocks[ids] = part.blocks + sum(done.block_count for _, done in self.parts)
                 self.parts.append((ids, part))
         #: The sum of the terms in no block, such as rows of a response without latent values.

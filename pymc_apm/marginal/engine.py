@@ -202,9 +202,9 @@ class MarginalEngine(Engine):
             )
             if not abs(ours - stable(*known.values())) < slack:
                 raise EstimatorError(
-                    f"The model's log density is {theirs:.8g}, but the terms derived from it add up "
-                    f"to {ours:.8g}. This is a fault in pymc_apm, and the posterior would be wrong. "
-                    "Please report the model, and sample it with NUTS."
+                    f"The model's log density is {theirs:.8g}, but the terms derived from it add "
+                    f"up to {ours:.8g}. This is a fault in pymc_apm, and the posterior would be "
+                    "wrong. Please report the model, and sample it with NUTS."
                 )
 
     def inspect(self, point: Any, params: Values, coordinates: Array, outbox: Outbox) -> None:

@@ -34,7 +34,7 @@ def blocks_of(reads: sparse.csr_array) -> Array:
 
 
 def fill_reducing(ties: sparse.csr_array) -> Array:
-    """Return the latent values in SuperLU's minimum-degree order, with hubs set aside to the end."""
+    """Return the latent values in SuperLU's minimum-degree order, with hubs at the end."""
     degrees = np.diff(ties.indptr)
     is_hub = degrees > max(16, 10 * np.sqrt(degrees.size))
     rest = np.flatnonzero(~is_hub)

@@ -117,6 +117,7 @@ class Density:
             for v, plain in stand_ins.items()
             if plain is not v
         }
+        self.prior_terms: list[Any]
         self.coefficients, *self.prior_terms = (
             clone_replace(outputs, back, rebuild_strict=False) if back else outputs
         )

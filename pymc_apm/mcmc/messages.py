@@ -71,13 +71,14 @@ TEXTS = {
     "few_times": (
         "A few observations decide N, which has risen to {n}: {times} cause {share:.0%} of the "
         "noise, so the run will be slow. Look for outliers there (check_filter shows them), and "
-        "give log_observation heavier tails or the filter a guided proposal=. If PyMC can express "
-        "the model, write it there and use APM(marginalize=[...]), which needs only a few particles."
+        "give log_observation heavier tails or the filter a guided proposal=. If PyMC can "
+        "express the model, write it there and use APM(marginalize=[...]), which needs only a "
+        "few particles."
     ),
     "noisy_tail": (
         "A tail of the posterior may be missing: towards {tails}, the estimator is too noisy for "
-        "any N allowed, so the chain seldom goes there. Raise max_particles (with PM, n_particles), "
-        "improve the estimator's proposal, or rule that region out in the prior. "
+        "any N allowed, so the chain seldom goes there. Raise max_particles (with PM, "
+        "n_particles), improve the estimator's proposal, or rule that region out in the prior. "
         "plot_posterior_noise shows it."
     ),
     "other_mode": (

@@ -32,4 +32,6 @@ class ParticleRule:
 
     def particles(self, n: int, position: Array) -> int:
         """Return N at ``position``, given that at the centre."""
-        return max(n, min(round(n * math.exp(min(self.log_factors(position), 30))), self.most))
+        return max(
+            n, min(round(n * math.exp(min(float(self.log_factors(position)), 30))), self.most)
+        )

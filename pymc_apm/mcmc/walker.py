@@ -209,7 +209,7 @@ class Walker:
 
     @contextlib.contextmanager
     def forgiving(self, is_on: bool) -> Iterator[None]:
-        """Count an estimator's failure as an estimate of zero, where the chain itself need not go."""
+        """Count an estimator's failure as an estimate of zero, where the chain need not go."""
         before, self.likelihood.forgives = self.likelihood.forgives, is_on
         try:
             with np.errstate(all="ignore") if is_on else contextlib.nullcontext():

@@ -86,8 +86,9 @@ def log_evidence(
     core = checked_core(step).owning_all()
     if reasons := unnormalised(core.model):
         raise ValueError(
-            f"The evidence needs priors that integrate to one, and these do not: {', '.join(reasons)}. "
-            "Give them proper priors, or compare the models by add_log_likelihood and az.loo."
+            "The evidence needs priors that integrate to one, and these do not: "
+            f"{', '.join(reasons)}. Give them proper priors, or compare the models by "
+            "add_log_likelihood and az.loo."
         )
     if len(groups.step_statistics(idata)) > 1:
         raise ValueError(
@@ -113,9 +114,9 @@ def log_evidence(
     evidence = _summarise(logs)
     if evidence.pareto_k > _HEAVY:
         log.warning(
-            "The evidence is unreliable: its weights have a Pareto shape of %.2f, above %.1f, so the "
-            "estimate and its standard error are probably too low. Check that the run converged and "
-            "belongs to this step, and sample longer or with a lower target_sigma.",
+            "The evidence is unreliable: its weights have a Pareto shape of %.2f, above %.1f, so "
+            "the estimate and its standard error are probably too low. Check that the run "
+            "converged and belongs to this step, and sample longer or with a lower target_sigma.",
             *(evidence.pareto_k, _HEAVY),
         )
     return evidence

@@ -35,7 +35,7 @@ def add_log_likelihood(
     With a `Panel` there is one per unit. With a `ParticleFilter` there is one per observed time:
     the density of that observation given those before it. ``az.loo`` then scores one-step-ahead
     predictions with parameters learnt from the whole series, which is neither leaving one
-    observation out nor a true forecast. Both come from new passes with an error of about 0.1 at most.
+    observation out nor a true forecast. Both come from new passes, with errors up to 0.1.
 
     Parameters
     ----------
@@ -79,7 +79,7 @@ def _of_blocks(idata: Any, core: Any) -> xr.DataArray:
     if not any(_repeats(core, positions, stats) for stats in groups.step_statistics(idata)):
         raise ValueError(NOT_REPEATED)
 
-    def by_block(position: Array, n: int, key: int) -> Array:
+    def by_block(position: Array, n: int, key: Any) -> Array:
         return analysis.integrate(target.evaluate(position)[1]["coefficients"], n, key)[0][kept]
 
     keys, n = np.random.default_rng(0).integers(2**63, size=positions.shape[:2]), 8
@@ -171,7 +171,8 @@ def _enough_particles(replay: Replay, some: list[Params], workers: Workers) -> i
     if error > 2 * _FILTER_ERROR:
         log.warning(
             "Even with N=%d, some log-likelihoods have a Monte Carlo error of %.2f, which makes "
-            "az.loo too pessimistic there. check_filter shows the times; log_evidence is not affected.",
+            "az.loo too pessimistic there. check_filter shows the times; log_evidence is not "
+            "affected.",
             n,
             error,
         )

@@ -86,7 +86,7 @@ class Replay:
     def repeat(
         self, chain: int, draw: int, run: Callable[..., tuple[float, Any]], *extra: Any
     ) -> Any:
-        """Return what ``run(estimator, params, n, seed, *extra)`` gives beside a stored estimate."""
+        """Return what ``run(estimator, params, n, seed, *extra)`` gives beside its estimate."""
         for way in (contextlib.nullcontext(True), self._core.as_first_released()):
             with way as is_worth_trying:
                 for params in self._guesses(chain, draw) if is_worth_trying else ():

@@ -79,7 +79,7 @@ class Lookahead:
 
     def _send(self, calls: dict[Key, tuple[Values, int, int]]) -> None:
         self._running[
-            self._workers.submit(self._parcel, attempt, list(calls.values()), attempts=1)
+            self._workers.submit(self._parcel, attempt, list(calls.values()), is_short=True)
         ] = list(calls)
 
     def _send_guesses(self, needed: Key) -> None:

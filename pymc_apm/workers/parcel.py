@@ -1,4 +1,4 @@
-"""Sending a step or an estimator to workers once, and noticing when one would run another likelihood.
+"""Sending things to workers once, and noticing when one would run another likelihood.
 
 A function from an importable module travels by name. A long-lived worker may hold an older
 module of that name, or one without the values that the caller has set since importing it.

@@ -23,6 +23,7 @@ from threadpoolctl import threadpool_limits
 
 from pymc_apm.mcmc.checks import whole_number
 from pymc_apm.mcmc.messages import TEXTS, log
+from pymc_apm.workers.dask_lines import Lines
 from pymc_apm.workers.parcel import Parcel, pack, receive, unpack
 
 #: How often a task is started before a lost worker is blamed on it.
@@ -55,18 +56,20 @@ def _become_worker(*parcels: Parcel) -> None:
 
 
 class Workers:
-    """``cores`` local processes, started when first needed, or an executor, which is left running."""
+    """``cores`` local processes, started when needed, or an executor, which is left running."""
 
     def __init__(self, cores: int | None, executor: Any) -> None:
         self._cores = None if cores is None else whole_number("cores", cores)
         self._client = executor if hasattr(executor, "get_executor") else None
         if self._client is not None:
             executor = self._client.get_executor(pure=False)
+            self._lines = Lines(self._client, executor)
         elif executor is not None and (
             not hasattr(executor, "submit") or isinstance(executor, type)
         ):
             raise TypeError(
-                f"executor must be a concurrent.futures executor or a Dask Client, got {executor!r}."
+                "executor must be a concurrent.futures executor or a Dask Client, got "
+                f"{executor!r}."
             )
         self.is_local = executor is None
         self._executor = executor
@@ -84,12 +87,13 @@ class Workers:
             self._is_closed, pool = True, self._executor
         if self.is_local and pool is not None:
             pool.shutdown(wait=False, cancel_futures=True)
+        if self._client is not None:
+            self._lines.close()
 
     def count(self, default: int) -> int:
         """Return how many tasks to keep under way. A Dask cluster may grow and shrink."""
-        if self._cores is None and self._client is not None:
-            return sum(self._client.nthreads().values()) or default
-        return self._cores or default
+        threads = self._lines.count() if self._client is not None else 0
+        return self._cores or threads or default
 
     def share(self, subject: Any, estimator: Any) -> Parcel:
         """Return ``subject``, which is or holds ``estimator``, ready for `submit`."""
@@ -104,13 +108,16 @@ class Workers:
         parcel: Parcel,
         function: Callable[..., Any],
         *arguments: Any,
-        attempts: int = ATTEMPTS,
+        is_short: bool = False,
     ) -> Future[Any]:
-        """Start ``function(subject, *arguments)``. The parcel follows only if a worker lacks it."""
+        """Start ``function(subject, *arguments)``. The parcel follows only if a worker lacks it.
+
+        A task that ``is_short`` takes the quickest way, and is not repeated after a lost process.
+        """
         outer: Future[Any] = Future()
 
         def start(enclosed: Parcel | None, left: int) -> None:
-            inner = self._start(parcel.token, enclosed, function, arguments)
+            inner = self._start(is_short, parcel.token, enclosed, function, arguments)
             outer.add_done_callback(lambda _: outer.cancelled() and inner.cancel())
             inner.add_done_callback(lambda _: finish(inner, left))
 
@@ -139,13 +146,15 @@ class Workers:
             # An executor may hold its own lock while it calls back.
             threading.Thread(target=run, daemon=True).start()
 
-        start(None, attempts)
+        start(None, 1 if is_short else ATTEMPTS)
         return outer
 
-    def _start(self, *task: Any) -> Future[Any]:
+    def _start(self, is_short: bool, *task: Any) -> Future[Any]:
         with self._lock:
             if self._is_closed:
                 raise RuntimeError("The run is over.")
+            if is_short and self._client is not None:
+                return self._lines.submit(_call, *task)
             if not self.is_local:
                 return self._executor.submit(_call, *task)
             if self._executor is not None:

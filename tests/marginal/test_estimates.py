@@ -100,7 +100,7 @@ def subject_of(build):
 
 
 def worst_z_of_law(logs, picks, rows, chances, weighted=True):
-    """A chain holds each pick in proportion to its estimate; compare tails and median under that."""
+    """A chain holds each pick in proportion to its estimate; compare quantiles under that."""
     weights = special.softmax(logs * weighted) * len(logs)
     scores = []
     for picked, grid in zip(picks.T, rows.T, strict=True):

@@ -77,7 +77,7 @@ class Compiler:
 
 
 def _checked(loop: CompiledLoop, trial: Callable[..., Any]) -> CompiledLoop:
-    """Return a loop in the natural dialect if it repeats NumPy's pass, as it should draw for draw."""
+    """Return a loop in the natural dialect if it repeats NumPy's pass, draw for draw."""
     for seed in range(_TRIALS):  # some versions of NumPy differ from Numba in rare binomial draws
         with contextlib.suppress(EstimatorError):
             ours, theirs = (trial(which, seed, _TRIAL_TIMES) for which in (loop, None))
@@ -90,6 +90,6 @@ def _checked(loop: CompiledLoop, trial: Callable[..., Any]) -> CompiledLoop:
             ):
                 return loop
     raise NotCompilable(
-        "the functions, compiled, do not give what they give in NumPy.\nInstead, use arrays in place "
-        "of lists, and draw only from rng."
+        "the functions, compiled, do not give what they give in NumPy.\nInstead, use arrays in "
+        "place of lists, and draw only from rng."
     )

@@ -12,14 +12,22 @@ _PACKAGE = str(Path(__file__).parents[2])
 _REPLACEMENTS = {
     r"\.rvs\(|np\.random\.|random\.\w+\(": "draw from rng, as in rng.poisson(mean)",
     r"rng\.choice": "use np.searchsorted(np.cumsum(p), rng.random(n)), or rng.multinomial",
-    r"multivariate_normal": "use mean + rng.standard_normal(shape) @ root.T, or write the density out",
-    r"\)\.(log)?(p[dm]f|cdf|sf)\(": "pass the parameters to the method, as in stats.norm.logpdf(y, loc, scale)",
+    r"multivariate_normal": (
+        "use mean + rng.standard_normal(shape) @ root.T, or write the density out"
+    ),
+    r"\)\.(log)?(p[dm]f|cdf|sf)\(": (
+        "pass the parameters to the method, as in stats.norm.logpdf(y, loc, scale)"
+    ),
     r"\.(log)?(p[dm]f|cdf|sf|ppf)\(": "write that formula out with NumPy and scipy.special",
     r"np\.[cr]_\[": "use np.column_stack((a, b)) or np.concatenate((a, b))",
     r"keepdims": "leave keepdims out, and add the axis with [:, None]",
-    r"\.(max|min|mean|prod|cumsum|any|all|std|var)\((axis|-?\d)": "use the function, as in np.max(x, axis=1)",
+    r"\.(max|min|mean|prod|cumsum|any|all|std|var)\((axis|-?\d)": (
+        "use the function, as in np.max(x, axis=1)"
+    ),
     r"(stack|concatenate|array)\(\[": "pass a tuple, not a list",
-    r"params\[[^\"']|params\.\w+\(|\*\*params": 'read each value by a literal name, as params["beta"]',
+    r"params\[[^\"']|params\.\w+\(|\*\*params": (
+        'read each value by a literal name, as params["beta"]'
+    ),
     r"\.i?loc\[|\.values|\.to_numpy": "pass the column through inputs=, or capture it as an array",
     r"errstate": "leave it out: compiled code gives no floating-point warnings",
 }
@@ -57,5 +65,6 @@ def explain(role: str, error: Exception, function: Any = None) -> str:
                 linecache.getline(name, int(number)) or linecache.getline(path, int(number))
             ).strip()
             hints = (hint for pattern, hint in _REPLACEMENTS.items() if re.search(pattern, source))
-            return f"{role}, line {number} of {Path(name).name}:\n    {source}\n{complaint}\nInstead, {next(hints, _OTHERWISE)}."
+            place = f"{role}, line {number} of {Path(name).name}"
+            return f"{place}:\n    {source}\n{complaint}\nInstead, {next(hints, _OTHERWISE)}."
     return f"{role}: {complaint}\nInstead, {_OTHERWISE}."

@@ -257,16 +257,17 @@ class FilterEngine(Replayable):
         """Draw an observation for each time of each path."""
         if self.simulate is None:
             raise ValueError(
-                "To predict, the ParticleFilter needs simulate_observation(params, t, x, rng), which "
-                "draws one y per particle. Build the filter and the step again with it; the run stays valid."
+                "To predict, the ParticleFilter needs simulate_observation(params, t, x, rng), "
+                "which draws one y per particle. Build the filter and the step again with it; "
+                "the run stays valid."
             )
         rows, shape, rng = [], (len(latent), *self._observed.shape[1:]), like_compiled(rng)
         for t in range(latent.shape[1]):
             rows.append(np.asarray(self.simulate(params, t, latent[:, t].copy(), rng)))
             if rows[-1].shape[:1] != shape[:1] or rows[-1].size != math.prod(shape):
                 raise ValueError(
-                    f"simulate_observation returned the shape {rows[-1].shape} at time index t={t}. "
-                    f"It must draw one y per particle, in the shape {shape}."
+                    f"simulate_observation returned the shape {rows[-1].shape} at time index "
+                    f"t={t}. It must draw one y per particle, in the shape {shape}."
                 )
         return np.stack([row.reshape(shape) for row in rows], axis=1)
 
@@ -280,7 +281,7 @@ class FilterEngine(Replayable):
         return "one_step", {"time": self.times[self._seen]}
 
     def variances(self, params: Values, n: int, rng: np.random.Generator) -> Array:
-        """Return, up to the last observation, n times what each time adds to the noise's variance."""
+        """Return n times what each time adds to the noise's variance, up to `length`."""
         ess = self.run(params, n, rng, report=True, always_resample=True).report[:, 0]
         return np.nan_to_num(n / np.maximum(ess, 1) - 1)[: self.length]
 

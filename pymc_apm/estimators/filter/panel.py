@@ -102,7 +102,7 @@ class PanelEngine(Replayable):
 
     def _passes(
         self, params: Values, n: int, rng: np.random.Generator
-    ) -> Iterator[tuple[Any, Params, int, Any]]:
+    ) -> Iterator[tuple[Any, ...]]:
         """Yield each unit's name, params, N and generator.
 
         Each has a stream of its own, so that extending one for a forecast leaves the others alone.
@@ -151,7 +151,7 @@ class PanelEngine(Replayable):
         return pd.RangeIndex(max(map(len, indexes))), [np.arange(len(index)) for index in indexes]
 
     def _joined(self, parts: list[Array]) -> Array:
-        """Stack arrays of (draw, time, ...) as (draw, unit, time, ...), with NaN at absent times."""
+        """Stack arrays of (draw, time, ...) as (draw, unit, time, ...), padded with NaN."""
         if len({part.shape[2:] for part in parts}) > 1:
             raise ValueError(
                 "The units' states, and their observations, must have one shape to be put together."
@@ -179,7 +179,7 @@ class PanelEngine(Replayable):
         choice: np.random.Generator,
     ) -> tuple[float, Array]:
         found = [
-            self.units[name].draw_latent(*call, count, choice)
+            self.units[name].draw_latent(*call, count=count, choice=choice)  # type: ignore[misc]
             for name, *call in self._passes(params, n, rng)
         ]
         total, paths = sum(estimate for estimate, _ in found), [path for _, path in found]

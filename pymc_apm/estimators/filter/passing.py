@@ -62,7 +62,7 @@ class AsTuple:
         """Return the compiled function that undoes `pack`."""
         names = [name for name, _, _ in self.form]
         kind: Any = collections.namedtuple("params", [*names, "_"], rename=True)  # type: ignore[misc]
-        kind.param_names = names
+        kind.param_names = names  # type: ignore[attr-defined]
         return numba.njit(lambda values: kind(*values))
 
 

@@ -27,13 +27,16 @@ CONTINUOUS = {
     "laplace": ("", "True", "False", "-np.abs(x) - LOG_2"),
     "logistic": ("", "True", "False", "-np.abs(x) - 2 * np.log1p(exp(-np.abs(x)))"),
     "cauchy": ("", "True", "False", "-np.log1p(x * x) - LOG_PI"),
-    "lognorm": ("s", "s > 0", "x <= 0", "-0.5 * (log(x) / s) ** 2 - log(x) - (log(s) + LOG_ROOT_2PI)"),
+    "lognorm": ("s", "s > 0", "x <= 0",
+                "-0.5 * (log(x) / s) ** 2 - log(x) - (log(s) + LOG_ROOT_2PI)"),
     "t": ("df", "df > 0", "False", "student(x, df) + student_constant(df)"),
     "gamma": ("a", "a > 0", "x < 0", "xlogy(a - 1, x) - x - gammaln(a)"),
     "invgamma": ("a", "a > 0", "x <= 0", "-(a + 1) * log(x) - 1 / x - gammaln(a)"),
-    "chi2": ("df", "df > 0", "x < 0", "xlogy(df / 2 - 1, x) - x / 2 - (gammaln(df / 2) + LOG_2 * df / 2)"),
+    "chi2": ("df", "df > 0", "x < 0",
+             "xlogy(df / 2 - 1, x) - x / 2 - (gammaln(df / 2) + LOG_2 * df / 2)"),
     "weibull_min": ("c", "c > 0", "x < 0", "xlogy(c - 1, x) - x**c + log(c)"),
-    "beta": ("a, b", "(a > 0) & (b > 0)", "(x < 0) | (x > 1)", "xlog1py(b - 1, -x) + xlogy(a - 1, x) - betaln(a, b)"),
+    "beta": ("a, b", "(a > 0) & (b > 0)", "(x < 0) | (x > 1)",
+             "xlog1py(b - 1, -x) + xlogy(a - 1, x) - betaln(a, b)"),
 }  # fmt: skip
 #: The same for a whole number k. None has mass below 0.
 DISCRETE = {

@@ -17,7 +17,22 @@ def binomial(rng: Any, n: Any, p: Any) -> Any:
     """Draw from the binomial distribution."""
     if not (0 <= n < 2.0**63 and n == np.int64(n) and 0 <= p <= 1):
         raise ValueError(BINOMIAL_NEEDS)
-    return rng.binomial(np.int64(n), np.float64(p))
+    n, p = np.int64(n), np.float64(p)
+    return _small_binomial(rng, n, p) if 0 < p <= 0.5 and 0 < n * p <= 30 else rng.binomial(n, p)
+
+
+@numba.njit(error_model="numpy")
+def _small_binomial(rng: Any, n: int, p: float) -> Any:
+    """Inversion, with NumPy's draws. No division waits for the one before, which is faster."""
+    odds, first = p / (1 - p), math.exp(n * math.log(1 - p))
+    most = min(n, n * p + 10 * math.sqrt(n * p * (1 - p) + 1))
+    while True:
+        count, mass, rest = 0, first, rng.random()
+        while rest > mass and count <= most:
+            count, rest = count + 1, rest - mass
+            mass *= (n - count + 1) * odds / count
+        if count <= most:
+            return count
 
 
 @numba.njit

@@ -92,7 +92,8 @@ def factorise(factor: Factor, values: Array, latents: Array) -> None:
         pivot, repair[j] = column[j], 0.0
         if not pivot > _LEAST_PIVOT * abs(diagonal):
             mended = max(abs(pivot), abs(diagonal))
-            # With no curvature at all, as on the flank of a Laplace density, the slope sets a scale.
+            # With no curvature at all, as on the flank of a Laplace density, the slope sets a
+            # scale.
             mended = mended if mended > 0 else rest * rest if rest * rest > 1e-12 else 1.0
             pivot, repair[j] = mended, mended - pivot
         inverse[j] = scale = 1 / math.sqrt(pivot)

@@ -2,6 +2,7 @@
 
 import functools
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -87,7 +88,7 @@ class Family:
     @functools.cached_property
     def curvatures(self) -> dict[tuple[int, int], Node]:
         """The second derivatives that are not zero, for p ≤ q."""
-        found = {}
+        found: dict[Any, Any] = {}
         for q in range(len(self.ports)):
             derivative = differentiator(placeholder(q))
             found |= {(p, q): derivative(self.slopes[p]) for p in range(q + 1)}
@@ -104,7 +105,7 @@ def placeholder(port: int) -> Node:
 
 
 def _ports_of(root: Node) -> tuple[Node, ...]:
-    """Return the largest linear parts; if several, what they share before being shifted or scaled."""
+    """Return the largest linear parts; if several, what they share up to a shift and scale."""
     found = [
         arg for node in walk([root]) if node.degree > 1 for arg in node.args if arg.degree == 1
     ]
@@ -127,7 +128,8 @@ def families(terms: list[Term]) -> list[Family]:
             ports = _ports_of(node)
             if len(ports) > WIDEST_TERM:
                 raise Unsupported(
-                    f"has a nonlinear term in more than {WIDEST_TERM} separate latent values. Use NUTS"
+                    f"has a nonlinear term in more than {WIDEST_TERM} separate latent values. Use "
+                    "NUTS"
                 )
         key = (term.count, node.degree < CURVED, ports)
         name, earlier = groups.get(key, (term.name, ZERO))

@@ -80,7 +80,7 @@ class Continuous:
         )
 
     def rival_modes(self, coefficients: Array, rng: np.random.Generator) -> Array:
-        """Return the latent values that have another mode of weight, beyond the particles' reach."""
+        """Return the latent values with another mode of weight, which no particle finds."""
         blocks = self._plan[2].blocks
         mode, spread, mass = self._mode(coefficients, self._start)
         reach = np.sqrt(np.mean((mode - self._start) ** 2)) + np.minimum(spread, 1)
@@ -90,7 +90,8 @@ class Continuous:
         for start in [] if self.is_exact else starts:
             other, _, other_mass = self._mode(coefficients, start)
             is_far = np.abs(other - mode) > 4 * spread
-            # In a large block the search moves many values at once, each of which may cost a little.
+            # In a large block the search moves many values at once, each of which may cost a
+            # little.
             allowance = 3 + 1.5 * np.bincount(blocks, is_far)
             rivals |= (
                 is_far

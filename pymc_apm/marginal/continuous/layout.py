@@ -33,7 +33,7 @@ class Terms(NamedTuple):
 
 
 class Products(NamedTuple):
-    """How curvatures of terms add up to that of the latent values: first those that never change."""
+    """How curvatures of terms add up to that of the latent values: the constant ones first."""
 
     narrow: Array  # rows of (entry of the factor, curvature, entry, entry)
     wide: Array  # rows of (curvature, port, port)

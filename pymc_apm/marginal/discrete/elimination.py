@@ -94,7 +94,7 @@ def _decode(cliques: Cliques, states: States, j: int, others: int) -> None:
     for m in range(1, cliques.member_starts[j + 1] - cliques.member_starts[j]):
         member = cliques.members[cliques.member_starts[j] + m]
         count = np.int64(states.starts[member + 1]) - np.int64(states.starts[member])
-        cliques.digits[m], others = others % count, others // count
+        cliques.digits[m], others = others % count, others // count  # type: ignore[assignment]
 
 
 @kernel
@@ -187,7 +187,7 @@ def _lay_out(states: States, key: Any, counter: int, is_random: bool) -> None:
 
 @kernel
 def _move_windows(states: States) -> bool:
-    """Widen each window whose edge has mass, and narrow one that is too coarse; say if any moved."""
+    """Widen each window whose edge has mass, narrow one that is too coarse; say if any moved."""
     moved = False
     for w in range(states.windowed.size):
         marginals = states.marginals[states.starts[states.windowed[w]] :]
@@ -234,7 +234,8 @@ def _pick(
         for m in range(cliques.member_starts[j], cliques.member_starts[j + 1]):
             member = cliques.members[m]
             place += stride * chosen[member] if member != j else 0
-            stride *= np.int64(states.starts[member + 1]) - np.int64(states.starts[member])
+            width: Any = np.int64(states.starts[member + 1]) - np.int64(states.starts[member])
+            stride *= width
         rest = uniform(key, counter + j)
         chosen[j] = 0
         for k in range(np.int64(states.starts[j + 1]) - np.int64(states.starts[j])):

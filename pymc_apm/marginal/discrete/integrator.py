@@ -1,5 +1,7 @@
 """The estimator for the discrete blocks of a model."""
 
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 
@@ -140,7 +142,8 @@ def _plan(
     constants: int,
 ) -> tuple[Tables, Cliques]:
     widths = np.diff(pattern.starts)
-    families, ports, latents, homes, factors, table = [], [], [np.zeros(0, int)], [], [], 0
+    ports: list[Any] = []
+    families, latents, homes, factors, table = [], [np.zeros(0, int)], [], [], 0
 
     def add_factors(places: Array, rows: Array, ids: Array, strides: Array) -> None:
         """Give each factor to the clique of its first value; ``rows`` numbers the factors."""

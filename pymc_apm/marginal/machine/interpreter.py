@@ -75,7 +75,7 @@ def _call_interpreter(typing_context: Any, address: Any, arguments: Any) -> Any:
 
 @inline
 def run(machine: Any, program: int, first: int, last: int) -> None:
-    """Run a program. Going by address keeps the interpreter from being compiled into each caller."""
+    """Run a program. Going by address keeps the interpreter out of each caller's code."""
     code, starts, memory, places, routines = machine
     span = (
         np.int64(starts[program]),
@@ -174,7 +174,8 @@ def _interpret(code, m, places, routines, begin, end, first, last):  # type: ign
             elif op == GAMMALN:
                 for i in range(n): m[o + i] = _gammaln(m[a + i])
             else:
-                for i in range(n): m[o + i] = _one_at_a_time(op, m[a + i], m[b + i], m[c + i], routines)
+                for i in range(n):
+                    m[o + i] = _one_at_a_time(op, m[a + i], m[b + i], m[c + i], routines)
             # fmt: on
 
 

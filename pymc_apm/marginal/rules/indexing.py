@@ -108,7 +108,8 @@ def _chosen(table: Tensor, base: Any, indices: list[tuple[Tensor, float, float]]
     """Return the entries of a latent table by trying each value of each (index, stride, length)."""
     if math.prod(length for _, _, length in indices) > WIDEST_TERM:
         raise Unsupported(
-            f"picks among more than {WIDEST_TERM} latent values by another. Marginalise only the index"
+            f"picks among more than {WIDEST_TERM} latent values by another. Marginalise only the "
+            "index"
         )
     if not indices:
         return Tensor(table.pieces, table.codes.ravel()[base.astype(int)])

@@ -25,7 +25,7 @@ _NO_INNOVATION = (
 
 @dataclass(eq=False)
 class _State:
-    """A recurrent output: its inner copies by lag, the inner graph of its next value, its buffer."""
+    """A recurrent output: its inner copies by lag, the graph of its next value, its buffer."""
 
     lags: dict[Any, int]
     update: Any

@@ -1,4 +1,4 @@
-"""Building nodes. Each constructor simplifies, for speed and to keep logs of tiny numbers finite."""
+"""Building nodes. Each is simplified, for speed and to keep logs of tiny numbers finite."""
 
 import functools
 from collections.abc import Callable, Iterable

@@ -20,7 +20,7 @@ _TAIL_POWER = 0.55
 
 @dataclass
 class Sample:
-    """Weighted draws from the posterior, worth ``size`` independent ones. The weights sum to one."""
+    """Posterior draws worth ``size`` independent ones, with weights that sum to one."""
 
     points: Array
     weights: Array

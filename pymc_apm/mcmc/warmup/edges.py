@@ -130,7 +130,8 @@ def _select(features: Array, needs: Array, variances: Array) -> Array:
     )
     shapes = np.vstack([np.kron(shapes, np.eye(dimension)), np.repeat([0, 0, 1, 1], dimension)])
     candidates, rest = features @ shapes.T / np.sqrt(variances)[:, None], needs / np.sqrt(variances)
-    columns, target, chosen = candidates.copy(), rest.copy(), []
+    columns, target = candidates.copy(), rest.copy()
+    chosen: list[int] = []
     while len(chosen) < len(needs) / 2:
         lengths = np.linalg.norm(columns, axis=0)
         scores = np.abs(rest @ columns) / np.maximum(lengths, 1e-3)

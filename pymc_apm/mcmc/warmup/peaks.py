@@ -37,7 +37,7 @@ class Expedition:
         return self.search is None and self.survey is None
 
     def move(self, walker: Walker) -> bool:
-        """Make one move of the search or one batch of the survey; return whether the chain moved."""
+        """Make a move of the search or a batch of the survey; return whether the chain moved."""
         with walker.forgiving(bool(self.peaks)):
             if self.survey is not None:
                 if peak := self.survey.move(walker):

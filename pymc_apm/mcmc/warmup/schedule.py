@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -73,7 +74,8 @@ class Warmup:
 
     def _steps(self) -> int:
         most = _MOST_STEPS_IN_TROUBLE if self.troubled_windows else _MOST_STEPS
-        # In many dimensions warm-up outweighs the draws, so it pays to make those nearly independent.
+        # In many dimensions warm-up outweighs the draws, so it pays to make those nearly
+        # independent.
         dimension = self.moves.peaks[0].mean.size if self.moves.peaks else 0
         thinning = _STEPS_PER_INEFFICIENCY * np.interp(dimension, (12, 30), (1, 2))
         return min(math.ceil(thinning * self.moves.inefficiency), most)
@@ -116,7 +118,7 @@ class Warmup:
     def _end_round(self, search: Search, walker: Walker, settings: Settings) -> bool:
         """Retune the noise during the first climb; return whether that is over."""
         self.climbing = search.is_climbing()
-        found = {"mean": walker.state.position, "root": np.diag(search.scales())}
+        found: dict[str, Any] = {"mean": walker.state.position, "root": np.diag(search.scales())}
         walker.set_proposal(replace(walker.tuning.proposal, **found))
         if self.climbing:
             anchor = walker.state.position
@@ -263,13 +265,10 @@ class Warmup:
             if expedition.peaks:
                 expedition.conclude()
                 self.moves.begin(walker, settings, expedition.peaks)
-            elif expedition.survey or (expedition.search and expedition.search.sweeps):
-                root = (
-                    expedition.survey.best.root
-                    if expedition.survey
-                    else np.diag(expedition.search.scales())
-                )  # type: ignore[union-attr]
-                walker.set_proposal(replace(walker.tuning.proposal, root=root))
+            elif survey := expedition.survey:
+                walker.set_proposal(replace(walker.tuning.proposal, root=survey.best.root))
+            elif (search := expedition.search) and search.sweeps:
+                walker.set_proposal(replace(walker.tuning.proposal, root=np.diag(search.scales())))
         elif self.window.count > self.window.length / 3:
             self._learn_moves(walker, settings)
         self._freeze(walker, settings, outbox)

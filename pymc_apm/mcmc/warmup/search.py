@@ -79,7 +79,8 @@ class Search:
         with walker.expecting([(here, first), *trials]):
             self.alive += 0.05 * (walker.refresh(first) - self.alive)
             current = walker.state
-            # The size of the log estimate hints at how much of a fall in the prior it could make up.
+            # The size of the log estimate hints at how much of a fall in the prior it could make
+            # up.
             floor = current.log_prior - PRIOR_GUARD - abs(current.log_estimate)
             for position, seed in trials:
                 candidate = walker.visit(position, seed, current.normals, floor)
