@@ -8,6 +8,7 @@ import xarray as xr
 from pymc_apm.diagnostics import groups
 from pymc_apm.mcmc.engine import Replayable, engine_of
 from pymc_apm.mcmc.estimator import Array, Values, copy_params
+from pymc_apm.mcmc.messages import log
 from pymc_apm.results.labels import labelled
 from pymc_apm.results.latent import pick_latent
 from pymc_apm.results.replay import Replay
@@ -56,6 +57,14 @@ def sample_predictive(
     with Workers(cores, executor) as workers:
         values = replay.repeat_all(workers, _predict, random_seed)
     data, coords = replay.engine.observations()
+    if not np.isnan(data).any():
+        is_whole = values.dtype.kind in "iub" and (data % 1 == 0).all()
+        data = data.astype(np.int64) if is_whole else data  # ArviZ tells counts by their type
+    else:
+        log.info(
+            "Some observations are missing, and ArviZ's PIT plots take those for misfits. For "
+            "these, first select the rows that have data, as in idata.isel(time=slice(0, -3))."
+        )
     name = "y_estimator" if "y" in core.model.named_vars else "y"
     found = {
         "posterior_predictive": replay.labelled(values, coords),

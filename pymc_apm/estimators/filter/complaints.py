@@ -55,6 +55,9 @@ def explain(role: str, error: Exception, function: Any = None) -> str:
     lines = [line for line in lines if line and not line.startswith(("Failed in", "During"))]
     count = 2 if lines and lines[0].endswith(":") else 1
     complaint = " ".join(lines[:count])[:200] or type(error).__name__
+    complaint = re.sub(
+        r"module '(scipy.*)' has no attribute '(\w+)'", r"\1.\2 has no compiled form.", complaint
+    )
     places = re.findall(r'File "(.+?)", line (\d+)', text) + re.findall(
         r" at (\S+) \((\d+)\)", text
     )

@@ -218,7 +218,7 @@ class FilterEngine(Replayable):
             self._loop_for(copy_params(params))
         with contextlib.suppress(EstimatorError):
             if self.state_names:
-                self._check_names(
+                self.check_names(
                     self.run(params, 2, np.random.default_rng(0), history=True).states[0]
                 )
 
@@ -237,11 +237,12 @@ class FilterEngine(Replayable):
         self.state_type = paths.dtype
         return run.log_estimate, paths
 
-    def _check_names(self, states: Array) -> None:
+    def check_names(self, states: Array) -> None:
+        """Refuse ``states=`` unless it has a name for each column of these."""
         names = self.state_names or ()
         if len(names) != (states.shape[1] if states.ndim > 1 else 1):
             raise ValueError(
-                f"states names {len(names)} components, {names}, but initial returns the shape "
+                f"states is {names}, but initial returns the shape "
                 f"(n{''.join(f', {k}' for k in states.shape[1:])}). Give one name for each column."
             )
 

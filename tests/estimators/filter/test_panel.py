@@ -179,3 +179,16 @@ def test_bad_units_and_names_are_refused():
             estimator=lg.make_filter(lg.FULL, states=("S", "I"), compile=False),
             model=lg.make_model(),
         )
+    with pytest.raises(ValueError, match="one name for each column"):
+        apm.check_filter(lg.make_filter(lg.FULL, states=("S", "I"), compile=False), {"level": 0.0})
+
+
+def test_counts_stay_whole_numbers_for_arviz():
+    estimator = lg.make_filter(
+        [1, 0, 2],
+        compile=False,
+        simulate_observation=lambda params, t, x, rng: rng.poisson(np.abs(x)),
+    )
+    step = apm.PM(estimator=estimator, n_particles=5, model=lg.make_model())
+    idata = apm.sample_predictive(run(step, 10), step)
+    assert idata.observed_data["y"].dtype == idata.posterior_predictive["y"].dtype == np.int64
