@@ -1,8 +1,8 @@
 """Weekly reports from three towns, by an SEIR model with whole numbers of people.
 
-The data are simulated, so the answers are known: R0 is 2.0, 2.6 and 1.7, and 40% of cases are
+The data are simulated, so the answers are known: R0 is 2.0, 2.2 and 1.9, and 40% of cases are
 reported. The script fits a model with one R0 for all towns and one with an R0 for each, compares
-them, and draws the fit and a forecast in output/seir.png.
+them, and draws the fit and a forecast in output/seir.png. It takes a few minutes.
 """
 
 from pathlib import Path
@@ -16,9 +16,9 @@ from scipy import stats
 import pymc_apm as apm
 
 PEOPLE = {"north": 20_000, "harbour": 8_000, "upland": 30_000}
-TRUTH = {"north": 2.0, "harbour": 2.6, "upland": 1.7}
+TRUTH = {"north": 2.0, "harbour": 2.2, "upland": 1.9}
 STEPS, DT = 14, 0.5  # per week, and in days
-LATENT_DAYS, INFECTIOUS_DAYS, SEEDS, DISPERSION = 4.0, 5.0, 20, 20.0
+LATENT_DAYS, INFECTIOUS_DAYS, SEEDS, DISPERSION = 4.0, 5.0, 20, 8.0
 
 
 def leaving(count, rate, rng):
@@ -109,7 +109,7 @@ if __name__ == "__main__":
     reports = simulate()
     for shared in (True, False):
         model, step = make_step(reports, shared)
-        idata = pm.sample(500, step=step, model=model, chains=2, random_seed=1)
+        idata = pm.sample(400, step=step, model=model, chains=2, random_seed=1)
         evidence = apm.log_evidence(idata, step, random_seed=1)
         print(
             "One R0:" if shared else "An R0 for each town:",

@@ -10,7 +10,7 @@ import numpy as np
 DATA = Path(__file__).parents[1] / "data"
 # The volatility model's posterior mean, where one filter pass is timed.
 VOLATILITY_MEAN = {"mu": -1.69, "rho": 0.66, "sigma": 0.44}
-# The first town of the SEIR example, at its true values.
+# Reports like those of the SEIR example's first town, and its true values.
 REPORTS = [18, 21, 49, 122, 219, 562, 456, 786, 1000, 1230, 577, 730]
 SEIR = {"r0": 2.0, "people": 20_000, "reported": 0.4}
 

@@ -102,9 +102,7 @@ def seir_pass(seed):
         }
 
     def reports(Y_, X_, theta_, covars, t):
-        return jax.scipy.stats.nbinom.logpmf(
-            Y_["y"], 20, 20 / (20.1 + theta_["reported"] * X_["new"])
-        )
+        return jax.scipy.stats.nbinom.logpmf(Y_["y"], 8, 8 / (8.1 + theta_["reported"] * X_["new"]))
 
     model = pp.Pomp(
         ys=pd.DataFrame(

@@ -41,13 +41,9 @@ def first_week(params, n, rng):
 
 
 def log_reports(params, t, x, y):
-    p = 20 / (20.1 + params["reported"] * x[:, 3])
+    p = 8 / (8.1 + params["reported"] * x[:, 3])
     return (
-        math.lgamma(20 + y)
-        - math.lgamma(y + 1)
-        - math.lgamma(20)
-        + 20 * np.log(p)
-        + y * np.log1p(-p)
+        math.lgamma(8 + y) - math.lgamma(y + 1) - math.lgamma(8) + 8 * np.log(p) + y * np.log1p(-p)
     )
 
 

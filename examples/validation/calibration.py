@@ -128,7 +128,7 @@ def calibrate(make, replications):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replications", type=int, default=200)
+    parser.add_argument("--replications", type=int, default=150)
     parser.add_argument("--output", type=Path, default=Path("output"))
     arguments = parser.parse_args()
     logging.getLogger("pymc").setLevel(logging.WARNING)

@@ -9,7 +9,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from pymc_apm.mcmc.estimator import Array, Params
-from pymc_apm.mcmc.likelihood import Likelihood
+from pymc_apm.mcmc.likelihood import EstimatorError, Likelihood
 from pymc_apm.mcmc.particle_rule import ParticleRule
 from pymc_apm.mcmc.proposal import BLOCK, Move, Proposal
 from pymc_apm.mcmc.streams import Stream
@@ -17,6 +17,7 @@ from pymc_apm.mcmc.streams import Stream
 #: A proposal whose log prior is this far below the current one's rarely reaches the estimator,
 #: which would most likely overflow there.
 PRIOR_GUARD = 100.0
+_REMOTE = 10.0  # posterior standard deviations
 
 
 def nearest_integer(carrier: Any, floor: Any = np.floor) -> Any:
@@ -131,9 +132,14 @@ class Walker:
                 current.log_fit = self.tuning.proposal.log_fit(current.position)
             position, log_ratio = vector, current.log_fit - log_fit
         guard = self.prior_guard
-        candidate = self.visit(
-            position, seed, current.normals, current.log_prior - guard + log_uniform
-        )
+        try:
+            candidate = self.visit(
+                position, seed, current.normals, current.log_prior - guard + log_uniform
+            )
+        except EstimatorError:
+            if not self._is_remote(position):
+                raise
+            candidate = State(position, -math.inf, -math.inf, self.tuning.n_particles, seed)
         progress.cursor += 1
         # The current estimate is the one it was accepted with: a fresh one would bias the chain.
         prior_change = candidate.log_prior - current.log_prior
@@ -152,6 +158,14 @@ class Walker:
             return True
         progress.stalled += 1
         return False
+
+    def _is_remote(self, position: Array) -> bool:
+        """Whether only the fit's heavy tails come here, where a probability may round to one."""
+        proposal, reach = self.tuning.proposal, _REMOTE + 2 * math.sqrt(position.size)
+        return (
+            proposal.fit is not None
+            and proposal.squared_length(position - proposal.mean) > reach**2
+        )
 
     def visit(
         self, position: Array, seed: int, normals: Array | None = None, floor: float = -math.inf

@@ -16,7 +16,7 @@ from pymc_apm.workers.pool import Workers
 
 # For local processes, and for an executor: the seconds per estimate from which spreading a chain
 # pays, and the seconds of work that make a task worth sending.
-_WORTH_SPREADING = {True: 0.001, False: 0.008}
+_WORTH_SPREADING = {True: 0.002, False: 0.008}
 _TASK_SECONDS = {True: 0.005, False: 0.06}
 _RECOUNT_EVERY = 5.0  # seconds
 
@@ -35,6 +35,13 @@ class Dispatcher:
         self._is_here = workers.is_local and min(self._count, chains) == 1
         if workers.is_local and not self._is_here:
             workers.share(core, core.estimator)
+        settings = core.settings
+        self._may_spread = settings.correlation is None and settings.epochs is None
+        if workers.is_local and self._may_spread and self._count > 1:
+            try:  # now, so that the processes start with it
+                workers.share(core.estimator, core.estimator)
+            except TypeError:  # a lone chain runs here, whatever its estimator holds
+                self._may_spread = False
 
     def __enter__(self) -> "Dispatcher":
         self._stack.enter_context(threadpool_limits(1))
@@ -61,13 +68,9 @@ class Dispatcher:
 
     def submit(self, chain: int, task: Task, unfinished: int) -> Future[Segment]:
         """Start the next segment of a chain, one of so many that are unfinished."""
-        core, workers, settings = self._core, self._workers, self._core.settings
-        is_sequential = settings.correlation is not None or settings.epochs is not None
-        if (
-            self._count > unfinished
-            and not is_sequential
-            and self._seconds[chain] >= _WORTH_SPREADING[workers.is_local]
-        ):
+        core, workers = self._core, self._workers
+        is_slow = self._seconds[chain] >= _WORTH_SPREADING[workers.is_local]
+        if self._may_spread and is_slow and self._count > unfinished:
             # One task waiting in the local queue hides the time between two.
             return self._spread(
                 chain, task, (self._count + chain % unfinished) // unfinished + workers.is_local

@@ -1,6 +1,7 @@
 """`sample`: like ``pm.sample``, for runs that must survive a crash or spread over machines."""
 
 import contextlib
+import multiprocessing
 import os
 from collections.abc import Sequence
 from typing import Any
@@ -77,6 +78,8 @@ def sample(
     )
     chains = None if chains is None else whole_number("chains", chains)
     usual = min(4, (os.cpu_count() or 2) // 2 or 1)
+    if chains and multiprocessing.get_all_start_methods()[0] != "fork":
+        usual = min(usual, chains)  # a script of one chain may lack the guard that spawning needs
     workers = Workers(usual if cores is None and executor is None else cores, executor)
     every = positive_number("checkpoint_every", checkpoint_every, or_zero=True)
 

@@ -115,6 +115,10 @@ class Workers:
         A task that ``is_short`` takes the quickest way, and is not repeated after a lost process.
         """
         outer: Future[Any] = Future()
+        # Without this, whoever waits for it would not hear of a cancellation.
+        outer.add_done_callback(
+            lambda _: outer.cancelled() and outer.set_running_or_notify_cancel()
+        )
 
         def start(enclosed: Parcel | None, left: int) -> None:
             inner = self._start(is_short, parcel.token, enclosed, function, arguments)

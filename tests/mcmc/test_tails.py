@@ -121,3 +121,18 @@ def test_exploring_stays_in_reach_and_survives_a_failure():
     draws = positions(chain, 2000, tune=300)
     harness.assert_uniform(stats.norm.cdf(draws, MEAN, SD))
     assert np.abs(seen[:400]).max() < 8
+
+
+def test_a_failure_that_only_the_heavy_tails_reach_is_a_rejection():
+    failures = []
+
+    def overflowing(params, n, rng):
+        if chain is not None and not chain.warming_up and abs(params["theta"] - MEAN) > 15 * SD:
+            failures.append(params["theta"])
+            return np.nan
+        return noisy()(params, n, rng)
+
+    chain = None
+    chain = started(overflowing)
+    harness.assert_uniform(stats.norm.cdf(positions(chain, 30_000, tune=300), MEAN, SD))
+    assert failures

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -125,3 +126,10 @@ def test_results_do_not_depend_on_the_workers():
 def test_a_worker_that_only_estimates_need_not_load_pymc():
     code = "import sys; from pymc_apm.workers import pool, estimates; print('pymc' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "False"
+
+
+def test_a_lone_chain_whose_estimator_cannot_be_sent_runs_here():
+    lock = threading.Lock()
+    assert_same_run(
+        sample(lambda *call: lock and noisy()(*call), cores=4), sample(noisy(), cores=1)
+    )

@@ -23,7 +23,7 @@ def binomial(rng: Any, n: Any, p: Any) -> Any:
 
 @numba.njit(error_model="numpy")
 def _small_binomial(rng: Any, n: int, p: float) -> Any:
-    """Inversion, with NumPy's draws. No division waits for the one before, which is faster."""
+    """Inversion, with NumPy's draws. No division waits for the one before, which helps."""
     odds, first = p / (1 - p), math.exp(n * math.log(1 - p))
     most = min(n, n * p + 10 * math.sqrt(n * p * (1 - p) + 1))
     while True:

@@ -38,7 +38,7 @@ class Expedition:
 
     def move(self, walker: Walker) -> bool:
         """Make a move of the search or a batch of the survey; return whether the chain moved."""
-        with walker.forgiving(bool(self.peaks)):
+        with walker.forgiving(bool(self.peaks) or self.survey is not None):
             if self.survey is not None:
                 if peak := self.survey.move(walker):
                     self._add(peak, walker)

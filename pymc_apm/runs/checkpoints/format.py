@@ -59,7 +59,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "Window": (Window, "length fit count rows levels draws draw_levels walks fits stirs"),
     "History": (History, "windows transitions"),
     "Tally": (Tally, "count acceptance squared_jumps"),
-    "ParticleControl": (ParticleControl, "thermostat checked_at flat caution"),
+    "ParticleControl": (ParticleControl, "thermostat checked_at flat caution least"),
     "CorrelationControl": (CorrelationControl, "thermostat"),
     "Thermostat": (Thermostat, "exponent log_variance weight"),
 }
