@@ -13,7 +13,7 @@ from pymc_apm.marginal import choice
 from pymc_apm.marginal.analysis import Analysis
 from pymc_apm.marginal.concrete import Point
 from pymc_apm.marginal.forward import ForwardDraws, childless
-from pymc_apm.marginal.terms import Refusal
+from pymc_apm.marginal.terms import Refusal, sources_of
 from pymc_apm.mcmc.engine import BuiltIn, Engine
 from pymc_apm.mcmc.estimator import Array, Estimate, Values
 from pymc_apm.mcmc.likelihood import EstimatorError
@@ -123,7 +123,7 @@ class MarginalEngine(Engine):
         read = {*ancestors([density.coefficients]), *(self._forward.given if self._forward else ())}
         #: The parameters that share a term with latent values.
         self.needed = [v for v in model.value_vars if v in read and v not in self.values]
-        self._sources = [*model.basic_RVs, *model.potentials]
+        self._sources = sources_of(model)
         shared = (
             v
             for v in ancestors([*self._sources, *model.rvs_to_values.values()])
@@ -149,7 +149,7 @@ class MarginalEngine(Engine):
 
     def follow(self) -> None:
         """Analyse the model again if it, or its data, have changed."""
-        is_same = self._sources == [*self.model.basic_RVs, *self.model.potentials] and all(
+        is_same = self._sources == sources_of(self.model) and all(
             _equal(shared.get_value(borrow=True), seen) for shared, seen in self._data.items()
         )
         if not is_same:

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pymc.logprob.utils import CheckParameterValue
+from pytensor.graph.basic import clone_get_equiv
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.utils import rewrite_graph
-from pytensor.graph.traversal import ancestors, toposort
+from pytensor.graph.traversal import ancestors, graph_inputs, toposort
 from pytensor.tensor.random.type import RandomType
 
 from pymc_apm.marginal.rules import Kind
@@ -53,6 +54,15 @@ class Term:
         )
 
 
+def sources_of(model: Any) -> list[Any]:
+    """Return the variables and potentials that have a log density."""
+    # PyMC 5's predictive sampling lists each observed variable again, which breaks model.logp.
+    listed = model.observed_RVs
+    while len(set(listed)) < len(listed) and listed[-1] in listed[:-1]:
+        listed.pop()
+    return [*model.basic_RVs, *model.potentials]
+
+
 def plain_graphs(model: Any, graphs: list[Any]) -> tuple[list[Any], dict[Any, Any]]:
     """Return graphs without ``pymc.dims``, and the plain variable for each value variable."""
     stand_ins = {value: value for value in model.value_vars}
@@ -66,7 +76,12 @@ def plain_graphs(model: Any, graphs: list[Any]) -> tuple[list[Any], dict[Any, An
         graphs, {v: xtensor_from_tensor(stand_ins[v], v.type.dims) for v in named}
     )
     graphs = [pt.as_tensor(graph, allow_xtensor_conversion=True) for graph in graphs]
-    return rewrite_graph(graphs, include=("lower_xtensor",), clone=True), stand_ins
+    # Left to clone, PyTensor 2 would copy the inputs too.
+    copies = clone_get_equiv(
+        list(graph_inputs(graphs)), graphs, copy_inputs=False, copy_orphans=False
+    )
+    graphs = [copies[graph] for graph in graphs]
+    return rewrite_graph(graphs, include=("lower_xtensor",), clone=False), stand_ins
 
 
 class Density:
@@ -77,7 +92,7 @@ class Density:
     """
 
     def __init__(self, model: Any, latent: list[Any], left_out: list[Any]) -> None:
-        sources = [rv for rv in (*model.basic_RVs, *model.potentials) if rv not in left_out]
+        sources = [rv for rv in sources_of(model) if rv not in left_out]
         graphs = model.logp(vars=sources, sum=False)
         for rv, graph in zip(sources, graphs, strict=True):
             if any(isinstance(item.type, RandomType) for item in ancestors([graph])):

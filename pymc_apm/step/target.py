@@ -12,6 +12,7 @@ from pymc.logprob.transforms import CircularTransform
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 
+from pymc_apm.marginal.terms import sources_of
 from pymc_apm.mcmc.estimator import Array, Params, Values
 from pymc_apm.mcmc.interrupts import reraise_interrupt
 from pymc_apm.mcmc.likelihood import format_values
@@ -76,7 +77,7 @@ class ModelTarget:
     def bind(self, point: Point) -> None:
         """Get ready for a chain: read the data anew, and recompile if the model has changed."""
         model = self.model
-        terms, taken = [*model.basic_RVs, *model.potentials], self.owned
+        terms, taken = sources_of(model), self.owned
         if derived := self.derived:
             derived.follow()
             check_owns(model, self.owned, derived)

@@ -71,7 +71,8 @@ def test_the_result_is_the_joint_posterior_and_all_of_pymc_takes_it(tmp_path):
         blocks, stats.norm.logpdf(EFFECTS, mu, np.hypot(6, ERRORS)), atol=1e-6
     )
     np.testing.assert_allclose(blocks.sum("block"), idata.sample_stats["log_likelihood_estimate"])
-    assert list(blocks["block"].values) == list("ABCDEFGH") and az.loo(idata, var_name="blocks")
+    assert list(blocks["block"].values) == list("ABCDEFGH")
+    assert az.loo(idata, var_name="blocks").n_data_points == 8
 
     pm.set_data({"seen": -EFFECTS}, model=core_of(step).model)
     with pytest.raises(ValueError, match="cannot be repeated"):

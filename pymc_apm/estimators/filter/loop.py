@@ -28,9 +28,11 @@ def normalise(log_weights: Array, weights: Array) -> tuple[float, float]:
     if largest == -np.inf:
         return -np.inf, 0.0
     for i in range(weights.size):
-        weight = weights[i] = exp(log_weights[i] - largest)
-        total += weight
-        squares += weight * weight
+        weights[i] = exp(log_weights[i] - largest)
+    # In a loop that also writes, the order of the sums would depend on where the arrays lie.
+    for i in range(weights.size):
+        total += weights[i]
+        squares += weights[i] * weights[i]
     log_mean = largest + math.log(total / weights.size)
     for i in range(weights.size):
         log_weights[i] -= log_mean
