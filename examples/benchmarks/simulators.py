@@ -15,7 +15,7 @@ import pymc as pm
 
 sys.path.insert(0, str(Path(__file__).parents[2]))
 import pymc_apm as apm
-from examples import models, seir
+from examples import seir
 
 
 @numba.njit
@@ -88,8 +88,9 @@ def one_chain(step, seed, **where):
 
 def spread(seed, where):
     if where == "two cores":
-        model, estimator = models.volatility()
-        step = apm.PM(estimator=estimator, n_particles=2500, model=model)
+        with pm.Model():  # about 10 ms a pass
+            inputs = job.SEIR | {"r0": pm.LogNormal("r0", 0.7, 0.3)}
+            step = apm.PM(estimator=seir.town_filter(job.REPORTS, inputs=inputs), n_particles=240)
         alone, together = (one_chain(step, seed, cores=cores)[0] for cores in (1, 2))
         return {"gain": alone / together}
     with contextlib.ExitStack() as stack:

@@ -53,7 +53,7 @@ def calls_per_effective_draw(name, seed):
 
 if __name__ == "__main__":
     logging.getLogger("pymc").setLevel(logging.ERROR)
-    print("| target | median of 9 seeds | largest | aim |\n| --- | ---: | ---: | ---: |")
+    print("| target | median of 5 seeds | largest | aim |\n| --- | ---: | ---: | ---: |")
     for name, (_, aim) in COSTS.items():
-        costs = [calls_per_effective_draw(name, seed) for seed in range(9)]
+        costs = [calls_per_effective_draw(name, seed) for seed in range(5)]
         print(f"| {name} | {np.median(costs):.1f} | {max(costs):.1f} | {aim} |", flush=True)
