@@ -13,7 +13,7 @@ from pymc_apm.mcmc.engine import Replayable, engine_of
 from pymc_apm.mcmc.estimator import Array, Params, Values, copy_params
 from pymc_apm.mcmc.messages import log
 from pymc_apm.mcmc.streams import Reseeder
-from pymc_apm.results.labels import storable
+from pymc_apm.results.labels import labelled
 from pymc_apm.results.replay import NOT_REPEATED, Replay
 from pymc_apm.step.borrowed import add_group
 from pymc_apm.step.core import core_of
@@ -94,8 +94,8 @@ def _of_blocks(idata: Any, core: Any) -> xr.DataArray:
     values = [by_block(positions[at], n, keys[at]) for at in np.ndindex(keys.shape)]
     members = analysis.block_members()
     labels = _block_labels(core.model, [members[block] for block in kept])
-    coords = {"chain": draws["chain"], "draw": draws["draw"], "block": storable(labels)}
-    return xr.DataArray(np.reshape(values, (*keys.shape, -1)), dims=list(coords), coords=coords)
+    coords = {"chain": draws["chain"].values, "draw": draws["draw"].values, "block": labels}
+    return labelled(np.reshape(values, (*keys.shape, -1)), coords)
 
 
 def _repeats(core: Any, positions: Array, stats: xr.Dataset) -> bool:

@@ -83,8 +83,8 @@ class Lookahead:
         ] = list(calls)
 
     def _send_guesses(self, needed: Key) -> None:
-        free, walker = self.width - len(self._running), getattr(self._chain, "walker", None)
-        if free <= 0 or not hasattr(walker, "state") or walker is None:
+        free, walker = self.width - len(self._running), self._chain.walker
+        if free <= 0 or not hasattr(walker, "state"):  # it has none until a start is found
             return
         most = min(math.ceil(self._task_seconds / (self.seconds or math.inf)) or 1, _LARGEST_TASK)
         if walker.expected:
