@@ -113,9 +113,8 @@ def check_filter(
 
 def _check(engine: FilterEngine, params: Values, n: int, rng: np.random.Generator) -> FilterCheck:
     names = engine.state_names or ()
+    engine.prepare(params)
     run = engine.run(params, n, rng, report=True, history=bool(names))
-    if names:
-        engine.check_names(run.states[0])
     ess, increments = run.report.T
     worst, paths = int(np.nanargmin(ess)), {}
     if names and run.log_estimate > -np.inf:

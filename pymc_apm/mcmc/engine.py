@@ -25,6 +25,8 @@ class Engine(ABC):
     least_particles: int = 1
     #: The part of a call's time that does not grow with N, in particles.
     overhead: float = 0.0
+    #: Vectorised loops are quickest at a multiple of this N.
+    granule: int = 1
     #: More than this would take too much memory.
     most_particles: float = math.inf
     #: Whether it comes from the model itself, whose latent variables the step then owns.

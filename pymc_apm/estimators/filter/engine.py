@@ -4,48 +4,26 @@ import contextlib
 import copy
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from pymc_apm.estimators import columns
 from pymc_apm.estimators.captured import names_in
+from pymc_apm.estimators.filter import slips
 from pymc_apm.estimators.filter.choosing import Compiler
 from pymc_apm.estimators.filter.compiled import CompiledLoop, NotCompilable
-from pymc_apm.estimators.filter.loop import NAN_STAGE, NAN_TIME, NO_NAN, ROLES, STAGE, TIME
 from pymc_apm.estimators.filter.outside import calls_helpers
+from pymc_apm.estimators.filter.passes import FilterRun, arguments_for, make_pass
 from pymc_apm.estimators.filter.times import Clock, index_of
-from pymc_apm.estimators.filter.uncompiled import like_compiled, python_loop
+from pymc_apm.estimators.filter.uncompiled import like_compiled
 from pymc_apm.mcmc.checks import whole_number
 from pymc_apm.mcmc.engine import Replayable
 from pymc_apm.mcmc.estimator import Array, Values, copy_params
-from pymc_apm.mcmc.interrupts import reraise_interrupt
 from pymc_apm.mcmc.likelihood import EstimatorError
 from pymc_apm.mcmc.messages import Concerns
 
 _STEADY = {"normal", "standard_normal", "random", "uniform"}
-_NO_ANCESTRY = np.empty((0, 0), dtype=np.uint32)
-
-
-@dataclass
-class FilterRun:
-    """One pass. ``report`` (ESS and increment by time) and the history are empty unless asked."""
-
-    log_estimate: float
-    report: Array
-    states: list[Array]
-    ancestry: Array
-    weights: Array
-
-    def paths(self, count: int, rng: np.random.Generator) -> Array:
-        """Pick ``count`` last particles by weight, and trace them back: (path, time, ...)."""
-        lineage = rng.choice(self.weights.size, size=count, p=self.weights / self.weights.sum())
-        steps = []
-        for states, parents in zip(self.states[::-1], self.ancestry[::-1], strict=True):
-            steps.append(states[lineage])
-            lineage = parents[lineage]
-        return np.array(steps[::-1]).swapaxes(0, 1)
 
 
 class FilterEngine(Replayable):
@@ -53,6 +31,7 @@ class FilterEngine(Replayable):
 
     name = "ParticleFilter"
     is_chaotic = True  # through resampling, or the dynamics themselves
+    granule = 16
 
     def __init__(
         self,
@@ -70,6 +49,7 @@ class FilterEngine(Replayable):
         self.inputs = inputs
         self._compile = compile
         self.compiler = Compiler(functions)
+        self._is_new = True
         self.state_type: Any = None  # known after a latent draw
         self.state_names, self.simulate = state_names, simulate
         self._read(observed)
@@ -115,7 +95,11 @@ class FilterEngine(Replayable):
         self.hear(params)
         self._follow_data(params)
         loop = self._loop_for(params)
-        return self._filter(loop, params, rng, self._arguments(n, report, history, always_resample))
+        threshold = math.inf if always_resample else self._threshold
+        arguments = arguments_for(
+            self._observed, self._seen, threshold, n, report=report, history=history
+        )
+        return make_pass(self._functions, loop, params, rng, arguments)
 
     def _follow_data(self, params: Values) -> None:
         self._watch.follow(self._read)
@@ -123,75 +107,20 @@ class FilterEngine(Replayable):
             self._clock.check_gaps(self.concerns, params)
             self._clock = None
 
-    def _arguments(
-        self,
-        n: int,
-        report: bool,
-        history: bool,
-        always_resample: bool = False,
-        times: int | None = None,
-    ) -> tuple[Any, ...]:
-        observed, seen = self._observed[:times], self._seen[:times]
-        return (
-            *(observed, seen, math.inf if always_resample else self._threshold, np.full(4, NO_NAN)),
-            np.full((seen.size if report else 0, 2), np.nan),
-            np.tile(np.arange(n, dtype=np.uint32), (seen.size, 1)) if history else _NO_ANCESTRY,
-            np.empty(n),
-        )
-
-    def _filter(
-        self,
-        compiled: CompiledLoop | None,
-        params: Values,
-        rng: np.random.Generator,
-        arguments: tuple[Any, ...],
-    ) -> FilterRun:
-        *data, place, table, ancestry, weights = arguments
-        n = weights.size
-        try:
-            if compiled is not None:
-                value, states = compiled(params, n, rng, *arguments)
-            else:
-                states, loop = [], python_loop(self._functions)
-                value = loop(
-                    params, n, like_compiled(rng), *data, place, table, states, ancestry, weights
-                )
-        except Exception as error:
-            reraise_interrupt(error)
-            raise EstimatorError(self._blame(error, place)) from error
-        return FilterRun(value, table, states, ancestry, weights)
-
-    def _blame(self, error: Exception, place: Array) -> str:
-        t, since = place[TIME], place[NAN_TIME]
-        problem = f"{ROLES[place[STAGE]]} at time index t={t}: {type(error).__name__}: {error}"
-        is_partial = self._seen[t] and np.isnan(self._observed[t]).any()
-        if since != NO_NAN:
-            return (
-                f"failed in {ROLES[place[NAN_STAGE]]} at time index t={since}: it returned states "
-                f"that are NaN. Look there for a root or a log of a negative number. They came to "
-                f"light later ({error})"
-            )
-        if "NaN" in str(error) and is_partial:
-            problem += (
-                ". This y is partly missing: leave its NaNs out, as in "
-                "np.where(np.isnan(y), 0.0, terms).sum(axis=1)."
-            )
-        return f"failed in {problem}"
-
     def _loop_for(self, params: Values) -> CompiledLoop | None:
+        def arguments(n: int = 3, times: int | None = None) -> tuple[Any, ...]:
+            data = self._observed[:times], self._seen[:times]
+            return arguments_for(*data, self._threshold, n, report=False, history=True)
+
         def trial(loop: CompiledLoop | None, seed: int, times: int | None) -> FilterRun:
             with np.errstate(all="ignore"):
-                arguments = self._arguments(5, False, True, times=times)
-                return self._filter(
-                    loop, copy_params(params), np.random.default_rng(seed), arguments
-                )
+                call = copy_params(params), np.random.default_rng(seed), arguments(5, times)
+                return make_pass(self._functions, loop, *call)
 
         if self._compile is False:
             return None
         try:
-            self.compiler.update(
-                params, self._observed, lambda: self._arguments(3, False, True), trial
-            )
+            self.compiler.update(params, self._observed, arguments, trial)
         except NotCompilable as problem:
             if self._compile:
                 raise ValueError(
@@ -216,11 +145,23 @@ class FilterEngine(Replayable):
         # The chain may start elsewhere; if not, it reports the failure with the values.
         with contextlib.suppress(EstimatorError):
             self._loop_for(copy_params(params))
-        with contextlib.suppress(EstimatorError):
+        with contextlib.suppress(EstimatorError), np.errstate(all="ignore"):
+            if self._is_new:
+                self._is_new = False
+                self._look_for_slips(params)
             if self.state_names:
-                self.check_names(
+                self._check_names(
                     self.run(params, 2, np.random.default_rng(0), history=True).states[0]
                 )
+
+    def _look_for_slips(self, params: Values) -> None:
+        rng, times = np.random.default_rng(0), int(self._seen.sum())
+        if not times or "proposal" in self._functions:
+            return
+        if self._seen.size > 1 and slips.shares_noise(self._functions, params):
+            self.concerns.say("shared_noise")
+        if slips.looks_unlogged(lambda: self.pointwise(params, 1, rng), times):
+            self.concerns.say("density_not_log")
 
     def draw_latent(
         self,
@@ -237,7 +178,7 @@ class FilterEngine(Replayable):
         self.state_type = paths.dtype
         return run.log_estimate, paths
 
-    def check_names(self, states: Array) -> None:
+    def _check_names(self, states: Array) -> None:
         """Refuse ``states=`` unless it has a name for each column of these."""
         names = self.state_names or ()
         if len(names) != (states.shape[1] if states.ndim > 1 else 1):

@@ -52,23 +52,31 @@ def add_weights(log_weights: Array, increments: Array) -> None:
         raise ValueError("a log weight is NaN or +inf; a weight of zero must be -inf")
 
 
-@cached()
+@cached(fastmath={"reassoc"})
+def _sum(values: Array) -> float:
+    total = 0.0
+    for i in range(values.size):
+        total += values[i]
+    return total
+
+
+@cached(error_model="numpy")
 def systematic(weights: Array, uniform: float, parents: Array) -> None:
     """Fill ``parents`` by systematic resampling, without a branch that depends on the weights."""
-    n, total, last = weights.size, 0.0, 0
-    for i in range(n):
-        total += weights[i]
-        last = i if weights[i] > 0 else last
+    n, last = weights.size, weights.size - 1
+    while last > 0 and not weights[last] > 0:
+        last -= 1
     # Mark where each particle's offspring begin; one with none is overwritten by the next.
     parents[:] = 0
-    scale, reached = n / total, 0.0
+    scale, reached = n / _sum(weights), 0.0
     for i in range(last):
         reached += weights[i]
-        place = math.ceil(reached * scale - uniform)
-        if place < n:
+        place = np.uint64(math.ceil(reached * scale - uniform))
+        if place < np.uint64(n):
             parents[place] = i + 1
-    for i in range(1, n):
-        parents[i] = max(parents[i], parents[i - 1])
+    highest = parents[0]
+    for i in range(n):
+        highest = parents[i] = max(parents[i], highest)
 
 
 @cached()

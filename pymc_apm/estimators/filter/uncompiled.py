@@ -30,7 +30,9 @@ def _as_weights(value: Any, n: int) -> Array:
 def _check_states(x: Array, shape: tuple[int, ...], n: int) -> bool:
     expected = (n, *shape[1:])
     if x.shape != expected:
-        wanted = f"here n = {n}" if x.shape == shape else f"in the shape {expected}"
+        wanted = (
+            f"which had n = {n} in this call" if x.shape == shape else f"in the shape {expected}"
+        )
         raise ValueError(
             f"wrong shape: it returned {x.shape}, but the states must keep the n particles on "
             f"the first axis, {wanted}"

@@ -5,7 +5,6 @@ One ``np.exp`` in ``log_observation`` would otherwise take half of a typical fil
 
 import functools
 import types
-from typing import Any
 
 import numba
 import numpy as np
@@ -25,8 +24,3 @@ def fast_numpy() -> types.ModuleType:
         log=compile_ufunc(vector_math.any_log.py_func),
     )
     return module
-
-
-def faster(value: Any) -> Any:
-    """Return `fast_numpy` in place of NumPy, and anything else as it is."""
-    return fast_numpy() if value is np else value

@@ -18,6 +18,7 @@ from numba.extending import intrinsic, overload, overload_method, register_model
 from numba.np.random.generator_core import NumPyRandomGeneratorTypeModel
 
 from pymc_apm.estimators.numerics import single_draws
+from pymc_apm.estimators.numerics.binomials import NUMBA_SERIES, binomials
 from pymc_apm.estimators.numerics.caching import cached
 from pymc_apm.estimators.numerics.parameter_rules import COUNTS, RULES
 from pymc_apm.estimators.numerics.vector_math import FAST, GOLDEN, circle, log, unit
@@ -28,6 +29,8 @@ _PLAIN = numba.typeof(np.random.default_rng(0))
 
 class FastGenerator(types.NumPyRandomGeneratorType):
     """The subtype."""
+
+    binomial_series = NUMBA_SERIES
 
     def __init__(self) -> None:
         super().__init__("FastGenerator")
@@ -177,10 +180,28 @@ def _broadcasting(one: Callable[..., Any], dtype: type, first: Any, second: Any,
     return draw
 
 
+@numba.njit
+def _filled(value: Any, shape: Any, kind: Any) -> Array:
+    out, values = np.empty(shape, kind), spread(value, shape)
+    flat: Any = out.ravel()
+    for i in range(flat.size):
+        flat[i] = item(values, i)
+    return out
+
+
 @_method("binomial")
 def _binomial(rng: Any, n: Any, p: Any, size: Any = None) -> Any:
-    draw = _broadcasting(single_draws.binomial, np.int64, n, p, size)
-    return lambda rng, n, p, size=None: draw(rng, n, p, size)
+    if is_none(size) and not _any_array(n, p):
+        return lambda rng, n, p, size=None: single_draws.binomial(as_plain(rng), n, p)
+    series = rng.binomial_series
+    kind = np.float64 if isinstance(getattr(n, "dtype", n), types.Float) else np.int64
+
+    def binomial(rng: Any, n: Any, p: Any, size: Any = None) -> Any:
+        shape = shape_of(size, n, p)
+        trials, chances = _filled(n, shape, kind), _filled(p, shape, np.float64)
+        return binomials(as_plain(rng), trials.ravel(), chances.ravel(), series).reshape(shape)
+
+    return binomial
 
 
 @_method("poisson")

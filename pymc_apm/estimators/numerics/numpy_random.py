@@ -13,6 +13,7 @@ from numba.extending import intrinsic, overload, overload_method, register_model
 from numba.np.random.generator_core import NumPyRandomGeneratorTypeModel
 
 from pymc_apm.estimators.numerics import single_draws
+from pymc_apm.estimators.numerics.binomials import NUMPY_SERIES
 from pymc_apm.estimators.numerics.fast_random import (
     FastGenerator,
     as_fast,
@@ -28,6 +29,8 @@ from pymc_apm.mcmc.estimator import Array
 
 
 class _NumpyGenerator(FastGenerator):
+    binomial_series = NUMPY_SERIES
+
     def __init__(self) -> None:
         super().__init__()
         self.name = "numpy.random.Generator"

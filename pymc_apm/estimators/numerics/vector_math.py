@@ -108,6 +108,12 @@ def unit(counter: Any) -> float:
     return from_bits(np.int64(bits >> np.uint64(12)) | _ONE_BITS)
 
 
+@numba.njit(inline="always", **FAST)
+def uniform(key: Any, counter: int) -> float:
+    """Return a number in (0, 1) that depends only on the key and the counter."""
+    return unit(key + np.uint64(counter) * GOLDEN) - (1 - 2.0**-53)
+
+
 @_inline
 def softplus(x: float) -> float:
     """Return log(1 + exp(x)), to full relative accuracy for any x."""
