@@ -1,4 +1,4 @@
-"""Which variables to integrate out when the user names none."""
+"""Which variables to integrate out: those that the user names, or else the likely ones."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -11,6 +11,45 @@ _MANY = 20  # values in one variable: too many to be parameters
 _MOST_PARAMETERS = 40
 _PRODUCTS = {"Mul", "TrueDiv", "Dot", "Blockwise Dot", "Scan", "Einsum"}
 _LINEAR = {"Add", "Sub", "Neg", "Mul", "TrueDiv", "Cast", "Identity"}
+
+
+def named(model: Any, marginalize: Any) -> list[Any]:
+    """Return the free variables that ``marginalize=`` stands for."""
+    is_one = isinstance(marginalize, str) or hasattr(marginalize, "owner")
+    if not is_one and not isinstance(marginalize, list | tuple | set):
+        raise TypeError(
+            f"marginalize must be a list of variables or of their names, got {marginalize!r}."
+        )
+    known, found = [rv.name for rv in model.free_RVs], []
+    for item in [marginalize] if is_one else marginalize:
+        name = item if isinstance(item, str) else getattr(item, "name", None)
+        variable = model.named_vars.get(name, model.named_vars.get(f"{model.prefix}::{name}"))
+        imputed = model.named_vars.get(f"{getattr(variable, 'name', name)}_unobserved")
+        variable = variable if imputed is None else imputed
+        if variable not in model.free_RVs or not (
+            isinstance(item, str) or item is variable or imputed is not None
+        ):
+            inside = [
+                rv.name
+                for rv in model.free_RVs
+                if variable in model.deterministics
+                and rv in set(ancestors([variable], model.free_RVs))
+            ]
+            raise ValueError(
+                f"marginalize holds {name or item!r}, which is not a free variable of this model. "
+                + (
+                    f"It is computed from {inside}; name those that are latent."
+                    if inside
+                    else f"Those are {known}."
+                )
+            )
+        found.append(variable)
+    if not found or len(set(found)) == len(known):
+        raise ValueError(
+            "marginalize must name some of the model's free variables, but not all: the others are "
+            f"the parameters that the chain moves. They are {known}."
+        )
+    return [rv for rv in model.free_RVs if rv in found]
 
 
 def _scaled_by(model: Any) -> dict[Any, set[Any]]:

@@ -34,49 +34,11 @@ class DerivedEstimator(BuiltIn):
         self._engine = (
             _chosen(model)
             if marginalize is None
-            else MarginalEngine(model, _named(model, marginalize))
+            else MarginalEngine(model, choice.named(model, marginalize))
         )
 
     def __call__(self, params: Values, n: int, rng: np.random.Generator) -> float:
         return self._engine.estimate(params, n, rng)
-
-
-def _named(model: Any, marginalize: Any) -> list[Any]:
-    is_one = isinstance(marginalize, str) or hasattr(marginalize, "owner")
-    if not is_one and not isinstance(marginalize, list | tuple | set):
-        raise TypeError(
-            f"marginalize must be a list of variables or of their names, got {marginalize!r}."
-        )
-    known, found = [rv.name for rv in model.free_RVs], []
-    for item in [marginalize] if is_one else marginalize:
-        name = item if isinstance(item, str) else getattr(item, "name", None)
-        variable = model.named_vars.get(name, model.named_vars.get(f"{model.prefix}::{name}"))
-        imputed = model.named_vars.get(f"{getattr(variable, 'name', name)}_unobserved")
-        variable = variable if imputed is None else imputed
-        if variable not in model.free_RVs or not (
-            isinstance(item, str) or item is variable or imputed is not None
-        ):
-            inside = [
-                rv.name
-                for rv in model.free_RVs
-                if variable in model.deterministics
-                and rv in set(ancestors([variable], model.free_RVs))
-            ]
-            raise ValueError(
-                f"marginalize holds {name or item!r}, which is not a free variable of this model. "
-                + (
-                    f"It is computed from {inside}; name those that are latent."
-                    if inside
-                    else f"Those are {known}."
-                )
-            )
-        found.append(variable)
-    if not found or len(set(found)) == len(known):
-        raise ValueError(
-            "marginalize must name some of the model's free variables, but not all: the others are "
-            f"the parameters that the chain moves. They are {known}."
-        )
-    return [rv for rv in model.free_RVs if rv in found]
 
 
 def _chosen(model: Any) -> "MarginalEngine":

@@ -65,7 +65,7 @@ def test_the_result_is_the_joint_posterior_and_all_of_pymc_takes_it(tmp_path):
         assert predicted.posterior_predictive["y"].shape == (2, 1000, 8)
         pm.compute_log_likelihood(idata, progressbar=False)
 
-    idata = add_log_likelihood(reloaded(idata, tmp_path), step)
+    idata = add_log_likelihood(reloaded(idata, tmp_path), step, cores=2)
     blocks, mu = idata.log_likelihood["blocks"], idata.posterior["mu"].values[..., None]
     np.testing.assert_allclose(
         blocks, stats.norm.logpdf(EFFECTS, mu, np.hypot(6, ERRORS)), atol=1e-6

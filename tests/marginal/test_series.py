@@ -107,6 +107,29 @@ def test_noise_stays_in_hand_as_a_series_grows():
     assert logs.std() < 1.2 and z_of_mean(logs, grid_smoother(counts, sd)[0]) < 4
 
 
+def test_centring_cuts_the_noise_of_a_long_series():
+    subject, _ = poisson_series(np.random.default_rng(1).poisson(1.0, 1000))
+    centred = subject.estimates(8, 300)[0].var()
+    subject.engine.analysis.parts[0][1]._pulls = np.zeros(0)
+    assert centred < 0.7 * subject.estimates(8, 300)[0].var()
+
+
+def test_heavy_tailed_errors_far_tighter_than_the_steps_match_a_grid_filter():
+    rng, grid = np.random.default_rng(0), np.linspace(-16, 16, 1601)
+    y = np.cumsum(rng.normal(0, 0.7, 80)) + 0.3 * rng.standard_t(3, 80)
+
+    def build(s):
+        x = pm.AR("u", rho=[0.9], sigma=s, init_dist=pm.Normal.dist(), shape=y.size)
+        pm.StudentT("y", 3, mu=x, sigma=0.3, observed=y)
+
+    subject, total, ahead = subject_of(build), 0.0, stats.norm.pdf(grid) * 0.02
+    moves = stats.norm.pdf(grid, 0.9 * grid[:, None], np.exp(subject.point["s_log__"])) * 0.02
+    for fit in stats.t.pdf(y[:, None], 3, grid, 0.3):
+        total, ahead = total + np.log(ahead @ fit), (ahead * fit / (ahead @ fit)) @ moves
+    logs = subject.estimates(64, 2000)[0]
+    assert logs.std() < 1 and z_of_mean(logs, total) < 4
+
+
 def ring(size):
     return np.roll(np.eye(size, dtype=int), 1, axis=0) + np.roll(
         np.eye(size, dtype=int), -1, axis=0

@@ -15,7 +15,7 @@ from pymc_apm.marginal.continuous.layout import (
     Factor,
     Terms,
 )
-from pymc_apm.marginal.machine.interpreter import kernel
+from pymc_apm.marginal.machine.interpreter import subroutine
 from pymc_apm.mcmc.estimator import Array
 
 # A pivot below this share of its diagonal entry has lost too many digits to be believed.
@@ -23,7 +23,7 @@ _LEAST_PIVOT = 1e-11
 _LONG = 8
 
 
-@kernel
+@subroutine
 def add_curvature(
     terms: Terms,
     narrow: Array,
@@ -60,11 +60,12 @@ def add_curvature(
             spread[latents[e]] = 0.0
 
 
-@kernel
-def factorise(factor: Factor, values: Array, latents: Array) -> None:
+@subroutine
+def factorise(factor: Factor, values: Array, latents: Array) -> bool:
     """Turn the curvature in ``values`` into its Cholesky factor, and whiten the gradient.
 
     Where the curvature is not positive, something is added to its diagonal, and noted.
+    Returns whether that happened.
     """
     starts, rows, column = factor.starts, factor.rows, latents[SCRATCH]
     white, gradient, inverse, repair = (
@@ -73,6 +74,7 @@ def factorise(factor: Factor, values: Array, latents: Array) -> None:
         latents[INVERSE],
         latents[REPAIR],
     )
+    is_repaired = False
     for j in range(white.size):
         begin, end = starts[j], starts[j + 1]
         diagonal, rest = values[begin], gradient[j]
@@ -95,15 +97,16 @@ def factorise(factor: Factor, values: Array, latents: Array) -> None:
             # With no curvature at all, as on the flank of a Laplace density, the slope sets a
             # scale.
             mended = mended if mended > 0 else rest * rest if rest * rest > 1e-12 else 1.0
-            pivot, repair[j] = mended, mended - pivot
+            pivot, repair[j], is_repaired = mended, mended - pivot, True
         inverse[j] = scale = 1 / math.sqrt(pivot)
         white[j] = rest * scale
         for q in range(begin, end):
             values[q] = column[rows[q]] * scale
             column[rows[q]] = 0.0
+    return is_repaired
 
 
-@kernel
+@subroutine
 def solve_back(
     factor: Factor, values: Array, inverse: Array, x: Array, low: int, high: int
 ) -> None:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymc_apm.marginal.continuous import layout, newton, particles, shapes
+from pymc_apm.marginal.continuous import centring, layout, newton, particles, shapes
 from pymc_apm.marginal.continuous.families import coefficient, families
 from pymc_apm.marginal.continuous.plan import Builder, Order
 from pymc_apm.marginal.machine.assembler import Assembler
@@ -42,17 +42,17 @@ class Continuous:
         #: The numbers that one particle takes to compute.
         self.cost = size + entries + builder.entry_ports.size
         self.is_exact = not builder.curved
-        self.passes = 0
+        self._pulls = np.zeros(builder.centred_terms(self._plan[1]))
 
     def __call__(self, coefficients: Array, n: int, key: int) -> tuple[Array, Array]:
         """Return each block's log estimate from ``n`` particles, and the values of one particle."""
         terms, products, factor, stages = self._plan
         machine, work, size = self._machine.loaded(coefficients), self._work, self._start.size
         picked = np.empty(size)
-        self.passes = newton.find_mode(
-            machine, terms, products, factor, work, self._start, _TOLERANCE
-        )
+        newton.find_mode(machine, terms, products, factor, work, self._start, _TOLERANCE)
         shapes.shape_innovations(machine, terms, factor, stages, work, n)
+        if self._pulls.size:
+            centring.centre(machine, terms, products, factor, work, self._pulls)
         particles.integrate(
             machine, terms, factor, stages, work, np.uint64(key), np.empty((n, size)),
             np.zeros((n, self.block_count)), np.empty((stages.event_blocks.size, n), np.int64),

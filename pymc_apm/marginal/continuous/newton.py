@@ -10,6 +10,7 @@ from pymc_apm.marginal.continuous.layout import (
     BEST,
     COEFFICIENT,
     COUNT,
+    CURVATURE,
     DERIVATIVES,
     FAULTS,
     GAIN,
@@ -33,14 +34,15 @@ from pymc_apm.marginal.continuous.layout import (
     Terms,
     Work,
 )
+from pymc_apm.marginal.continuous.sums import add_into
 from pymc_apm.marginal.machine.assembler import SETUP
-from pymc_apm.marginal.machine.interpreter import kernel, run
+from pymc_apm.marginal.machine.interpreter import kernel, run, subroutine
 
 _MOST_STEPS, _MOST_PASSES, _MOST_RETRIES = 50, 150, 16
 _SHRINK = 0.3
 
 
-@kernel
+@subroutine
 def _score(machine: Any, terms: Terms, factor: Factor, work: Work) -> None:
     """Evaluate all terms at the point: each block's sum of the finite ones, and count of others."""
     memory, at, point = machine[2], terms.addresses, work.latents[POINT]
@@ -60,17 +62,20 @@ def _score(machine: Any, terms: Terms, factor: Factor, work: Work) -> None:
     )
     for b in range(score.size):
         score[b] = faults[b] = 0.0
+    products, count = work.latents[GAIN], 0
     for j in range(point.size):
-        score[factor.blocks[j]] += linear[j] * point[j]
+        products[j] = linear[j] * point[j]
     for t in range(terms.blocks.size):
-        if abs(value[t]) < np.inf:
-            score[terms.blocks[t]] += value[t]
-        else:
+        count += not abs(value[t]) < np.inf
+    for t in range(terms.blocks.size if count else 0):
+        if not abs(value[t]) < np.inf:
             faults[terms.blocks[t]] += 1
             value[t] = 0.0
+    add_into(score, factor.blocks, products)
+    add_into(score, terms.blocks, value)
 
 
-@kernel
+@subroutine
 def _retreat(factor: Factor, work: Work, is_last: bool) -> bool:
     """Shorten the step of each block that it made worse; return whether there was any."""
     blocks, worse = work.blocks, False
@@ -93,6 +98,22 @@ def _retreat(factor: Factor, work: Work, is_last: bool) -> bool:
     return worse
 
 
+@subroutine
+def _turn_flanks(terms: Terms, narrow: Any, memory: Any) -> bool:
+    """Bend down the terms that curve up on a slope, as a Student-t's tails do; say if any did.
+
+    The step is then that of reweighted least squares. A repaired pivot would spoil its neighbours.
+    """
+    slopes, curvatures = memory[terms.addresses[SLOPE] :], memory[terms.addresses[CURVATURE] :]
+    turned = False
+    for k in range(narrow.shape[0]):
+        port, own = terms.entry_ports[narrow[k, 2]], narrow[k, 1]
+        square = slopes[port] * slopes[port]
+        if port == terms.entry_ports[narrow[k, 3]] and 0 < curvatures[own] < square:
+            curvatures[own], turned = -max(curvatures[own], 0.25 * square), True
+    return turned
+
+
 @kernel
 def find_mode(
     machine: Any,
@@ -102,8 +123,8 @@ def find_mode(
     work: Work,
     start: Any,
     tolerance: float,
-) -> int:
-    """Leave in ``work`` a Gaussian fitted near the mode; return the number of passes it took.
+) -> None:
+    """Leave in ``work`` a Gaussian fitted near the mode.
 
     The Gaussian is expanded around `POINT`, and `WHITE` is the whitened step from there to its
     mean. `STEP` is the largest square of that in each block, and small where the search converged.
@@ -143,19 +164,14 @@ def find_mode(
             gradient[j] = linear[j]
         for e in range(terms.entry_ports.size):
             gradient[terms.entry_latents[e]] += coefficient[e] * slope[terms.entry_ports[e]]
-        for q in range(work.fixed.size):
-            work.factor[q] = work.fixed[q]
-        add_curvature(
-            terms,
-            products.narrow[narrow:],
-            products.wide[wide:],
-            factor,
-            memory,
-            work.factor,
-            latents[SCRATCH],
-        )
-        factorise(factor, work.factor, latents)
-
+        for attempt in range(2):
+            for q in range(work.fixed.size):
+                work.factor[q] = work.fixed[q]
+            moving, room = products.narrow[narrow:], latents[SCRATCH]
+            add_curvature(terms, moving, products.wide[wide:], factor, memory, work.factor, room)
+            is_repaired = factorise(factor, work.factor, latents)
+            if attempt or not is_repaired or not _turn_flanks(terms, moving, memory):
+                break
         for b in range(blocks.shape[1]):
             blocks[BEST, b], blocks[LEAST_FAULTS, b], blocks[STEP, b] = (
                 blocks[SCORE, b],
@@ -167,14 +183,15 @@ def find_mode(
             b, step[j] = factor.blocks[j], white[j]
             if latents[REPAIR, j] > 0 and abs(step[j]) < 0.5 and steps < 3:  # off a saddle
                 step[j] = 0.5 if step[j] >= 0 else -0.5
-            blocks[STEP, b] = max(blocks[STEP, b], step[j] * step[j])
+            if step[j] * step[j] > blocks[STEP, b]:
+                blocks[STEP, b] = step[j] * step[j]
             if blocks[RETRIES, b] >= _MOST_RETRIES or not abs(step[j]) < np.inf:
                 step[j] = 0.0
             unfinished |= abs(step[j]) > tolerance
         steps += 1
         if not unfinished or steps >= _MOST_STEPS or passes >= _MOST_PASSES:
-            return passes
-        solve_back(factor, work.factor, latents[INVERSE], step, 0, point.size)
+            return
+        solve_back(factor, work.factor, latents[INVERSE], step, np.int64(0), point.size)
         for j in range(point.size):
             latents[PREVIOUS, j] = point[j]
             point[j] += step[j]

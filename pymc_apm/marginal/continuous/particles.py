@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_apm.estimators.numerics.vector_math import GOLDEN, any_exp, any_log, circle, log, unit
+from pymc_apm.estimators.numerics.vector_math import any_exp, any_log, circle, log, uniform
 from pymc_apm.marginal.continuous.cholesky import solve_back
 from pymc_apm.marginal.continuous.layout import (
     CONSTANT,
@@ -34,20 +34,15 @@ from pymc_apm.marginal.continuous.layout import (
     Work,
 )
 from pymc_apm.marginal.continuous.shapes import add_residuals
-from pymc_apm.marginal.machine.interpreter import NDTRI, call_special, inline, kernel
+from pymc_apm.marginal.continuous.sums import add_into
+from pymc_apm.marginal.machine.interpreter import NDTRI, call_special, kernel, subroutine
 from pymc_apm.mcmc.estimator import Array
 
 _LEAST_ESS = 0.8
 _LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 
 
-@inline
-def uniform(key: Any, counter: int) -> float:
-    """Return a number in (0, 1) that depends only on the key and the counter."""
-    return unit(key + np.uint64(counter) * GOLDEN) - (1 - 2.0**-53)
-
-
-@kernel
+@subroutine
 def _normals(key: Any, counter: int, out: Array) -> None:
     half = out.size // 2
     first, second = out[:half], out[half:]
@@ -59,7 +54,7 @@ def _normals(key: Any, counter: int, out: Array) -> None:
         first[i] *= cosine
 
 
-@kernel
+@subroutine
 def _resample(key: Any, counter: int, log_weights: Array, parents: Array, weights: Array) -> float:
     """Resample one block if its weights are uneven; return the log of the mean taken out."""
     n, largest, total, squares = parents.size, -np.inf, 0.0, 0.0
@@ -81,7 +76,7 @@ def _resample(key: Any, counter: int, log_weights: Array, parents: Array, weight
     return largest + math.log(total / n)
 
 
-@kernel
+@subroutine
 def _advance(
     machine: Any,
     terms: Terms,
@@ -112,7 +107,8 @@ def _advance(
     solve_back(factor, work.factor, latents[INVERSE], moves, low, high)
     blocks, repair = factor.blocks[low:high], latents[REPAIR, low:high]
     for i in range(own.size):
-        log_weights[blocks[i]] += gain[i] + 0.5 * repair[i] * own[i] * own[i]
+        gain[i] += 0.5 * repair[i] * own[i] * own[i]
+    add_into(log_weights, blocks, gain)
 
     for f in range(terms.curved):
         first, last = stages.term_starts[f, stage], stages.term_starts[f, stage + 1]
@@ -138,10 +134,9 @@ def integrate(
             totals[b] = -np.inf
     for j in range(size):
         noise[j] = _LOG_ROOT_2PI + any_log(latents[INVERSE, j])
-    for j in range(size):
-        totals[factor.blocks[j]] += noise[j]
+    add_into(totals, factor.blocks, noise)
 
-    counter, normal = 0, latents[NORMAL]
+    counter, normal = np.int64(0), latents[NORMAL]
     for stage in range(stages.bounds.size - 1):
         low, high = stages.bounds[stage + 1], stages.bounds[stage]
         for i in range(n):

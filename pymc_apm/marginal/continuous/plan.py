@@ -18,6 +18,7 @@ from pymc_apm.mcmc.estimator import Array
 STAGE = 48
 _WIDE = 200  # pairs of entries in one term, above which a list of them would be too long
 _TAIL_BUDGET = 0.03
+_CENTRING_WORK = 2000  # per latent value
 _SHALLOW = 6  # levels; each costs two passes over the terms
 
 
@@ -70,7 +71,7 @@ class Builder:
     """Writes the programs and the tables for the families, curved ones first."""
 
     def __init__(self, families: list[Family], order: Order, assembler: Assembler) -> None:
-        self.families = sorted(families, key=lambda family: family.is_quadratic)
+        self.families = sorted(families, key=lambda f: (f.is_quadratic, not f.curvatures))
         self.curved = sum(not family.is_quadratic for family in families)
         self.order, self.assembler = order, assembler
         counts = np.array(
@@ -212,6 +213,16 @@ class Builder:
             sum(map(len, narrow[0])),
             sum(map(len, wide[0])),
         )
+
+    def centred_terms(self, products: layout.Products) -> int:
+        """Return how many terms `centring` acts on: all that bend, or none."""
+        bent = [family for family in self.families[: self.curved] if family.curvatures]
+        lengths = np.diff(self.order.pattern.starts)
+        is_narrow = len(products.wide) == products.fixed_wide
+        # Values that stand alone gain nothing, and dense blocks would pay too much.
+        pays = lengths.max() > 1 and (lengths**2).sum() < _CENTRING_WORK * lengths.size
+        is_simple = all(len(family.ports) == 1 for family in bent)
+        return sum(family.count for family in bent) if is_narrow and is_simple and pays else 0
 
     def stages(self) -> layout.Stages:
         order, pattern = self.order, self.order.pattern

@@ -7,6 +7,8 @@ point on either side of the mode.
 import math
 from typing import Any
 
+import numpy as np
+
 from pymc_apm.marginal.continuous.cholesky import solve_back
 from pymc_apm.marginal.continuous.layout import (
     COEFFICIENT,
@@ -32,13 +34,14 @@ from pymc_apm.marginal.continuous.layout import (
     Terms,
     Work,
 )
-from pymc_apm.marginal.machine.interpreter import inline, kernel, run
+from pymc_apm.marginal.continuous.sums import add_into
+from pymc_apm.marginal.machine.interpreter import inline, kernel, run, subroutine
 from pymc_apm.mcmc.estimator import Array
 
 _PROBE = 2.5  # conditional standard deviations
 
 
-@kernel
+@subroutine
 def add_residuals(
     machine: Any,
     terms: Terms,
@@ -63,12 +66,10 @@ def add_residuals(
             delta[terms.entry_ports[e]] += coefficient[e] * moves[terms.entry_latents[e]]
     run(machine, own[RESIDUALS], first, last)
     residual = memory[at[RESIDUAL] + own[FIRST_TERM] + first :]
-    homes = homes[own[FIRST_TERM] + first : own[FIRST_TERM] + last]
-    for r in range(homes.size):
-        out[homes[r]] += residual[r]
+    add_into(out, homes[own[FIRST_TERM] + first : own[FIRST_TERM] + last], residual)
 
 
-@kernel
+@subroutine
 def _probe_alone(machine: Any, terms: Terms, inverse: Array, distance: float, gains: Array) -> None:
     """Move each latent value by itself, and add up the terms of which it is the last drawn."""
     memory, at = machine[2], terms.addresses
@@ -106,13 +107,13 @@ def shape_innovations(
         for level in range(stages.owners.shape[0]):
             for j in range(gains.size):
                 moves[j], sums[j] = distance * (stages.levels[j] == level), 0.0
-            solve_back(factor, work.factor, inverse, moves, 0, gains.size)
+            solve_back(factor, work.factor, inverse, moves, np.int64(0), gains.size)
             for f in range(terms.curved):
                 add_residuals(
                     machine,
                     terms,
                     f,
-                    0,
+                    np.int64(0),
                     terms.families[f, COUNT],
                     moves,
                     stages.owners[level],

@@ -11,11 +11,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_apm.estimators.numerics.vector_math import any_exp, any_log
-from pymc_apm.marginal.continuous.particles import uniform
+from pymc_apm.estimators.numerics.vector_math import any_exp, any_log, uniform
 from pymc_apm.marginal.discrete.support import FARTHEST
 from pymc_apm.marginal.machine.assembler import SETUP
-from pymc_apm.marginal.machine.interpreter import kernel, run
+from pymc_apm.marginal.machine.interpreter import kernel, run, subroutine
 from pymc_apm.mcmc.estimator import Array
 
 WINDOW = 22
@@ -63,7 +62,7 @@ class States(NamedTuple):
     windows: Array  # with a column for each of those
 
 
-@kernel
+@subroutine
 def _tabulate(machine: Any, tables: Tables, states: States) -> None:
     memory, starts = machine[2], states.starts
     for f in range(tables.families.shape[0]):
@@ -88,7 +87,7 @@ def _tabulate(machine: Any, tables: Tables, states: States) -> None:
                 table[r] = output[r] if output[r] < np.inf else -np.inf
 
 
-@kernel
+@subroutine
 def _decode(cliques: Cliques, states: States, j: int, others: int) -> None:
     """Set ``digits`` to the states of clique j's other members, from their joint number."""
     for m in range(1, cliques.member_starts[j + 1] - cliques.member_starts[j]):
@@ -97,7 +96,7 @@ def _decode(cliques: Cliques, states: States, j: int, others: int) -> None:
         cliques.digits[m], others = others % count, others // count  # type: ignore[assignment]
 
 
-@kernel
+@subroutine
 def _place(cliques: Cliques, j: int, factor: int) -> int:
     place = cliques.factors[factor, 0]
     for m in range(1, cliques.member_starts[j + 1] - cliques.member_starts[j]):
@@ -105,7 +104,7 @@ def _place(cliques: Cliques, j: int, factor: int) -> int:
     return place
 
 
-@kernel
+@subroutine
 def _eliminate(tables: Tables, cliques: Cliques, states: States, totals: Array) -> None:
     """Add the log of each block's weighted sum to ``totals``."""
     for j in range(cliques.blocks.size):
@@ -137,7 +136,7 @@ def _eliminate(tables: Tables, cliques: Cliques, states: States, totals: Array) 
             totals[cliques.blocks[j]] += tables.values[cliques.messages[j]]
 
 
-@kernel
+@subroutine
 def _marginalise(cliques: Cliques, states: States) -> None:
     for q in range(cliques.messages[0], cliques.masses.size):
         cliques.masses[q] = 0.0
@@ -160,7 +159,7 @@ def _marginalise(cliques: Cliques, states: States) -> None:
                         cliques.masses[place + k * stride] += mass * chances[k]
 
 
-@kernel
+@subroutine
 def _lay_out(states: States, key: Any, counter: int, is_random: bool) -> None:
     """Put each windowed value's states in place: the window, then the upper and the lower tail."""
     for w in range(states.windowed.size):
@@ -185,7 +184,7 @@ def _lay_out(states: States, key: Any, counter: int, is_random: bool) -> None:
                 values[k], log_weights[k] = first, -np.inf
 
 
-@kernel
+@subroutine
 def _move_windows(states: States) -> bool:
     """Widen each window whose edge has mass, narrow one that is too coarse; say if any moved."""
     moved = False
@@ -217,7 +216,7 @@ def _move_windows(states: States) -> bool:
     return moved
 
 
-@kernel
+@subroutine
 def _pick(
     cliques: Cliques,
     states: States,
@@ -255,7 +254,7 @@ def integrate(
         states.windows[FIRST, w], states.windows[STRIDE, w] = states.windows[HOME, w], 1.0
     for b in range(totals.size):
         totals[b] = -np.inf
-    rounds, done, counter = _MOST_ROUNDS if states.windowed.size else 0, 0, 0
+    rounds, done, counter = _MOST_ROUNDS if states.windowed.size else 0, 0, np.int64(0)
     while done < n:
         _lay_out(states, key, counter, rounds == 0)
         counter += 3 * states.windowed.size

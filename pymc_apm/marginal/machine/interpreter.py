@@ -39,7 +39,9 @@ _ARITIES = np.array(list(operations.SPECIAL.values()))
 _LOG_GAMMAS = special.gammaln(np.arange(1024.0))
 _INTS, _FLOATS = types.CPointer(types.int64), types.CPointer(types.float64)
 #: For kernels that allocate nothing, and so need no reference counts.
-kernel = cached(_nrt=False, **FAST)
+kernel = cached(_nrt=False, no_cfunc_wrapper=True, **FAST)
+#: For those that only kernels call. They compile sooner with no way in from Python.
+subroutine = numba.njit(_nrt=False, no_cfunc_wrapper=True, no_cpython_wrapper=True, **FAST)
 inline = numba.njit(inline="always", **FAST)
 
 
