@@ -13,6 +13,7 @@ from pymc_apm.mcmc.estimator import Array, Values
 from pymc_apm.mcmc.likelihood import Likelihood, noise_level
 from pymc_apm.mcmc.optimal import INDEPENDENCE_SIGMA
 from pymc_apm.mcmc.streams import SEED_LIMIT
+from pymc_apm.mcmc.warmup.edges import UNTAMED
 
 
 def _plain_ticks(axis: Any) -> None:
@@ -192,7 +193,7 @@ def plot_posterior_noise(idata: Any, step: Any, *, points: int = 60, rng: Any = 
             for point, n in zip(chosen, sizes, strict=True)
         ]
     ).clip(1e-3, 1e3)
-    natural = [target.natural_values(point) for point in chosen]
+    natural = [target.natural.values(point) for point in chosen]
     columns = {
         f"{name}{list(index) or ''}": np.array([values[name][index] for values in natural])
         for name, example in natural[0].items()
@@ -209,7 +210,7 @@ def plot_posterior_noise(idata: Any, step: Any, *, points: int = 60, rng: Any = 
         dots = axis.scatter(
             columns[name], noise, c=sizes, s=16, norm="log", vmin=sizes.min(), vmax=2 * sizes.max()
         )
-        axis.axhline(2.5, color="C3", ls="--", lw=1)
+        axis.axhline(UNTAMED, color="C3", ls="--", lw=1)
         axis.set(xlabel=name, yscale="log")
     for axis in axes.flat[len(shown) :]:
         axis.set_visible(False)

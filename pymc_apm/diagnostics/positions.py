@@ -25,7 +25,7 @@ def checked_core(step: Any) -> Core:
 def positions_of(idata: Any, core: Any) -> Array:
     """Return the draws of a step's parameters on the sampler's scale: (chain, draw, place)."""
     draws, expected = groups.posterior(idata), core.default_values()
-    names, position_at = core.target.position_function()
+    names, position_at = core.target.natural.position_function()
     values = variables_in(draws, names, expected)
     shape = draws.sizes["chain"], draws.sizes["draw"]
     rows = [position_at({name: values[name][at] for name in names}) for at in np.ndindex(shape)]

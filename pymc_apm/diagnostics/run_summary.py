@@ -62,6 +62,9 @@ class _Summary(pd.DataFrame):
         text = super().to_string(buf, **options)
         return text and "\n".join([text, *self._warnings()])
 
+    def __repr__(self) -> str:
+        return self.to_string(line_width=100)  # pandas would hide the middle columns
+
     def _repr_html_(self) -> str | None:
         table = super()._repr_html_()
         return table and table + "".join(f"<p>{html.escape(line)}</p>" for line in self._warnings())

@@ -94,7 +94,7 @@ class Chain:
         self.walker = walker = Walker(self.target, self.likelihood, stream, tuning)
         walker.one_thread = self.one_thread
         if self.settings.epochs is not None:  # Algorithm 1, to the letter
-            walker.keeps_auxiliary, walker.prior_guard = self.likelihood.recycles, math.inf
+            walker.keeps_auxiliary, tuning.prior_guard = self.likelihood.recycles, math.inf
         if self.settings.learns_proposal:
             walker.angles = self.target.angles
 

@@ -43,7 +43,8 @@ def _as_log_estimate(value: Any) -> float:
     if not number < math.inf:
         raise EstimatorError(
             f"returned {'NaN' if math.isnan(number) else '+inf'}. Work in log space "
-            "(scipy.special.logsumexp), and return -inf for an estimate of zero."
+            "(scipy.special.logsumexp), return -inf for an estimate of zero, and look for missing "
+            "values in the data."
         )
     return number
 

@@ -23,6 +23,19 @@ TEXTS = {
         "The estimator's values all lay between 0 and 1, so the posterior is close to the prior. "
         "If it returns the likelihood itself, return its log instead."
     ),
+    "density_not_log": (
+        "The filter's log_observation is never negative and often near zero, as a density is. If "
+        "it returns the density itself, the posterior is wrong: use logpdf or logpmf."
+    ),
+    "shared_noise": (
+        "The filter's transition gives all particles the same random numbers, so more particles "
+        "will not lower the noise. Draw one for each, as in rng.normal(0, sd, size=x.shape)."
+    ),
+    "biased": (
+        "The estimator is biased: the log of its mean {change}. Return logsumexp(log_weights) - "
+        "log(n) for each independent part of the data. With a mean of logs, the posterior is "
+        "wrong. If only the - log(n) is missing, it is right, but N cannot rise in the tails."
+    ),
     "max_particles": (
         "N has reached max_particles={n} and the noise is still {sigma:.2f}, against a target of "
         "{target:.2f}, so the chain will mix slowly. Raise max_particles, improve the estimator's "
@@ -128,6 +141,9 @@ KEPT = {
     "noisy_tail": (14, "A tail of the posterior may be missing. plot_posterior_noise shows which."),
     "other_mode": (15, "The posterior has another mode, which the chain does not visit."),
     "few_times": (16, "A few observations decide N, and slow the run. check_filter shows them."),
+    "density_not_log": (17, "The filter's log_observation looks like a density, not like its log."),
+    "shared_noise": (18, "The filter's transition gives all particles the same random numbers."),
+    "biased": (19, "The estimator is biased: its mean changes with N."),
 }
 
 

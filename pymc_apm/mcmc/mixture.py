@@ -27,6 +27,12 @@ def log_sum_exp(logs: Array) -> Array:
     return largest + np.log(np.exp(logs - largest).sum(axis=0))
 
 
+def unskew(z: Array, radius: Array, skew: Array) -> tuple[Array, Array]:
+    """Do `Warp.straighten` on standardised values, given ``hypot(1, z)``."""
+    lean = np.tanh(skew)
+    return z - lean * (radius - 1), np.log1p(-lean * z / radius)
+
+
 @dataclass(frozen=True)
 class Warp:
     """Stretches one side of each axis and shrinks the other. It is the identity near ``centre``."""
@@ -37,9 +43,9 @@ class Warp:
 
     def straighten(self, points: Array) -> tuple[Array, Array]:
         """Return points without their skew, and the log slope of that along each axis."""
-        z, lean = (points - self.centre) / self.spread, np.tanh(self.skew)
-        radius = np.hypot(1, z)
-        return self.centre + self.spread * (z - lean * (radius - 1)), np.log1p(-lean * z / radius)
+        z = (points - self.centre) / self.spread
+        straight, slopes = unskew(z, np.sqrt(1 + z * z), self.skew)
+        return self.centre + self.spread * straight, slopes
 
     def bend(self, points: Array) -> Array:
         """Undo `straighten`."""
@@ -68,8 +74,13 @@ class Mixture:
         of_tails = special.gammaln(dofs / 2 + half) - special.gammaln(dofs / 2)
         return np.log(self.weights) + of_tails - half * np.log(math.pi * dofs) - volumes
 
-    def distances(self, straight: Array) -> Array:
+    def _distances(self, straight: Array, blas: bool) -> Array:
         """Return the squared distance of each unwarped point from each component."""
+        if blas:
+            columns = straight.T.copy()
+            pairs = zip(self._inverses, self.means[..., None], strict=True)
+            whites = (inverse @ (columns - mean) for inverse, mean in pairs)  # each fits the cache
+            return np.array([np.einsum("in,in->n", white, white) for white in whites])
         white = np.einsum("kij,knj->kni", self._inverses, straight - self.means[:, None], order="C")
         return np.einsum("kni,kni->kn", white, white)
 
@@ -80,12 +91,12 @@ class Mixture:
             distances / dofs
         )
 
-    def log_density(self, points: Array) -> Array:
-        """Return the log density at each row."""
+    def log_density(self, points: Array, blas: bool = False) -> Array:
+        """Return the log density at each row. ``blas`` is faster, but needs `one_thread`."""
         if self.warp is None:
-            return log_sum_exp(self.by_component(self.distances(points)))
+            return log_sum_exp(self.by_component(self._distances(points, blas)))
         straight, slopes = self.warp.straighten(points)
-        return log_sum_exp(self.by_component(self.distances(straight))) + slopes.sum(axis=1)
+        return log_sum_exp(self.by_component(self._distances(straight, blas))) + slopes.sum(axis=1)
 
     def transform(self, normals: Array, uniforms: Array, rng: np.random.Generator) -> Array:
         """Turn a row of normals and a uniform number into each draw."""

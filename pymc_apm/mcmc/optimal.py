@@ -12,9 +12,9 @@ from pymc_apm.mcmc.estimator import Array
 
 #: Minimises the computing time when proposals are drawn from the posterior itself.
 INDEPENDENCE_SIGMA = 0.92
-#: The aim for such proposals. It costs 1% more than the above if time is proportional to N, and
+#: The aim for such proposals. It costs 3% more than the above if time is proportional to N, and
 #: less as soon as a call has any fixed cost.
-DEFAULT_SIGMA = 0.85
+DEFAULT_SIGMA = 0.8
 #: Gives the log ratio of correlated estimates a standard deviation of 1.4.
 CORRELATED_SIGMA = 1.0
 

@@ -17,6 +17,7 @@ from pymc_apm.mcmc.streams import SEED_LIMIT
 Move = tuple[Array, float | None, float, int]
 
 BLOCK = 256
+_REMOTE = 10.0  # posterior standard deviations
 
 
 class RandomWalk:
@@ -87,6 +88,11 @@ class Proposal:
         """Return the squared length of ``difference`` in posterior standard deviations."""
         white = self.inverse_root.dot(difference)
         return float(white.dot(white))
+
+    def is_remote(self, position: Array) -> bool:
+        """Whether only the fit's heavy tails come here, where a probability may round to one."""
+        reach = _REMOTE + 2 * math.sqrt(position.size)
+        return self.fit is not None and self.squared_length(position - self.mean) > reach**2
 
     def log_fit(self, position: Array) -> float:
         """Return the log density of ``fit``."""

@@ -13,6 +13,14 @@ from pymc_apm.mcmc.walker import State, Walker
 _TRIES = 200
 _FEWEST_TRIES = 20
 _MOST_PARTICLES = 10_000
+_CHECK_THE_DATA = (
+    "Look in that row for a missing covariate or a response that the model rules out. If the data "
+    "are right, pass initvals where they are plausible."
+)
+_CHECK_THE_ESTIMATOR = (
+    "Pass initvals where the data are plausible or a larger n_particles, and check that the "
+    "estimator works in log space, so that small weights do not round to zero."
+)
 
 
 def find_start(walker: Walker, position: Array, settings: Settings) -> State:
@@ -39,6 +47,5 @@ def find_start(walker: Walker, position: Array, settings: Settings) -> State:
         f"({walker.target.describe(position)}), with up to N={tuning.n_particles}: "
         + ("the prior is zero there. " if outside else "the estimator returned -inf every time. ")
         + (reason and f"{reason} ")
-        + "Pass initvals where the data are plausible or a larger n_particles, and check that "
-        "the estimator works in log space, so that small weights do not round to zero."
+        + (_CHECK_THE_DATA if reason and engine.is_derived else _CHECK_THE_ESTIMATOR)
     )

@@ -17,7 +17,6 @@ from pymc_apm.mcmc.streams import Stream
 #: A proposal whose log prior is this far below the current one's rarely reaches the estimator,
 #: which would most likely overflow there.
 PRIOR_GUARD = 100.0
-_REMOTE = 10.0  # posterior standard deviations
 
 
 def nearest_integer(carrier: Any, floor: Any = np.floor) -> Any:
@@ -74,6 +73,7 @@ class Tuning:
     steps_per_draw: int = 1
     sigma_hat: float = math.nan
     rule: ParticleRule | None = None
+    prior_guard: float = PRIOR_GUARD
 
     def particles_at(self, position: Array) -> int:
         """Return the N for an estimate at ``position``."""
@@ -107,7 +107,6 @@ class Walker:
         self.from_fit = False
         self.log_ratio = -math.inf
         self.keeps_auxiliary = False
-        self.prior_guard = PRIOR_GUARD
         # A proposal fitted to a periodic target would widen for ever, so these places are held
         # to the one turn around the proposal's mean. Any whole turn gives the angle its exact law.
         self.angles: list[int] = []
@@ -131,13 +130,13 @@ class Walker:
             if current.log_fit is None:
                 current.log_fit = self.tuning.proposal.log_fit(current.position)
             position, log_ratio = vector, current.log_fit - log_fit
-        guard = self.prior_guard
+        guard = self.tuning.prior_guard
         try:
             candidate = self.visit(
                 position, seed, current.normals, current.log_prior - guard + log_uniform
             )
         except EstimatorError:
-            if not self._is_remote(position):
+            if not self.tuning.proposal.is_remote(position):
                 raise
             candidate = State(position, -math.inf, -math.inf, self.tuning.n_particles, seed)
         progress.cursor += 1
@@ -158,14 +157,6 @@ class Walker:
             return True
         progress.stalled += 1
         return False
-
-    def _is_remote(self, position: Array) -> bool:
-        """Whether only the fit's heavy tails come here, where a probability may round to one."""
-        proposal, reach = self.tuning.proposal, _REMOTE + 2 * math.sqrt(position.size)
-        return (
-            proposal.fit is not None
-            and proposal.squared_length(position - proposal.mean) > reach**2
-        )
 
     def visit(
         self, position: Array, seed: int, normals: Array | None = None, floor: float = -math.inf
@@ -194,7 +185,7 @@ class Walker:
 
     def visit_all(self, positions: Any, normals: Array | None = None) -> list[State]:
         """Estimate the target at points that do not depend on one another's results."""
-        floor = self.state.log_prior - self.prior_guard
+        floor = self.state.log_prior - self.tuning.prior_guard
         pairs = list(zip(positions, self.stream.seeds(len(positions)), strict=True))
         with self.expecting(pairs):
             return [self.visit(position, seed, normals, floor) for position, seed in pairs]

@@ -10,9 +10,11 @@ from scipy import special, stats
 from pymc_apm.diagnostics import groups
 from pymc_apm.diagnostics.positions import FOREIGN, checked_core, particles_near, positions_of
 from pymc_apm.mcmc.estimator import Array, Estimate
-from pymc_apm.mcmc.likelihood import Likelihood
+from pymc_apm.mcmc.likelihood import Likelihood, noise_level
 from pymc_apm.mcmc.messages import log
 from pymc_apm.mcmc.mixture import Mixture
+from pymc_apm.mcmc.proposal import Proposal
+from pymc_apm.mcmc.settings import Settings
 from pymc_apm.mcmc.streams import SEED_LIMIT
 from pymc_apm.mcmc.walker import PRIOR_GUARD
 from pymc_apm.mcmc.warmup.clusters import Sample, fit_mixture
@@ -25,6 +27,7 @@ from pymc_apm.workers.pool import Workers
 _FEWEST, _MOST = 4000, 20_000  # estimates
 _AIM = 0.025  # standard error
 _HEAVY = 0.7
+_LOUDEST = 1.2
 _BATCH = 1000  # params held at once
 
 
@@ -39,7 +42,7 @@ class Evidence:
     standard_error : float
         Its Monte Carlo standard error.
     pareto_k : float
-        The shape of the weights' upper tail. Above 0.7, both of the others are probably too low.
+        The shape of the weights' upper tail. Above 0.7, the standard error is not to be trusted.
     """
 
     estimate: float
@@ -81,7 +84,7 @@ def log_evidence(
     Raises
     ------
     ValueError
-        If a prior is improper, or the result is not that of this step.
+        If a prior is improper, or the result lacks the step's variables.
     """
     core = checked_core(step).owning_all()
     if reasons := unnormalised(core.model):
@@ -98,11 +101,15 @@ def log_evidence(
     integers = list(core.target.integers)
     positions[..., integers] += rng.uniform(-0.5, 0.5, positions[..., integers].shape)
     fit = _fit(positions, rng)
+    proposal = Proposal(fit.means[-1], np.diag(positions.std(axis=(0, 1))), 1.0, fit)
+
+    growth = _growth(core, positions, idata, rng)
 
     def log_weights(count: int) -> Array:
         points = fit.draw(count, rng)
-        sizes = particles_near(points, positions, idata)
-        return _log_targets(core, workers, points, sizes, positions, rng) - fit.log_density(points)
+        sizes = growth * particles_near(points, positions, idata)
+        targets = _log_targets(core, workers, points, sizes, positions, proposal, rng)
+        return targets - fit.log_density(points)
 
     with Workers(cores, executor) as workers:
         logs = log_weights(_FEWEST)
@@ -115,7 +122,7 @@ def log_evidence(
     if evidence.pareto_k > _HEAVY:
         log.warning(
             "The evidence is unreliable: its weights have a Pareto shape of %.2f, above %.1f, so "
-            "the estimate and its standard error are probably too low. Check that the run "
+            "the estimate may be off by far more than its standard error. Check that the run "
             "converged and belongs to this step, and sample longer or with a lower target_sigma.",
             *(evidence.pareto_k, _HEAVY),
         )
@@ -129,12 +136,27 @@ def _fit(positions: Array, rng: np.random.Generator) -> Mixture:
             "The result has too few distinct draws to fit a proposal to. Sample longer."
         )
     size = len(rows) / autocorrelation_times(rows).max()
-    sample = Sample(rows, np.full(len(rows), 1 / len(rows)), size).with_heavier_tails()
+    sample = Sample(rows, np.full(len(rows), 1 / len(rows)), size).with_heavier_tails(0.55)
     guess = rows.mean(axis=0), np.diag(rows.std(axis=0))
     main, wide, _ = max(
         (fit_mixture(sample, *guess, False, near, rng) for near in (1, 7)), key=lambda fit: fit[2]
     )
     return main.joined(wide, 0.15)
+
+
+def _growth(core: Core, positions: Array, idata: Any, rng: np.random.Generator) -> int:
+    """Return the factor on a correlated run's N that makes independent estimates quiet enough."""
+    if core.settings.correlation is None:
+        return 1
+    at, likelihood = positions[0, -1], Likelihood(core.estimator, core.target.describe)
+    n, growth = int(particles_near(at[None], positions, idata)[0]), 1
+    while 2 * growth * n <= Settings.max_particles:
+        seeds = rng.integers(SEED_LIMIT, size=30).tolist()
+        logs = [likelihood.estimate(core.target.evaluate(at)[1], growth * n, s, at) for s in seeds]
+        if noise_level(logs) < _LOUDEST:
+            break
+        growth *= 2
+    return growth
 
 
 def _log_targets(
@@ -143,6 +165,7 @@ def _log_targets(
     points: Array,
     sizes: Array,
     positions: Array,
+    proposal: Proposal,
     rng: np.random.Generator,
 ) -> Array:
     target, logs = core.target, np.full(len(points), -np.inf)
@@ -158,6 +181,7 @@ def _log_targets(
                 logs[row], calls[row] = log_prior, (params, int(sizes[row]), seeds[row])
         outcomes = workers.map(core.estimator, _attempt, list(calls.values()))
         for (row, (_, n, _)), outcome in zip(calls.items(), outcomes, strict=True):
+            likelihood.forgives = proposal.is_remote(points[row])  # as the chain does
             logs[row] += likelihood.judge(outcome, n, points[row])
     return logs
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_apm.mcmc.engine import Replayable, engine_of
+from pymc_apm.mcmc.engine import engine_of
 from pymc_apm.mcmc.estimator import Array, Values
 from pymc_apm.mcmc.messages import log
 from pymc_apm.mcmc.streams import Reseeder
@@ -52,7 +52,7 @@ def sample_latent(
         If the stored estimates cannot be repeated: the estimator or the data differ, or the run
         used ``correlation``.
     """
-    replay = Replay(idata, step, Replayable, "a ParticleFilter, Panel or RandomEffects")
+    replay = Replay(idata, step)
     with Workers(cores, executor) as workers:
         values = replay.repeat_all(workers, pick_latent, random_seed)
     if problem := replay.engine.undefined(values.reshape(-1, *values.shape[2:])):

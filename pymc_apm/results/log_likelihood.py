@@ -9,7 +9,7 @@ import xarray as xr
 from pymc_apm.diagnostics import groups
 from pymc_apm.diagnostics.positions import positions_of
 from pymc_apm.mcmc.chain import NO_SEED
-from pymc_apm.mcmc.engine import Replayable, engine_of
+from pymc_apm.mcmc.engine import engine_of
 from pymc_apm.mcmc.estimator import Array, Params, Values, copy_params
 from pymc_apm.mcmc.messages import log
 from pymc_apm.mcmc.streams import Reseeder
@@ -21,6 +21,7 @@ from pymc_apm.workers.pool import Workers
 
 _ERROR, _MOST_PARTICLES = 0.02, 1024  # for blocks
 _FILTER_ERROR = 0.1
+_BATCH = 500  # params held at once
 
 
 def add_log_likelihood(
@@ -58,7 +59,7 @@ def add_log_likelihood(
     core = core_of(step)
     with Workers(cores, executor) as workers:
         found = (
-            {"blocks": _of_blocks(idata, core)}
+            {"blocks": _of_blocks(idata, core, workers)}
             if core and core.derived
             else _of_parts(idata, step, workers)
         )
@@ -67,7 +68,7 @@ def add_log_likelihood(
     return idata
 
 
-def _of_blocks(idata: Any, core: Any) -> xr.DataArray:
+def _of_blocks(idata: Any, core: Any, workers: Workers) -> xr.DataArray:
     positions, draws = positions_of(idata, core), groups.posterior(idata)
     analysis, target = core.derived.analysis, core.target
     kept = analysis.blocks_with_data()
@@ -79,23 +80,25 @@ def _of_blocks(idata: Any, core: Any) -> xr.DataArray:
     if not any(_repeats(core, positions, stats) for stats in groups.step_statistics(idata)):
         raise ValueError(NOT_REPEATED)
 
-    def by_block(position: Array, n: int, key: Any) -> Array:
-        return analysis.integrate(target.evaluate(position)[1]["coefficients"], n, key)[0][kept]
-
-    keys, n = np.random.default_rng(0).integers(2**63, size=positions.shape[:2]), 8
-    while (
-        n < _MOST_PARTICLES
-        and np.std(
-            [by_block(positions[0, 0], n, int(key) * 2**40) for key in range(30)], axis=0
-        ).max()
-        > _ERROR
-    ):
+    rows = positions.reshape(-1, positions.shape[2])
+    first, n = target.evaluate(rows[0])[1], 8
+    while n < _MOST_PARTICLES:
+        trials = [_by_block(core.estimator, first, n, key << 40) for key in range(30)]
+        if np.std(np.array(trials)[:, kept], axis=0).max() <= _ERROR:
+            break
         n *= 2
-    values = [by_block(positions[at], n, keys[at]) for at in np.ndindex(keys.shape)]
+    keys, values = np.random.default_rng(0).integers(2**63, size=len(rows)), []
+    for batch in np.array_split(np.arange(len(rows)), len(rows) // _BATCH + 1):
+        calls = [(target.evaluate(rows[k])[1], n, keys[k]) for k in batch]
+        values += [totals[kept] for totals in workers.map(core.estimator, _by_block, calls)]
     members = analysis.block_members()
     labels = _block_labels(core.model, [members[block] for block in kept])
     coords = {"chain": draws["chain"].values, "draw": draws["draw"].values, "block": labels}
-    return labelled(np.reshape(values, (*keys.shape, -1)), coords)
+    return labelled(np.reshape(values, (*positions.shape[:2], -1)), coords)
+
+
+def _by_block(estimator: Any, params: Values, n: int, key: int) -> Array:
+    return engine_of(estimator).analysis.integrate(params["coefficients"], n, key)[0]
 
 
 def _repeats(core: Any, positions: Array, stats: xr.Dataset) -> bool:
@@ -124,7 +127,7 @@ def _block_labels(model: Any, members: list[tuple[str, tuple[int, ...]]]) -> lis
 
 
 def _of_parts(idata: Any, step: Any, workers: Workers) -> dict[str, xr.DataArray]:
-    replay = Replay(idata, step, Replayable, "a RandomEffects, ParticleFilter or Panel")
+    replay = Replay(idata, step)
     seeds = replay.column("estimate_seed")
     if seeds[0, 0] != NO_SEED and not replay.repeats(0, 0):
         raise ValueError(NOT_REPEATED)

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_apm.diagnostics import groups
-from pymc_apm.mcmc.engine import Replayable, engine_of
+from pymc_apm.mcmc.engine import engine_of
 from pymc_apm.mcmc.estimator import Array, Values, copy_params
 from pymc_apm.mcmc.messages import log
 from pymc_apm.results.labels import labelled
@@ -53,7 +53,7 @@ def sample_predictive(
     core = core_of(step)
     if core and core.derived:
         raise TypeError("With marginalize, use pm.sample_posterior_predictive, as after NUTS.")
-    replay = Replay(idata, step, Replayable, "a ParticleFilter, Panel or RandomEffects")
+    replay = Replay(idata, step)
     with Workers(cores, executor) as workers:
         values = replay.repeat_all(workers, _predict, random_seed)
     data, coords = replay.engine.observations()

@@ -10,13 +10,13 @@ import numpy as np
 import xarray as xr
 
 from pymc_apm.diagnostics import groups
-from pymc_apm.diagnostics.positions import FOREIGN, variables_in
+from pymc_apm.diagnostics.positions import FOREIGN, checked_core, variables_in
 from pymc_apm.mcmc.chain import NO_SEED
+from pymc_apm.mcmc.engine import Replayable
 from pymc_apm.mcmc.estimator import Array, Params, copy_params
 from pymc_apm.mcmc.likelihood import noise_level
 from pymc_apm.mcmc.streams import SEED_LIMIT, Reseeder
 from pymc_apm.results.labels import labelled
-from pymc_apm.step.core import core_of
 from pymc_apm.workers.pool import Workers
 
 NOT_REPEATED = FOREIGN.format("its likelihood estimates cannot be repeated")
@@ -26,12 +26,15 @@ _MOST_NUDGES = 400
 class Replay:
     """A result's draws as the estimator saw them."""
 
-    def __init__(self, idata: Any, step: Any, kind: type, needs: str) -> None:
-        core = core_of(step)
-        if core and core.derived:
+    def __init__(self, idata: Any, step: Any) -> None:
+        core = checked_core(step)
+        if core.derived:
             raise TypeError("With marginalize, the latent variables are in the posterior already.")
-        if core is None or not isinstance(core.engine, kind):
-            raise TypeError(f"step must be the APM or PM step of the run, holding {needs}.")
+        if not isinstance(core.engine, Replayable):
+            raise TypeError(
+                "This needs a step holding a ParticleFilter, Panel or RandomEffects. Your own "
+                "estimator returns only its total; log_evidence can compare such models."
+            )
         self._core = core
         self.estimator: Any = core.estimator
         self.engine: Any = core.engine
@@ -39,13 +42,13 @@ class Replay:
         steps = groups.step_statistics(idata)
         expected, self._target = core.default_values(), core.target
         self._positions = next((p for p in map(core.positions_in, steps) if p is not None), None)
-        names = [rv.name for rv in core.target.visible_variables()]
+        names = [rv.name for rv in core.target.natural.visible_variables()]
         is_optional = self._positions is not None and not set(names) <= set(self.draws)
         self._values = {} if is_optional else variables_in(self.draws, names, expected)
         # Inputs are recomputed from rounded values, and must agree only as far as those allow.
         single = any(values.dtype == np.float32 for values in self._values.values())
         self._tolerance = 1e-5 if single else 1e-10
-        self._params_at = core.target.params_function(expected)
+        self._params_at = core.target.natural.params_function(expected)
         self.generator = Reseeder()
         self.stats = steps[0]
         for stats in steps[1:]:

@@ -57,7 +57,7 @@ class Lookahead:
             self._forget(key)
         while key not in self._outcomes:
             if not self._is_running(key):
-                self._asked[key] = n, self._chain.target.evaluate(position)[0]
+                self._asked[key] = n, math.nan  # no forecast is made after it has come
                 self._send({key: (copy_params(params), n, seed)})
             if not losses:  # after one, it runs alone, in case a guess is what kills workers
                 self._send_guesses(key)
@@ -107,7 +107,7 @@ class Lookahead:
                 log_prior, params = walker.target.evaluate(position)
                 n = walker.tuning.particles_at(position)
                 self._asked[key] = n, log_prior
-                if log_prior > walker.state.log_prior - walker.prior_guard:
+                if log_prior > walker.state.log_prior - walker.tuning.prior_guard:
                     calls.append((key, (params, n, seed)))
                 else:
                     self._levels[key] = -math.inf

@@ -202,7 +202,7 @@ def sample_three_step(
             "pilot_tune or pilot_draws."
         ) from None
 
-    mean = target.natural_values(rows.mean(axis=0))
+    mean = target.natural.values(rows.mean(axis=0))
     search = find_n_particles(
         step,
         mean,

@@ -125,7 +125,7 @@ class Core:
         """Bind to the model as it is now; return its initial point on the natural scale."""
         point = self.model.initial_point(random_seed=0)
         self.bind(point)
-        return self.target.natural_values(self.target.flatten(point))
+        return self.target.natural.values(self.target.flatten(point))
 
     def params_at(self, values: Values | None) -> Params:
         """Return the estimator's params at ``values``, by default the model's initial point."""
@@ -135,8 +135,8 @@ class Core:
         for name, value in (values or {}).items():
             known[name] = np.broadcast_to(value, known[name].shape)
         if self.derived:
-            return self.target.evaluate(self.target.position_function()[1](known))[1]
-        return self.target.params_function(known)(known)
+            return self.target.evaluate(self.target.natural.position_function()[1](known))[1]
+        return self.target.natural.params_function(known)(known)
 
     @property
     def variables(self) -> list[Any]:

@@ -37,7 +37,7 @@ class APM(PseudoMarginalStep):
         The N to start from.
     target_sigma : float, optional
         The standard deviation of the log estimate to aim for. By default the optimum for the
-        dimension and the proposal, between 0.85 and 1.81.
+        dimension and the proposal, between 0.8 and 1.81.
     max_particles : int, default 100,000
         N never exceeds this.
     adaptation : EpochAdaptation, optional

@@ -2,23 +2,22 @@
 
 import contextlib
 import math
-from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
-import pytensor
 import pytensor.tensor as pt
 from pymc.logprob.transforms import CircularTransform
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 
 from pymc_apm.marginal.terms import sources_of
-from pymc_apm.mcmc.estimator import Array, Params, Values
+from pymc_apm.mcmc.estimator import Array, Params
 from pymc_apm.mcmc.interrupts import reraise_interrupt
 from pymc_apm.mcmc.likelihood import format_values
 from pymc_apm.mcmc.walker import nearest_integer
 from pymc_apm.step.compiled import CompiledFunction
-from pymc_apm.step.wiring import as_tensor, check_owns, is_random
+from pymc_apm.step.natural import NaturalScale
+from pymc_apm.step.wiring import check_owns, is_random
 
 Point = dict[str, Array]
 
@@ -52,23 +51,15 @@ class ModelTarget:
         self._shapes: list[tuple[int, ...]] | None = None
         self._layout: list[tuple[str, slice, tuple[int, ...], str, bool]] = []
         self._compiled: CompiledFunction
-        self._from_natural: CompiledFunction | None = None
+        self.natural = NaturalScale(self)
         self._gates: list[CompiledFunction] = []
         self._each_term: Any = None
-        self._to_natural: Any = None
         self._call: Any = None
         self._gate_calls: list[tuple[Any, tuple[Any, ...]]] = []
         self._rest: tuple[Any, ...] = ()  # the other variables' values, then the data
 
     def __getstate__(self) -> dict[str, Any]:
-        unbound: dict[str, Any] = {"_call": None, "_gate_calls": [], "_rest": ()}
-        return {
-            **self.__dict__,
-            **unbound,
-            "_from_natural": None,
-            "_each_term": None,
-            "_to_natural": None,
-        }
+        return {**self.__dict__, "_call": None, "_gate_calls": [], "_rest": (), "_each_term": None}
 
     @property
     def dimension(self) -> int:
@@ -87,7 +78,7 @@ class ModelTarget:
         others = [np.array(point[value.name], dtype=value.dtype) for value in self.others]
         if shapes != self._shapes or terms != self._terms:
             self._compile(shapes, point, others)
-            self._terms, self._each_term, self._to_natural = terms, None, None
+            self._terms, self._each_term, self.natural = terms, None, NaturalScale(self)
         self._call, data = self._compiled.current()
         self._gate_calls = [gate.current() for gate in self._gates]
         self._rest = (*others, *data)
@@ -230,16 +221,6 @@ class ModelTarget:
             point[name] = piece.reshape(shape).astype(dtype)
         return point
 
-    def natural_values(self, position: Array) -> dict[str, Array]:
-        """Return the step's own variables on their natural scale. Slow: for messages."""
-        variables, model = self.variables, self.model
-        if self._to_natural is None:
-            graphs = model.replace_rvs_by_values([as_tensor(rv.name, rv) for rv in variables])
-            options = {"mode": "FAST_COMPILE", "on_unused_input": "ignore"}
-            self._to_natural = pytensor.function(model.value_vars, graphs, **options)
-        values = self._to_natural(**self.full_point(position))
-        return {rv.name: value for rv, value in zip(variables, values, strict=True)}
-
     def place_names(self) -> list[str]:
         """Name each place of a position, as in ``beta[2]``."""
         return [
@@ -252,7 +233,7 @@ class ModelTarget:
         """Write out the parameter values, and the inputs where they differ from them."""
         with np.errstate(all="ignore"):
             inputs = {} if self.derived else self.evaluate(position)[1]
-            return format_values(self.natural_values(position) | inputs)
+            return format_values(self.natural.values(position) | inputs)
 
     def name_edge(self, place: int, edge: Array, centre: Array) -> str:
         """Name the tail that ``edge`` lies in along one place, as in "low values of sd"."""
@@ -261,7 +242,7 @@ class ModelTarget:
             for pair in zip(self.variables, self._layout, strict=True)
             if place < pair[1][1].stop
         )
-        there, here = (self.natural_values(at)[rv.name] for at in (edge, centre))
+        there, here = (self.natural.values(at)[rv.name] for at in (edge, centre))
         # A simplex has a value more than it has places; take the one that moved most.
         at = (
             place - part.start
@@ -271,53 +252,3 @@ class ModelTarget:
         index = [int(k) for k in np.unravel_index(at, there.shape)]
         side = "low" if there.flat[at] < here.flat[at] else "high"
         return f"{side} values of {rv.name}{index or ''} (near {there.flat[at]:.3g})"
-
-    def position_function(self) -> tuple[list[str], Callable[[Values], Array]]:
-        """Return the variables that a position follows from, and the function that finds it."""
-        model, graphs = self.model, []
-        for rv in self.variables:
-            transform = model.rvs_to_transforms[rv]
-            graphs.append(
-                as_tensor(rv.name, transform.forward(rv, *rv.owner.inputs) if transform else rv)
-            )
-        reached = set(ancestors(graphs, blockers=model.basic_RVs))
-        stand_ins = {rv: rv.type() for rv in model.free_RVs if rv in reached}
-        data = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
-        outputs = clone_replace(graphs, stand_ins | data, rebuild_strict=False)
-        function = pytensor.function([*stand_ins.values()], outputs, mode="FAST_COMPILE")
-
-        def position_at(values: Values) -> Array:
-            parts = function(*(np.asarray(values[rv.name], rv.dtype) for rv in stand_ins))
-            return np.concatenate([np.ravel(part) for part in parts], dtype=float)
-
-        return [rv.name for rv in stand_ins], position_at
-
-    def visible_variables(self) -> list[Any]:
-        """Return the random variables that the inputs are functions of."""
-        model = self.model
-        reached = set(ancestors(self.inputs.values(), blockers=model.basic_RVs))
-        return [rv for rv in model.free_RVs if rv in reached]
-
-    def params_function(self, example: Values) -> Callable[[Values], Params]:
-        """Return a function from the `visible_variables`, by name, to the estimator's params."""
-        variables = self.visible_variables()
-
-        def arguments(values: Mapping[str, Any]) -> list[Array]:
-            return [np.array(values[rv.name], dtype=rv.dtype) for rv in variables]
-
-        if self._from_natural is None:
-            stand_ins = {rv: rv.type() for rv in variables}
-            data = {rv: self.model.rvs_to_values[rv] for rv in self.model.observed_RVs}
-            outputs = clone_replace(
-                list(self.inputs.values()), stand_ins | data, rebuild_strict=False
-            )
-            self._from_natural = CompiledFunction(
-                self.model, list(stand_ins.values()), outputs, arguments(example)
-            )
-        call, rest = self._from_natural.current()
-
-        def params_at(values: Values) -> Params:
-            outputs = call(*arguments(values), *rest)
-            return Params(zip(self.inputs, (output[()] for output in outputs), strict=True))
-
-        return params_at

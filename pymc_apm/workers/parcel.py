@@ -63,10 +63,12 @@ def check_sendable(estimator: Any) -> None:
 
 def pack(subject: Any, estimator: Any) -> Parcel:
     """Pickle ``subject``, which is or holds ``estimator``."""
-    check_sendable(estimator)
-    return Parcel(
-        secrets.token_hex(16), cloudpickle.dumps((subject, estimator, _fingerprints(estimator)))
-    )
+    try:
+        content = cloudpickle.dumps((subject, estimator, _fingerprints(estimator)))
+    except Exception:
+        check_sendable(estimator)
+        raise
+    return Parcel(secrets.token_hex(16), content)
 
 
 def receive(*parcels: Parcel) -> None:

@@ -7,8 +7,20 @@ from scipy import special, stats
 from examples.validation import cases, harness
 from examples.validation.costs import COSTS, calls_per_effective_draw
 from pymc_apm import APM, PM, RandomWalk, plot_posterior_noise, summary
+from pymc_apm.mcmc.warmup.clusters import Sample
+from pymc_apm.mcmc.warmup.edges import Edges
+from pymc_apm.mcmc.warmup.probes import probe
 from pymc_apm.step.core import core_of
-from tests.helpers import MEAN, SD, log_likelihood, noisy, positions, run, started, theta_model
+from tests.helpers import (
+    MEAN,
+    SD,
+    log_likelihood,
+    noisy,
+    positions,
+    run,
+    started,
+    theta_model,
+)
 
 MISSING = "A tail of the posterior may be missing"
 
@@ -86,7 +98,7 @@ def test_a_long_tail_of_the_weights_raises_n():
             [positions(c, 1, 400).size and c.walker.tuning.n_particles for c in chains]
         )
 
-    assert tuned() > 10 * tuned(target_sigma=0.85)
+    assert tuned() > 10 * tuned(target_sigma=0.8)
 
 
 def two_modes(distance):
@@ -136,3 +148,23 @@ def test_a_failure_that_only_the_heavy_tails_reach_is_a_rejection():
     chain = started(overflowing)
     harness.assert_uniform(stats.norm.cdf(positions(chain, 30_000, tune=300), MEAN, SD))
     assert failures
+
+
+def test_the_guard_on_the_prior_widens_for_a_posterior_far_in_its_tail():
+    chain = started(cases.noisy(lambda p: 240 * p["theta"] - 0.5 * p["theta"] ** 2))
+    draws = positions(chain, 2000, tune=300)
+    assert chain.walker.tuning.prior_guard > 300 and chain.walker.tuning.steps_per_draw <= 5
+    harness.assert_exact(draws, 120, 0.5**0.5, least_ess=900)
+
+
+@pytest.mark.parametrize(("most", "waits"), [(100_000, True), (1, False)])
+def test_a_noisy_edge_is_measured_again_if_n_could_still_rise(most, waits):
+    chain = started(noisy())
+    rows = positions(chain, 500, tune=300).reshape(-1, 1)
+    sample, walker = Sample(rows, np.full(500, 1 / 500), 500), chain.walker
+    found = probe(walker, sample)
+    found.sigmas[0] = 5.0
+    edges = Edges(rounds=5)
+    changes = [edges.update(walker, found, sample, rows.mean(axis=0), None, most) for _ in "12"]
+    assert edges.untamed
+    assert changes == [np.inf if waits else 0, 0]

@@ -38,7 +38,7 @@ def test_control_that_re_estimates_the_current_point_fails(monkeypatch):
 
 def with_a_tight_guard():
     chain = started(noisy(), n_particles=100, **FIXED)
-    chain.walker.prior_guard = 0.1  # so that most moves are accepted in two stages
+    chain.walker.tuning.prior_guard = 0.1  # so that most moves are accepted in two stages
     return chain
 
 

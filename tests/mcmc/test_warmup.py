@@ -30,7 +30,7 @@ def test_warmup_finds_the_target_noise_from_either_side(first):
 
 @pytest.mark.parametrize("power", [0.4, 1, 3])
 @pytest.mark.parametrize("first", [1, 50 * 300])
-@pytest.mark.parametrize(("walk", "target"), [(None, 0.85), (RandomWalk(), 1.16)])
+@pytest.mark.parametrize(("walk", "target"), [(None, 0.8), (RandomWalk(), 1.16)])
 def test_default_target_is_met_however_the_noise_falls(power, first, walk, target):
     estimator = cases.noisy(log_likelihood, lambda params, n: (300 / n) ** power)
     chain = started(estimator, n_particles=first, walk=walk)

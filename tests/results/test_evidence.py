@@ -1,10 +1,12 @@
+import contextlib
+
 import numpy as np
 import pymc as pm
 import pytest
 from scipy import special, stats
 
 from examples.validation import cases
-from pymc_apm import APM, PM, log_evidence
+from pymc_apm import APM, PM, EstimatorError, log_evidence
 from tests.helpers import noisy, run, theta_model
 from tests.marginal.test_sampling import EFFECTS, ERRORS, schools
 
@@ -46,6 +48,28 @@ def test_evidence_matches_conjugacy(make):
     step, exact = make()
     evidence = log_evidence(run(step, 500, tune=500), step, random_seed=1)
     assert abs(evidence.estimate - exact) < 4 * evidence.standard_error < 0.15
+
+
+def test_a_correlated_run_gets_the_particles_that_independent_estimates_need():
+    step = APM(estimator=cases.from_normals(noisy()), correlation="auto", model=theta_model())
+    evidence = log_evidence(run(step, 300), step, random_seed=1)
+    assert abs(evidence.estimate - EXACT) < 4 * evidence.standard_error < 0.15
+
+
+@pytest.mark.parametrize(("limit", "is_remote"), [(7.0, True), (2.0, False)])
+def test_only_a_remote_failure_counts_as_zero(limit, is_remote):
+    failures = []
+
+    def failing(params, n, rng):
+        failures.append(abs(params["theta"]) > limit)
+        return np.nan if failures[-1] else noisy()(params, n, rng)
+
+    idata = run(APM(estimator=noisy(), model=theta_model()), 300)
+    step = APM(estimator=failing, model=theta_model())
+    with contextlib.nullcontext() if is_remote else pytest.raises(EstimatorError):
+        evidence = log_evidence(idata, step, random_seed=1)
+        assert abs(evidence.estimate - EXACT) < 4 * evidence.standard_error
+    assert any(failures)
 
 
 def test_heavy_weights_are_reported(said):

@@ -1,4 +1,7 @@
-"""Fitting a `Mixture` to weighted draws, with as many components as they can support."""
+"""Fitting a `Mixture` to weighted draws, with as many components as they can support.
+
+It runs on one thread, and so may use BLAS. Draws lie along the last axis where that is faster.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -7,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from pymc_apm.mcmc.estimator import Array
-from pymc_apm.mcmc.mixture import Mixture, Warp, inverse_of, log_sum_exp, multiply_rows, student
+from pymc_apm.mcmc.mixture import Mixture, Warp, inverse_of, student, unskew
 
 _COUNTS = (2, 4, 7, 12)
 _DOFS = np.array([2.0, 3.0, 5.0, 9.0, 18.0, 40.0, 150.0])
@@ -15,7 +18,6 @@ _SKEWS = np.array([0.0, -0.12, 0.12, -0.25, 0.25, -0.45, 0.45, -0.7, 0.7])
 _PRICE = 1.3  # of a parameter, in log-likelihood; 1 would be Akaike's
 _MOST_POINTS, _MOST_DIMENSIONS = 1000, 25  # for several components
 _WIDE_SCALE = 1.75
-_TAIL_POWER = 0.55
 
 
 @dataclass
@@ -31,7 +33,7 @@ class Sample:
 
     @cached_property
     def _ranking(self) -> tuple[Array, Array]:
-        order = np.argsort(self.points, axis=0, kind="stable")
+        order = np.argsort(self.points.T.copy()).T
         return order, np.cumsum(self.weights[order], axis=0)
 
     def at_quantiles(self, levels: list[float]) -> Array:
@@ -45,13 +47,17 @@ class Sample:
         low, middle, high = (np.diag(rows) for rows in self.at_quantiles([0.16, 0.5, 0.84]))
         return middle, np.maximum((high - low) / 2, 1e-15 * np.abs(middle) + 1e-100)
 
-    def with_heavier_tails(self) -> "Sample":
-        """Return the draws, weighted up by how far out they lie along any axis."""
+    def with_heavier_tails(self, power: float) -> "Sample":
+        """Return the draws, weighted by a negative power of the mass beyond them on any axis."""
         below = np.empty(self.points.shape)
         np.put_along_axis(below, *self._ranking, axis=0)
         beyond = np.minimum(below, 1 + self.weights[:, None] - below).min(axis=1)
-        weights = self.weights * np.clip(beyond, 0.5 / self.size, None) ** -_TAIL_POWER
-        return Sample(self.points, weights / weights.sum(), self.size / 1.5)
+        weights = self.weights * np.clip(beyond, 0.5 / self.size, None) ** -power
+        return Sample(self.points, weights / weights.sum(), self.size / (1 + power))
+
+    def enough(self) -> "Sample":
+        """Return as many draws as a fit can profit from."""
+        return self.thinned(max(2000, 200 * self.points.shape[1]))
 
     def thinned(self, count: int) -> "Sample":
         """Return at most ``count`` draws, by systematic resampling."""
@@ -70,14 +76,14 @@ def fit_student(sample: Sample, mean: Array, root: Array, is_guess: bool) -> tup
     The guess always counts as a few draws. If ``is_guess`` says that it was not made from these
     draws, it is kept as far as they differ from it only by chance (James and Stein's rule).
     """
-    white, dimension = multiply_rows(inverse_of(root), sample.points - mean), mean.size
+    white, dimension = inverse_of(root) @ (sample.points - mean).T, mean.size
     count, identity = dimension * (dimension + 3) / 2, np.eye(dimension)
     trust = sample.size / (sample.size + dimension)
     weights, dof = sample.weights, _DOFS[-1]
-    for _ in range(5):  # EM: far points get less weight, so heavy tails do not inflate the fit
-        centre = np.average(white, axis=0, weights=weights)
-        centred = white - centre
-        scatter = (centred * weights[:, None]).T @ centred / weights.sum()
+    for step in range(5):  # EM: far points get less weight, so heavy tails do not inflate the fit
+        centre = white @ weights / weights.sum()
+        centred = white - centre[:, None]
+        scatter = (centred * weights) @ centred.T / weights.sum()
         chance = (
             count / sample.size / (centre @ centre + ((scatter - identity) ** 2).sum() / 2 + 1e-300)
         )
@@ -91,8 +97,8 @@ def fit_student(sample: Sample, mean: Array, root: Array, is_guess: bool) -> tup
             share * scatter + (1 - share + 1e-10 * np.trace(scatter)) * identity,
         )
         factor = np.linalg.cholesky(scatter)
-        distances = (multiply_rows(inverse_of(factor), white - centre) ** 2).sum(axis=1)
-        if trust > 0.5:
+        distances = ((inverse_of(factor) @ (white - centre[:, None])) ** 2).sum(axis=0)
+        if trust > 0.5 and step % 2 == 0:
             dof = _best_dof(distances, sample.weights, dimension)
         weights = sample.weights * (dof + dimension) / (dof + distances)
     return student(mean + root @ centre, root @ factor, min(dof, 25 + 3 * dimension)), share * count
@@ -110,15 +116,13 @@ def _best_dof(distances: Array, weights: Array, dimension: int) -> float:
 
 def _fit_warp(sample: Sample) -> Warp | None:
     centre, spread = sample.centre_and_spread()
-    scores = []
+    z, scores = ((sample.points - centre) / spread).T.copy(), []
+    radius = np.sqrt(1 + z * z)
     for skew in _SKEWS:
-        straight, slopes = Warp(centre, spread, np.full(centre.size, skew)).straighten(
-            sample.points
-        )
-        z = np.clip((straight - centre) / spread, -6, 6)
-        scores.append(
-            sample.mean(slopes) - 0.5 * np.log(sample.mean((z - sample.mean(z)) ** 2) + 1e-300)
-        )
+        straight, slopes = unskew(z, radius, skew)
+        straight = np.clip(straight, -6, 6)
+        variances = (straight - (straight @ sample.weights)[:, None]) ** 2 @ sample.weights
+        scores.append(slopes @ sample.weights - 0.5 * np.log(variances + 1e-300))
     gains = sample.size * (np.array(scores) - scores[0]) - 2.5 * (_SKEWS != 0)[:, None]
     skews = _SKEWS[gains.argmax(axis=0)]
     return Warp(centre, spread, skews) if skews.any() else None
@@ -127,12 +131,11 @@ def _fit_warp(sample: Sample) -> Warp | None:
 def _fit_several(sample: Sample, single: Mixture, count: int, rng: np.random.Generator) -> Mixture:
     """Fit ``count`` components by EM, from centres that k-means++ spreads over the draws."""
     root, dimension = single.roots[0], sample.points.shape[1]
-    white = multiply_rows(inverse_of(root), sample.points - single.means[0])
+    white = inverse_of(root) @ (sample.points - single.means[0]).T
     gaps, chances = [], sample.weights
     for _ in range(count):
-        gaps.append(
-            ((white - white[rng.choice(len(white), p=chances / chances.sum())]) ** 2).sum(axis=1)
-        )
+        seed = rng.choice(chances.size, p=chances / chances.sum())
+        gaps.append(((white - white[:, [seed]]) ** 2).sum(axis=0))
         chances = sample.weights * (np.minimum(np.min(gaps, axis=0), 30 * dimension) + 1e-12)
     shares = (np.argmin(gaps, axis=0) == np.arange(count)[:, None]) * sample.weights
     pulls, dof = np.ones(shares.shape), 5 + dimension
@@ -140,20 +143,20 @@ def _fit_several(sample: Sample, single: Mixture, count: int, rng: np.random.Gen
         alive = shares.sum(axis=1) * sample.size > 1.5
         shares, pulls = shares[alive], (shares * pulls)[alive]
         masses = shares.sum(axis=1)
-        means = pulls @ white / pulls.sum(axis=1)[:, None]
-        centred = white - means[:, None]
-        scatters = (centred * pulls[..., None]).transpose(0, 2, 1) @ centred / masses[:, None, None]
+        means = pulls @ white.T / pulls.sum(axis=1)[:, None]
+        centred = white - means[..., None]
+        scatters = (centred * pulls[:, None]) @ centred.transpose(0, 2, 1) / masses[:, None, None]
         # Each leans on the average of all, which keeps a small cluster from collapsing.
         average = np.einsum("k,kij->ij", masses, scatters) + 1e-9 * np.eye(dimension)
         lean = ((1 + dimension / 2) / (1 + dimension / 2 + masses * sample.size))[:, None, None]
         roots = np.linalg.cholesky((1 - lean) * scatters + lean * average)
         fit = Mixture(masses / masses.sum(), means, roots, np.full(masses.size, float(dof)))
-        distances = ((centred @ np.linalg.inv(roots).transpose(0, 2, 1)) ** 2).sum(axis=2)
+        whitened = np.linalg.inv(roots) @ centred
+        distances = np.einsum("kin,kin->kn", whitened, whitened)
         logs = fit.by_component(distances)
-        shares, pulls = (
-            np.exp(logs - log_sum_exp(logs)) * sample.weights,
-            (dof + dimension) / (dof + distances),
-        )
+        shares = np.exp(logs - logs.max(axis=0))
+        shares *= sample.weights / shares.sum(axis=0)
+        pulls = (dof + dimension) / (dof + distances)
     return replace(fit, means=single.means[0] + means @ root.T, roots=1.08 * root @ roots)
 
 
@@ -164,10 +167,11 @@ def fit_mixture(
 
     It tries ``near`` components or a few more. The other arguments are those of `fit_student`.
     """
-    dimension, sample = mean.size, sample.thinned(max(3000, 200 * mean.size))
+    dimension, sample = mean.size, sample.enough()
 
     def score(fit: Mixture, draws: Sample, parameters: float) -> float:
-        return float(draws.mean(fit.log_density(draws.points))) - _PRICE * parameters / draws.size
+        logs = fit.log_density(draws.points, blas=True)
+        return float(draws.mean(logs)) - _PRICE * parameters / draws.size
 
     options = []
     for warp in (None, *filter(None, [_fit_warp(sample)])):

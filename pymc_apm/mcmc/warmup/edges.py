@@ -16,7 +16,7 @@ from pymc_apm.mcmc.warmup.clusters import Sample
 from pymc_apm.mcmc.warmup.noise import Thermostat
 from pymc_apm.mcmc.warmup.probes import Probes
 
-_UNTAMED = 2.5  # noise at which a chain hardly ever enters, or leaves
+UNTAMED = 2.5  # noise at which a chain hardly ever enters, or leaves
 _SIGNIFICANT = 3.3
 _POWER = 0.9  # a little more noise is allowed where it costs most and matters least
 _BUDGET = 8.0  # the mean N of the proposals, over that at the centre
@@ -44,7 +44,7 @@ class Edges:
         thermostat: Thermostat | None,
         most: int,
     ) -> float:
-        """Refit the rule if a ``thermostat`` tunes N; return the most log N moved."""
+        """Refit the rule if a ``thermostat`` tunes N; return the most log N moved, or may."""
         tuning, dimension = walker.tuning, anchor.size
         self.rounds += 1
         points, before, sigmas, counts = (
@@ -63,16 +63,19 @@ class Edges:
         after = np.array([tuning.particles_at(point) for point in points])
 
         left = (sigmas * (before / after) ** (exponent / 2))[: 2 * dimension]
-        is_capped = (after >= (tuning.rule.most if tuning.rule else most) / 1.5) | (self.rounds > 4)
+        is_capped = after[: left.size] >= (tuning.rule.most if tuning.rule else most) / 1.5
         worst = np.flatnonzero(
-            (left > max(_UNTAMED, 1.7 * tuning.sigma_hat)) & is_capped[: left.size]
+            (left > max(UNTAMED, 1.7 * tuning.sigma_hat)) & (is_capped | (self.rounds > 4))
         )
+        # One noisy point that more particles might cure is no verdict yet, so warm-up must go on.
+        is_open = not self.untamed and not is_capped[worst].all()
         worst = worst[np.argsort(-left[worst])]
         names = (
             walker.target.name_edge(int(row) % dimension, points[row], anchor) for row in worst[:3]
         )
         self.untamed = " and ".join(names)
-        return float(np.abs(np.log(after / before))[: 2 * dimension].max())
+        moved = float(np.abs(np.log(after / before))[: 2 * dimension].max())
+        return math.inf if is_open else moved
 
     def _note(
         self, points: Array, sizes: Array, relative: Array, counts: Array, exponent: float

@@ -59,6 +59,7 @@ def _truncated(log_weights: Array) -> Array:
 def refit_walk(proposal: Proposal, correction: float, sample: Sample) -> Proposal:
     """Fit the walk to ``sample``, leaning on the corrected old one while that is small."""
     dimension = proposal.mean.size
+    sample = sample.enough()
     best = optimal.walk_scale(dimension)
     steps = proposal.root * proposal.scale * correction / best
     single, _ = fit_student(sample, sample.mean(sample.points), steps, is_guess=False)
@@ -86,12 +87,12 @@ def expected_inefficiency(history: History, fit: Mixture, share: float) -> float
     if found is None:
         return math.inf
     draws, levels, log_weights = found
-    ratios = levels - fit.log_density(draws) - special.logsumexp(log_weights)
+    ratios = levels - fit.log_density(draws, blas=True) - special.logsumexp(log_weights)
     order = np.argsort(ratios)
     weights, inverses = _truncated(log_weights)[order], np.exp(np.clip(-ratios[order], -30, 30))
     below, above = np.cumsum(weights), np.cumsum((weights * inverses)[::-1])[::-1]
     leaving = share * np.minimum(below * inverses + np.r_[above[1:], 0], 1)
-    centre, spread = Sample(draws[order], weights, 1).centre_and_spread()
+    centre, spread = Sample(draws[order], weights, 1).thinned(1000).centre_and_spread()
     shares = weights[:, None] * np.minimum(((draws[order] - centre) / spread) ** 2, 6)
     by_axis = (shares * (2 / leaving - 1)[:, None]).sum(axis=0) / (shares.sum(axis=0) + 1e-300)
     return float(np.quantile(by_axis, 0.8))

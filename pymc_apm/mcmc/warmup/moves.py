@@ -9,7 +9,7 @@ from scipy import special
 from pymc_apm.mcmc import optimal
 from pymc_apm.mcmc.mixture import Mixture
 from pymc_apm.mcmc.settings import Settings
-from pymc_apm.mcmc.walker import Walker
+from pymc_apm.mcmc.walker import PRIOR_GUARD, Walker
 from pymc_apm.mcmc.warmup import fitting
 from pymc_apm.mcmc.warmup.clusters import Sample, fit_mixture
 from pymc_apm.mcmc.warmup.probes import Probes
@@ -19,6 +19,7 @@ from pymc_apm.mcmc.warmup.windows import History
 #: The wide component's share of the fit: while learning, and afterwards.
 _WIDE_TRIAL, _WIDE = 0.12, 0.04
 _PEAKS_SHARE, _SCOUTS_SHARE = 0.06, 0.25
+_COMPLEX_MARGIN = 1.25
 _UNSEEN = 2.3  # in log density, over the fit
 _FIRST_FIT_SHARE, _TRIAL_FIT_SHARE = 0.8, 0.15
 
@@ -26,6 +27,13 @@ _FIRST_FIT_SHARE, _TRIAL_FIT_SHARE = 0.8, 0.15
 def weighs_draws(walker: Walker) -> bool:
     """Whether estimates from different moments are comparable, as importance weights must be."""
     return walker.tuning.correlation is None and not walker.target.is_coupled
+
+
+def _tail_power(sample: Sample) -> float:
+    """Return how much to favour the tails. It slows the bulk, so light ones get less."""
+    low, high = (np.diag(rows) for rows in sample.at_quantiles([0.01, 0.99]))
+    reach = ((high - low) / (2 * sample.centre_and_spread()[1])).max()  # 2.3 for a normal
+    return float(np.interp(reach, (2.8, 3.8), (0.3, 0.55)))
 
 
 @dataclass
@@ -112,7 +120,7 @@ class Moves:
             expected = fitting.expected_inefficiency(history, fit, self.fit_share)
             # It cannot know of the places that are still proposed too seldom.
             self.inefficiency = min(expected, 2 * self.inefficiency) * (
-                1.5 if self.is_complex else 1
+                _COMPLEX_MARGIN if self.is_complex else 1
             )
         return sample
 
@@ -134,11 +142,12 @@ class Moves:
             or self.scouts
             or (is_bent and self.refits > 1)
         ):
-            sample, is_surveyed = sample.with_heavier_tails(), False
+            sample, is_surveyed = sample.with_heavier_tails(_tail_power(sample)), False
+        sample = sample.enough()
         before = (
             -math.inf
             if self.main is None
-            else float(sample.mean(self.main.log_density(sample.points)))
+            else float(sample.mean(self.main.log_density(sample.points, blas=True)))
         )
         self.main, self.wide, score = fit_mixture(
             sample,
@@ -177,6 +186,13 @@ class Moves:
             if is_far and peak.log_mass > self.peaks[0].log_mass - 3:
                 return peak
         return None
+
+
+def widen_guard(walker: Walker, rows: np.ndarray) -> None:
+    """Keep the prior's guard from slowing moves within a posterior that lies far from its prior."""
+    logs = [walker.target.evaluate(row)[0] for row in rows[:: len(rows) // 30 + 1]]
+    if np.isfinite(logs).all():
+        walker.tuning.prior_guard = max(PRIOR_GUARD, 2 * float(np.ptp(logs)))
 
 
 def target_sigma(settings: Settings, dimension: int, fit_share: float | None = None) -> float:

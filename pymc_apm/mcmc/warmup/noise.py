@@ -44,11 +44,15 @@ def replicate(walker: Walker, anchor: Array, count: int) -> Array:
         tuning.rule = rule
 
 
-def measure(walker: Walker, anchor: Array, count: int) -> float:
-    """Return σ̂ at ``anchor``; for a correlated chain, the sd of the log ratio over √2."""
-    logs, correlation = replicate(walker, anchor, count), walker.tuning.correlation
+def sigma_of(walker: Walker, logs: Array) -> float:
+    """Return σ̂ from replicates; for a correlated chain, the sd of the log ratio over √2."""
     # Estimates that share their parent normals vary by (1 + ρ) / 2 of the ratio's variance.
-    return noise_level(logs) / math.sqrt(1 + (correlation or 0.0))
+    return noise_level(logs) / math.sqrt(1 + (walker.tuning.correlation or 0.0))
+
+
+def measure(walker: Walker, anchor: Array, count: int) -> float:
+    """Return σ̂ at ``anchor``."""
+    return sigma_of(walker, replicate(walker, anchor, count))
 
 
 @dataclass

@@ -9,9 +9,12 @@ import numpy as np
 from pymc_apm.mcmc.engine import engine_of
 from pymc_apm.mcmc.estimator import Array
 from pymc_apm.mcmc.likelihood import noise_level
+from pymc_apm.mcmc.messages import Outbox
 from pymc_apm.mcmc.settings import Settings
 from pymc_apm.mcmc.walker import Walker
+from pymc_apm.mcmc.warmup.bias import mean_changes
 from pymc_apm.mcmc.warmup.noise import NOISELESS, Thermostat, measure
+from pymc_apm.mcmc.warmup.probes import Probes
 from pymc_apm.mcmc.warmup.windows import Window
 
 _WORTH_CHECKING = 1000  # below this N, wasted particles cost little
@@ -47,6 +50,7 @@ class ParticleControl:
     flat: dict[str, Any] | None = None  # the evidence that more particles do not help
     caution: float = 1.0  # by how much σ̂ understates the harm, where weights have a long tail
     least: int = 1  # the N that averages out the rare, huge weights seen so far
+    is_biased: bool | None = None  # whether the mean estimate changes with N, once tested
 
     def weigh_tail(self, logs: Array, lucky: float, n: int) -> None:
         """Take in estimates at one point, and what rare ones add to their relative mean square.
@@ -62,6 +66,18 @@ class ParticleControl:
             felt = math.sqrt(math.log(np.mean(weights**2) / weights.mean() ** 2 + lucky + 1e-12))
             if felt > 1.5 * sigma:
                 self.caution = min(max(self.caution, felt / sigma), _MOST_CAUTION)
+
+    def test_bias(
+        self, walker: Walker, settings: Settings, anchor: Array, probes: Probes, outbox: Outbox
+    ) -> None:
+        """Test a user's estimator once, as soon as it is quiet enough to have a mean."""
+        is_own = engine_of(walker.likelihood.estimator) is None
+        if self.is_biased is None and is_own and walker.tuning.sigma_hat > NOISELESS:
+            change = mean_changes(walker, anchor, probes, settings.max_particles)
+            self.is_biased = None if change is None else bool(change)
+            if change:
+                walker.tuning.rule = None
+                outbox.send("biased", change=change)
 
     def update(
         self, walker: Walker, settings: Settings, anchor: Array, count: int, may_rise: bool
@@ -81,6 +97,8 @@ class ParticleControl:
                 factor = (factor**2 * self.thermostat.factor(aim * share**0.6)) ** (1 / 3)
         # Rounded up a little: at small N, one too few costs more than one too many.
         wanted = round(n * factor + 0.2)
+        if engine and wanted > 6 * engine.granule:
+            wanted = round(wanted / engine.granule) * engine.granule
         wanted = min(max(wanted, settings.least_particles, self.least), settings.max_particles)
         if factor > 1 and (self.flat or not may_rise):
             return

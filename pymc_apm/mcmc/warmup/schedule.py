@@ -1,4 +1,4 @@
-"""The order of events in warm-up, and its verdict when tuning ends."""
+"""The order of events in warm-up."""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -7,19 +7,19 @@ from typing import Any
 import numpy as np
 
 from pymc_apm.mcmc.estimator import Array
-from pymc_apm.mcmc.likelihood import noise_level
 from pymc_apm.mcmc.messages import Outbox
 from pymc_apm.mcmc.settings import Settings
 from pymc_apm.mcmc.walker import Walker
 from pymc_apm.mcmc.warmup.clusters import Sample
 from pymc_apm.mcmc.warmup.correlation import CorrelationControl
 from pymc_apm.mcmc.warmup.edges import Edges
-from pymc_apm.mcmc.warmup.moves import Moves, target_sigma, weighs_draws
-from pymc_apm.mcmc.warmup.noise import choose_anchor, replicate
+from pymc_apm.mcmc.warmup.moves import Moves, target_sigma, weighs_draws, widen_guard
+from pymc_apm.mcmc.warmup.noise import choose_anchor, replicate, sigma_of
 from pymc_apm.mcmc.warmup.particles import ParticleControl, lucky_share
 from pymc_apm.mcmc.warmup.peaks import Expedition
 from pymc_apm.mcmc.warmup.probes import probe
 from pymc_apm.mcmc.warmup.search import SWEEPS, Search
+from pymc_apm.mcmc.warmup.verdict import MOST_WINDOWS, unsettled
 from pymc_apm.mcmc.warmup.windows import History, Window
 
 _MOST_STEPS = 200
@@ -28,7 +28,6 @@ _MOST_STEPS_IN_TROUBLE = 10  # when no N tames the noise, more steps only delay 
 _STEPS_PER_INEFFICIENCY = 0.75
 _WALKS_PER_STIR = 4
 _DRAWS_PER_WINDOW = 12
-_MOST_WINDOWS = 30
 _COUPLED_DRAWS = 400  # another step's variables move only once per draw
 
 
@@ -77,7 +76,7 @@ class Warmup:
         # In many dimensions warm-up outweighs the draws, so it pays to make those nearly
         # independent.
         dimension = self.moves.peaks[0].mean.size if self.moves.peaks else 0
-        thinning = _STEPS_PER_INEFFICIENCY * np.interp(dimension, (12, 30), (1, 2))
+        thinning = _STEPS_PER_INEFFICIENCY * np.interp(dimension, (3, 10, 30), (1, 1.25, 2))
         return min(math.ceil(thinning * self.moves.inefficiency), most)
 
     def move(self, walker: Walker, settings: Settings, outbox: Outbox) -> bool:
@@ -150,19 +149,11 @@ class Warmup:
         if self.troubled_windows >= 2 and not self.climbing:
             self._report_trouble(walker, settings, outbox)
 
+        if not self.climbing and settings.epochs is None:
+            widen_guard(walker, np.array(window.rows))
         if not self.climbing and tuning.correlation is None and settings.epochs is None:
-            tunes = settings.learns_particles and not self.troubled_windows
             with walker.one_thread():
-                probes = probe(walker, sample)
-                self.moves.scout(walker, self.history, probes)
-                moved = self.edges.update(
-                    walker,
-                    probes,
-                    sample,
-                    anchor,
-                    self.particles.thermostat if tunes else None,
-                    settings.max_particles if tunes else 1,
-                )
+                moved = self._explore_tails(walker, settings, outbox, sample, anchor)
             change = max(change, moved / 2)
         self.calm_windows = self.calm_windows + 1 if change < 0.45 else 0
 
@@ -171,7 +162,7 @@ class Warmup:
         )
         if (
             (is_calm and self._has_learnt(walker))
-            or self.windows >= _MOST_WINDOWS
+            or self.windows >= MOST_WINDOWS
             or (self.troubled_windows > 3 and not self.climbing)
         ):
             self._freeze(walker, settings, outbox)
@@ -181,6 +172,22 @@ class Warmup:
         else:
             longest = max(1500, round(150 * self.moves.inefficiency), 2 * _first_window(dimension))
             self.window = Window(min(round(1.3 * window.length), longest), tuning.proposal.fit)
+
+    def _explore_tails(
+        self, walker: Walker, settings: Settings, outbox: Outbox, sample: Sample, anchor: Array
+    ) -> float:
+        """Aim the fit and N(θ) at what lies just beyond the draws; return the most log N moved."""
+        probes, tunes = (
+            probe(walker, sample),
+            settings.learns_particles and not self.troubled_windows,
+        )
+        if tunes:
+            self.particles.test_bias(walker, settings, anchor, probes, outbox)
+        self.moves.scout(walker, self.history, probes)
+        if not tunes or self.particles.is_biased:
+            return self.edges.update(walker, probes, sample, anchor, None, 1)
+        thermostat, most = self.particles.thermostat, settings.max_particles
+        return self.edges.update(walker, probes, sample, anchor, thermostat, most)
 
     def _has_learnt(self, walker: Walker) -> bool:
         """Whether the windows have seen enough of the posterior, and the last changed little."""
@@ -212,7 +219,7 @@ class Warmup:
         if settings.epochs is not None:
             return
         tuning, logs = walker.tuning, replicate(walker, anchor, count)
-        tuning.sigma_hat = noise_level(logs) / math.sqrt(1 + (tuning.correlation or 0.0))
+        tuning.sigma_hat = sigma_of(walker, logs)
         sampling = self.expedition is None and not self.climbing
         if settings.correlation == "auto":
             self.correlation.update(
@@ -254,7 +261,8 @@ class Warmup:
             outbox.send("noisy_tail", tails=self.edges.untamed)
         if self.history.windows and (peak := self.moves.missed_peak(self.history)):
             outbox.send("other_mode", where=walker.target.describe(peak.mean))
-        if reason := self._unsettled(walker, settings):
+        # Where N can do no more, a longer warm-up is not the remedy.
+        if not self._trouble(walker, settings) and (reason := unsettled(self, walker, settings)):
             outbox.send("short_warmup", reason=reason)
 
     def finish(self, walker: Walker, settings: Settings, outbox: Outbox) -> None:
@@ -272,23 +280,3 @@ class Warmup:
         elif self.window.count > self.window.length / 3:
             self._learn_moves(walker, settings)
         self._freeze(walker, settings, outbox)
-
-    def _unsettled(self, walker: Walker, settings: Settings) -> str | None:
-        tuning = walker.tuning
-        if self._trouble(walker, settings):
-            return None  # a longer warm-up is not the remedy
-        if not self.history.windows:
-            if self.draws:
-                return "it ended while still looking for the posterior"
-            return "it ended before any tuning was done"
-        if self.climbing:
-            return "the log posterior was still rising"
-        draws = self.history.count / self.moves.inefficiency
-        if draws < 15 + walker.state.position.size:
-            return f"it saw only about {draws:.0f} independent draws"
-        learns_noise = settings.learns_particles or settings.correlation == "auto"
-        if learns_noise and tuning.sigma_hat > 1.6 * tuning.target_sigma:
-            return f"the noise was {tuning.sigma_hat:.2f}, not yet {tuning.target_sigma:.2f}"
-        if tuning.rule is not None and not self.calm_windows and self.windows < _MOST_WINDOWS:
-            return "N was still rising in the tails"
-        return None

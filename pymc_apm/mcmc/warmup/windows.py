@@ -55,6 +55,11 @@ class Window:
         return self.walks.squared_jumps + self.fits.squared_jumps
 
     @cached_property
+    def arrays(self) -> tuple[Array, Array]:
+        """The rows and the draws of a window that has ended."""
+        return np.array(self.rows), np.reshape(self.draws, (-1, self.rows[0].size))
+
+    @cached_property
     def _intensities(self) -> dict[int, tuple[Mixture, Array]]:
         return {}  # it holds each fit, so that no id is used again
 
@@ -62,7 +67,8 @@ class Window:
         """Return how densely this window proposed at each of the draws of another."""
         assert self.fit is not None
         if id(self.fit) not in other._intensities:
-            other._intensities[id(self.fit)] = self.fit, self.fit.log_density(np.array(other.draws))
+            logs = self.fit.log_density(other.arrays[1], blas=True)
+            other._intensities[id(self.fit)] = self.fit, logs
         return math.log(self.fits.count) + other._intensities[id(self.fit)][1]
 
     def record(self, walker: Walker, before: Array) -> None:
@@ -107,7 +113,7 @@ class History:
         return sum(window.count for window in self.windows)
 
     def rows(self) -> Array:
-        return np.array([row for window in self.windows for row in window.rows])
+        return np.vstack([window.arrays[0] for window in self.windows])
 
     def levels(self) -> Array:
         return np.concatenate([window.levels for window in self.windows])
@@ -130,7 +136,7 @@ class History:
         used = [window for window in self.windows if window.draws and window.fit]
         if not used:
             return None
-        draws = np.array([draw for window in used for draw in window.draws])
+        draws = np.vstack([window.arrays[1] for window in used])
         levels = np.concatenate([window.draw_levels for window in used])
         densities = [np.concatenate([w.log_intensity(other) for other in used]) for w in used]
         return draws, levels, levels - log_sum_exp(np.array(densities))
@@ -138,7 +144,7 @@ class History:
     def inefficiency(self) -> float:
         """Return the transitions per independent draw of the slowest coordinate, lately."""
         recent = self.windows[-max(2, (len(self.windows) + 1) // 2) :]
-        rows = np.array([row for window in recent for row in window.rows])
+        rows = np.vstack([window.arrays[0] for window in recent])
         stride = sum(window.count for window in recent) / len(rows)
         # Ranks and their distance from the middle, as in ArviZ's bulk ESS and r_hat.
         ranks = stats.rankdata(rows, axis=0) - (len(rows) + 1) / 2

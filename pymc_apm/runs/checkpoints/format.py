@@ -35,7 +35,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "State": (State, "position log_prior log_estimate n_particles seed normals log_fit latent"),
     "Tuning": (
         Tuning,
-        "proposal n_particles correlation target_sigma steps_per_draw sigma_hat rule",
+        "proposal n_particles correlation target_sigma steps_per_draw sigma_hat rule prior_guard",
     ),
     "Proposal": (Proposal, "mean root scale fit fit_share"),
     "Mixture": (Mixture, "weights means roots dofs warp"),
@@ -59,7 +59,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "Window": (Window, "length fit count rows levels draws draw_levels walks fits stirs"),
     "History": (History, "windows transitions"),
     "Tally": (Tally, "count acceptance squared_jumps"),
-    "ParticleControl": (ParticleControl, "thermostat checked_at flat caution least"),
+    "ParticleControl": (ParticleControl, "thermostat checked_at flat caution least is_biased"),
     "CorrelationControl": (CorrelationControl, "thermostat"),
     "Thermostat": (Thermostat, "exponent log_variance weight"),
 }
