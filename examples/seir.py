@@ -93,14 +93,14 @@ def make_step(reports, shared):
 
 def plot(idata):
     y = idata.posterior_predictive["y"]
-    _, axes = plt.subplots(1, 3, figsize=(10, 3), layout="constrained")
+    figure, axes = plt.subplots(1, 3, figsize=(10, 3.3), layout="constrained")
     for axis, town in zip(axes, PEOPLE, strict=True):
         low, middle, high = y.sel(unit=town).quantile([0.05, 0.5, 0.95], ("chain", "draw"))
         axis.fill_between(y["time"], low, high, alpha=0.3, lw=0, label="90% predictive range")
         axis.plot(y["time"], middle)
         axis.plot(y["time"], idata.observed_data["y"].sel(unit=town), "k.", label="reports")
         axis.set(title=town, xlabel="week")
-    axes[0].legend(frameon=False, fontsize=8)
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
     Path("output").mkdir(exist_ok=True)
     plt.savefig("output/seir.png", dpi=80)
 

@@ -14,8 +14,12 @@ import simulators
 sys.path.insert(0, str(Path(__file__).parents[2]))
 from examples import models
 from examples.paper import respiratory as paper
+from examples.validation import cases, costs
 from examples.validation.harness import flat
 from pymc_apm import APM, PM, EpochAdaptation, RandomEffects
+from pymc_apm.mcmc.warmup.edges import Edges
+from pymc_apm.mcmc.warmup.moves import Moves
+from pymc_apm.mcmc.warmup.survey import Survey
 from pymc_apm.step.core import core_of
 
 QUIET = {"cores": 1, "progressbar": False, "compute_convergence_checks": False}
@@ -113,6 +117,41 @@ def default_run(seed, caches):
     return {"seconds": job.timed(fit)[1]}
 
 
+def fitting(seed):
+    """The most time that a default run spends fitting proposals and N(θ), over four targets."""
+    spent = []
+
+    def timing(function):
+        def timed(*arguments):
+            result, seconds = job.timed(lambda: function(*arguments))
+            spent[-1] += seconds
+            return result
+
+        return timed
+
+    def log_gammas():
+        pm.Flat("x", shape=10)
+        return cases.noisy(lambda params: (2 * params["x"] - np.exp(params["x"])).sum())
+
+    for owner, name in (
+        (Moves, "learn"),
+        (Moves, "scout"),
+        (Edges, "update"),
+        (Survey, "_end_round"),
+    ):
+        setattr(owner, name, timing(getattr(owner, name)))
+    for make in (
+        costs.normal(10, True),
+        log_gammas,
+        lambda: cases.banana()[0],
+        lambda: cases.funnel()[0],
+    ):
+        spent.append(0.0)
+        with pm.Model():
+            pm.sample(step=APM(estimator=make()), chains=2, random_seed=seed, **QUIET)
+    return {"seconds": max(spent), "each": spent}
+
+
 def filter_pass(seed):
     estimator, rng = models.volatility()[1], np.random.default_rng(seed)
     return {"seconds": job.median_seconds(lambda: estimator(job.VOLATILITY_MEAN, 100, rng), 300)}
@@ -195,7 +234,7 @@ if __name__ == "__main__":
             **{f.__name__: f for f in (respiratory, algorithm_1, long_synthetic, default_run)},
             **{
                 f.__name__: f
-                for f in (filter_pass, transition, scaling, ordinary, pymc_default, derive)
+                for f in (fitting, filter_pass, transition, scaling, ordinary, pymc_default, derive)
             },
         }
     )

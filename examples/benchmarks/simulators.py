@@ -88,9 +88,10 @@ def one_chain(step, seed, **where):
 
 def spread(seed, where):
     if where == "two cores":
-        with pm.Model():  # about 10 ms a pass
+        n = math.ceil(200 * 0.011 / seir_pass(seed, "natural")["seconds"])  # 11 ms a pass
+        with pm.Model():
             inputs = job.SEIR | {"r0": pm.LogNormal("r0", 0.7, 0.3)}
-            step = apm.PM(estimator=seir.town_filter(job.REPORTS, inputs=inputs), n_particles=240)
+            step = apm.PM(estimator=seir.town_filter(job.REPORTS, inputs=inputs), n_particles=n)
         alone, together = (one_chain(step, seed, cores=cores)[0] for cores in (1, 2))
         return {"gain": alone / together}
     with contextlib.ExitStack() as stack:

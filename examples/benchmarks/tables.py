@@ -40,8 +40,6 @@ TIMINGS = {
     ("ours", "seir_pass", "natural"): "One SEIR pass, 12 weeks of 14 steps, N = 200: pymc_apm",
     ("ours", "seir_pass", "by hand"): "the same, written by hand for Numba",
     ("pypomp", "seir_pass"): "the same: pypomp",
-    ("ours", "derive", "warm"): "From the grouse model to its first draws",
-    ("ours", "derive", "cold"): "the same with empty compiler caches",
     ("ours", "default_run", "warm"): "Default respiratory run, model to result: pymc_apm",
     ("nutpie", "default_run", "warm"): "the same: nutpie",
     ("ours", "default_run", "cold"): "The same with empty compiler caches: pymc_apm",
@@ -49,6 +47,17 @@ TIMINGS = {
     ("ours", "transition", "default"): "Own cost per transition: APM",
     ("ours", "transition", "single"): "the same: APM with `steps_per_draw=1`",
     ("ours", "transition", "metropolis"): "the same: `pm.Metropolis`",
+}
+#: With the field, and the seconds that it should stay under.
+LIMITS = {
+    ("ours", "derive", "warm"): ("From the grouse model to its first draws", "seconds", 5),
+    ("ours", "derive", "cold"): ("The same with empty compiler caches", "seconds", 20),
+    ("ours", "ordinary", "nutria"): ("Nutria, from model to result", "whole", 60),
+    ("ours", "fitting"): (
+        "Fitting in a default run at d ≤ 10, worst of four targets",
+        "seconds",
+        1,
+    ),
 }
 SCALINGS = [
     ("ours", "scaling", what)
@@ -62,7 +71,7 @@ GAINS = {
     ("ours", "rounds", "100"): ("The limit on 100 workers: calls per sequential round", None),
     ("ours", "rounds", "1000"): ("The limit on 1,000 workers", None),
 }
-JOBS = [*SAMPLERS, *TIMINGS, *SCALINGS, *GAINS]
+JOBS = list(dict.fromkeys([*SAMPLERS, *TIMINGS, *LIMITS, *SCALINGS, *GAINS]))
 LABELS = {
     "long_synthetic": "synthetic, T = 2,000",
     "1000": "Poisson AR(1), T = 1,000",
@@ -258,6 +267,14 @@ def write(results, versions):
         for key, label in SAMPLERS.items()
     ]
     timings = [[label, duration(median(key, "seconds"))] for key, label in TIMINGS.items()]
+    limits = [
+        [
+            label,
+            duration(seconds := median(key, field)),
+            f"{most} s" + " **missed**" * (seconds > most),
+        ]
+        for key, (label, field, most) in LIMITS.items()
+    ]
     scalings = [
         [key[2], *(f"{median(key, f):.1f}×" for f in ("time", "memory"))] for key in SCALINGS
     ]
@@ -278,9 +295,10 @@ def write(results, versions):
     summary = f"Medians of {repeats} repeats" if repeats > 1 else "One repeat"
     parts = [
         f"{summary} on one core: {processor()}, Python {platform.python_version()}, {tools}.",
-        table(["comparison", "pymc_apm is faster by", "aim"], target_rows(median)),
         table(headings, samplers, text_columns=2),
+        table(["comparison", "pymc_apm is faster by", "aim"], target_rows(median)),
+        table(["work", "time", "limit"], limits),
         table(["work", "time"], timings),
-        table(["ten times the", "time", "peak memory"], scalings),
+        table(["ten times the (aim: linear)", "time", "peak memory"], scalings),
     ]
     return "\n\n".join(parts) + "\n"
