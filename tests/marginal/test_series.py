@@ -67,13 +67,13 @@ def grid_smoother(counts, sd):
     return total, grid, np.array(forward), steps[-2::-1]
 
 
-def poisson_series(counts):
+def poisson_series(counts, scale=1.0):
     def build(s):
-        x = pm.AR("u", rho=[0.8], sigma=s, init_dist=pm.Normal.dist(), shape=counts.shape)
+        x = pm.AR("u", rho=[0.8], sigma=scale * s, init_dist=pm.Normal.dist(), shape=counts.shape)
         pm.Poisson("y", pt.exp(x), observed=counts)
 
     subject = subject_of(build)
-    return subject, np.exp(subject.point["s_log__"])
+    return subject, scale * np.exp(subject.point["s_log__"])
 
 
 @pytest.mark.parametrize(("n", "shape"), [(1, (30,)), (2, (130,)), (5, (2, 150))])
@@ -108,10 +108,10 @@ def test_noise_stays_in_hand_as_a_series_grows():
 
 
 def test_centring_cuts_the_noise_of_a_long_series():
-    subject, _ = poisson_series(np.random.default_rng(1).poisson(1.0, 1000))
+    subject, _ = poisson_series(np.random.default_rng(1).poisson(1.0, 1000), scale=0.4)
     centred = subject.estimates(8, 300)[0].var()
     subject.engine.analysis.parts[0][1]._pulls = np.zeros(0)
-    assert centred < 0.7 * subject.estimates(8, 300)[0].var()
+    assert centred < 0.4 * subject.estimates(8, 300)[0].var()
 
 
 def test_heavy_tailed_errors_far_tighter_than_the_steps_match_a_grid_filter():
@@ -197,3 +197,12 @@ def test_latent_values_with_two_modes_are_reported(said):
         pm.Normal("y", x**2, 0.5, observed=np.random.default_rng(0).normal(0, 3, 40) ** 2)
         idata = run(APM(max_particles=16), 5, tune=100)
     assert said("several modes") and "latent_modes" in summary(idata).attrs["warnings"]
+
+
+def test_the_search_climbs_a_steep_flank_that_curves_up():
+    def build(s):
+        x = pm.AR("u", rho=[0.5], sigma=3 * s, init_dist=pm.Normal.dist(0, 3), shape=40)
+        pm.Normal("y", x**2, 0.5, observed=np.full(40, 25.0))
+
+    paths = subject_of(build).estimates(8, 20)[1]
+    assert np.abs(np.abs(paths) - 5).max() < 0.5

@@ -83,6 +83,7 @@ class Continuous:
         """Return the latent values with another mode of weight, which no particle finds."""
         blocks = self._plan[2].blocks
         mode, spread, mass = self._mode(coefficients, self._start)
+        mass = np.where(np.isnan(mass), -np.inf, mass)  # any peak beats a search that failed
         reach = np.sqrt(np.mean((mode - self._start) ** 2)) + np.minimum(spread, 1)
         starts = [2 * self._start - mode, -mode]
         starts += [mode + scale * reach * rng.standard_normal(mode.size) for scale in (1, 2, 3, 5)]

@@ -1,5 +1,6 @@
 """Finding each block's mode. A rough one costs only noise, so long as it depends on θ alone."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -99,18 +100,19 @@ def _retreat(factor: Factor, work: Work, is_last: bool) -> bool:
 
 
 @subroutine
-def _turn_flanks(terms: Terms, narrow: Any, memory: Any) -> bool:
+def _turn_flanks(terms: Terms, narrow: Any, memory: Any, steps: int) -> bool:
     """Bend down the terms that curve up on a slope, as a Student-t's tails do; say if any did.
 
     The step is then that of reweighted least squares. A repaired pivot would spoil its neighbours.
     """
     slopes, curvatures = memory[terms.addresses[SLOPE] :], memory[terms.addresses[CURVATURE] :]
-    turned = False
+    # The least bend limits what a step can gain, so it must fade for a steep flank to be climbed.
+    turned, least = False, 0.25 * math.exp(-0.7 * steps)
     for k in range(narrow.shape[0]):
         port, own = terms.entry_ports[narrow[k, 2]], narrow[k, 1]
         square = slopes[port] * slopes[port]
         if port == terms.entry_ports[narrow[k, 3]] and 0 < curvatures[own] < square:
-            curvatures[own], turned = -max(curvatures[own], 0.25 * square), True
+            curvatures[own], turned = -max(curvatures[own], least * square), True
     return turned
 
 
@@ -154,7 +156,7 @@ def find_mode(
         latents[SCRATCH],
     )
 
-    steps = passes = 0
+    steps, passes = np.int64(0), 0
     while True:
         _score(machine, terms, factor, work)
         passes += 1
@@ -170,7 +172,7 @@ def find_mode(
             moving, room = products.narrow[narrow:], latents[SCRATCH]
             add_curvature(terms, moving, products.wide[wide:], factor, memory, work.factor, room)
             is_repaired = factorise(factor, work.factor, latents)
-            if attempt or not is_repaired or not _turn_flanks(terms, moving, memory):
+            if attempt or not is_repaired or not _turn_flanks(terms, moving, memory, steps):
                 break
         for b in range(blocks.shape[1]):
             blocks[BEST, b], blocks[LEAST_FAULTS, b], blocks[STEP, b] = (

@@ -1,6 +1,6 @@
 """Fitting a `Mixture` to weighted draws, with as many components as they can support.
 
-It runs on one thread, and so may use BLAS. Draws lie along the last axis where that is faster.
+Warm-up calls it on one thread, so it may use BLAS. Where that is faster, draws are columns.
 """
 
 from dataclasses import dataclass, replace
