@@ -17,7 +17,7 @@ from pymc_apm.workers.pool import Workers
 # For local processes, and for an executor: the seconds per estimate from which spreading a chain
 # pays, and the seconds of work that make a task worth sending.
 _WORTH_SPREADING = {True: 0.002, False: 0.008}
-_TASK_SECONDS = {True: 0.005, False: 0.06}
+_TASK_SECONDS = {True: 0.02, False: 0.1}
 _RECOUNT_EVERY = 5.0  # seconds
 
 
