@@ -131,9 +131,11 @@ def processor():
     return platform.processor()
 
 
-def target_rows(median):
+def ratios_of(figures):
+    """Return each comparison of one repeat as (label, aim, ratio)."""
+
     def best(field, *prefix, pick=max):
-        return pick(median(key, field) for key in JOBS if key[: len(prefix)] == prefix)
+        return pick(figures[key][field] for key in JOBS if key[: len(prefix)] == prefix)
 
     def rate(*prefix):
         return best("after", *prefix)
@@ -144,7 +146,7 @@ def target_rows(median):
     def derived(name):
         return rate("ours", "ordinary", name)
 
-    ratios = [
+    return [
         (
             "Counts ESS/s, against PyMC's default",
             200,
@@ -238,12 +240,18 @@ def target_rows(median):
             )
             for kind, label in (("default", ""), ("single", " at `steps_per_draw=1`"))
         ),
-        *((label, least, median(key, "gain")) for key, (label, least) in GAINS.items()),
+        *((label, least, figures[key]["gain"]) for key, (label, least) in GAINS.items()),
     ]
-    return [
-        [label, f"{number(ratio)}×", f"{least}×" + " **missed**" * (ratio < least) if least else ""]
-        for label, least, ratio in ratios
-    ]
+
+
+def target_rows(results, repeats):
+    """Compare within each repeat, since the machine's speed drifts between them."""
+    each = [ratios_of({key: runs[k] for key, runs in results.items()}) for k in range(repeats)]
+    for found in zip(*each, strict=True):
+        label, least, _ = found[0]
+        low, middle, high = np.quantile([ratio for *_, ratio in found], [0, 0.5, 1])
+        aim = f"{least}×" + " **missed**" * int(middle < least) if least else ""
+        yield [label, f"{number(middle)}×", f"{number(low)} to {number(high)}", aim]
 
 
 def write(results, versions):
@@ -296,7 +304,7 @@ def write(results, versions):
     parts = [
         f"{summary} on one core: {processor()}, Python {platform.python_version()}, {tools}.",
         table(headings, samplers, text_columns=2),
-        table(["comparison", "pymc_apm is faster by", "aim"], target_rows(median)),
+        table(["comparison", "faster by", "range", "aim"], target_rows(results, repeats)),
         table(["work", "time", "limit"], limits),
         table(["work", "time"], timings),
         table(["ten times the (aim: linear)", "time", "peak memory"], scalings),
