@@ -1,5 +1,6 @@
 """Guessing which estimates a chain will ask for. A wrong guess costs work, and changes no draw."""
 
+import heapq
 import itertools
 from collections.abc import Callable, Iterator
 
@@ -10,6 +11,7 @@ from pymc_apm.mcmc.walker import Walker
 # The chances that an undecided move leaves the state as guessed, and that an accepted draw from
 # the fit is accepted whatever came before it.
 _WALK_STAYS, _FIT_STAYS, _FORGETS = 0.8, 0.45, 0.8
+_LEAST_URGENCY = 0.03
 
 
 class Forecast:
@@ -34,11 +36,23 @@ class Forecast:
 
     def __call__(
         self, walker: Walker, depth: int, look_up: Callable[[Array, int], float | None]
-    ) -> Iterator[tuple[float, Array, int]]:
-        """Yield the urgency, position and seed of the estimates that ``look_up`` does not know.
+    ) -> Iterator[tuple[Array, int]]:
+        """Yield the position and seed of the estimates that ``look_up`` does not know, by urgency.
 
         ``look_up`` gives the log target. The urgency falls with the distance, and with the doubt.
         """
+        waiting: list[tuple[float, int, Array, int]] = []
+        for k, chance, position, seed in self._play(walker, min(depth, walker.horizon), look_up):
+            nearness = 1 - k / depth
+            if chance * nearness > _LEAST_URGENCY:
+                heapq.heappush(waiting, (-chance * nearness, k, position, seed))
+            while waiting and -waiting[0][0] >= nearness:  # no later one can come before it
+                yield heapq.heappop(waiting)[2:]
+        yield from (guess[2:] for guess in sorted(waiting))
+
+    def _play(
+        self, walker: Walker, depth: int, look_up: Callable[[Array, int], float | None]
+    ) -> Iterator[tuple[int, float, Array, int]]:
         proposal, state = walker.tuning.proposal, walker.state
         if not walker.coming_moves():
             return
@@ -51,7 +65,7 @@ class Forecast:
             proposed = position + vector if new_fit is None else vector
             new_level = look_up(proposed, seed)
             if new_level is None:
-                yield (chance if new_fit is None else 1.0) * (1 - k / depth), proposed, seed
+                yield k, chance if new_fit is None else 1.0, proposed, seed
                 chance *= _WALK_STAYS if new_fit is None else _FIT_STAYS
                 continue
             log_ratio = new_level - level

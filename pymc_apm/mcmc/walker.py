@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import sys
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
@@ -116,6 +117,8 @@ class Walker:
         self._moves: list[Move] = []
         #: The positions and seeds of the estimates that come next, where that is known.
         self.expected: list[tuple[Array, int]] = []
+        #: The transitions to come under this proposal, if warm-up will change it.
+        self.horizon = sys.maxsize
 
     def transition(self) -> bool:
         """Make one Metropolis-Hastings transition; return whether it moved."""

@@ -2,6 +2,7 @@
 
 import math
 import threading
+from collections.abc import Iterable
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from typing import Any
 
@@ -16,7 +17,6 @@ from pymc_apm.workers.pool import ATTEMPTS, Workers
 
 Key = tuple[int, bytes]  # the seed and the position
 _DEPTH = 6  # transitions looked at, per estimate that can be under way
-_LEAST_URGENCY = 0.03
 _LARGEST_TASK = 8  # estimates
 
 
@@ -87,20 +87,16 @@ class Lookahead:
         if free <= 0 or not hasattr(walker, "state"):  # it has none until a start is found
             return
         most = min(math.ceil(self._task_seconds / (self.seconds or math.inf)) or 1, _LARGEST_TASK)
+        wanted: Iterable[tuple[Array, int]]
         if walker.expected:
             keys = [(seed, position.tobytes()) for position, seed in walker.expected]
             wanted = walker.expected[keys.index(needed) if needed in keys else 0 :]
         else:
-            guesses = self._forecast(
+            wanted = self._forecast(
                 walker,
                 _DEPTH * self.width * most,
                 lambda position, seed: self._levels.get((seed, position.tobytes())),
             )
-            wanted = [
-                (position, seed)
-                for urgency, position, seed in sorted(guesses, key=lambda guess: -guess[0])
-                if urgency > _LEAST_URGENCY
-            ]
         calls = []
         for position, seed in wanted:
             if (key := (seed, position.tobytes())) not in self._asked:

@@ -1,6 +1,7 @@
 """The order of events in warm-up."""
 
 import math
+import sys
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -96,7 +97,7 @@ class Warmup:
             window.walks.count // _WALKS_PER_STIR, 20 + window.count // 20
         ):
             window.stirs.add(walker.stir(1))
-        before = walker.state.position
+        before, walker.horizon = walker.state.position, window.length - window.count
         moved = walker.transition()
         window.record(walker, before)
         return moved
@@ -255,6 +256,7 @@ class Warmup:
     def _freeze(self, walker: Walker, settings: Settings, outbox: Outbox) -> None:
         """Set the tuning for the kept draws, and say if it is not to be trusted."""
         self.moves.freeze(walker)
+        walker.horizon = sys.maxsize
         walker.tuning.steps_per_draw = settings.steps_per_draw or self._steps()
         self._report_trouble(walker, settings, outbox)
         if self.edges.untamed:

@@ -1,0 +1,56 @@
+"""The guesses at a chain's coming estimates."""
+
+import itertools
+
+import numpy as np
+import pytest
+
+from pymc_apm import APM
+from pymc_apm.mcmc.forecast import Forecast
+from pymc_apm.step.core import core_of
+from tests.helpers import noisy, theta_model
+
+
+@pytest.fixture
+def chain():
+    core = core_of(APM(estimator=noisy(), model=theta_model()))
+    point = core.model.initial_point()
+    chain = core.new_chain(point)
+    chain.start(core.target.flatten(point), [1, 2, 3, 4])
+    while chain.warmup.window.count == 0:
+        chain.draw()
+    return chain
+
+
+def guesses(walker, depth, look_up=lambda position, seed: None):
+    return (seed for _, seed in Forecast()(walker, depth, look_up))
+
+
+def test_guesses_end_with_the_window_and_go_on_after_warm_up(chain):
+    walker, window = chain.walker, chain.warmup.window
+    # The horizon counts the transition that is under way, which here has just ended.
+    left = window.length - window.count + 1
+    in_window = {seed for *_, seed in walker.coming_moves()[:left]}
+    found = set(guesses(walker, 1000))
+    assert len(found) > left / 2
+    assert found <= in_window
+    chain.stop_tuning()
+    chain.draw()
+    assert len(set(guesses(walker, 1000))) > 2 * window.length
+
+
+def test_sure_guesses_come_first_and_in_order(chain):
+    moves = chain.walker.coming_moves()[:60]
+    sure = [seed for _, log_fit, _, seed in moves if log_fit is not None]
+    found = list(guesses(chain.walker, 60))
+    assert [seed for seed in found if seed in sure][:30] == sure[:30]
+    walks = [seed for seed in found if seed not in sure]
+    order = [seed for *_, seed in moves]
+    assert np.mean([found.index(seed) - order.index(seed) for seed in walks]) > 0
+
+
+def test_a_few_guesses_take_few_look_ups(chain):
+    asked = []
+    first = guesses(chain.walker, 1000, lambda position, seed: asked.append(seed))
+    assert len(list(itertools.islice(first, 5))) == 5
+    assert len(asked) < 20
