@@ -135,10 +135,10 @@ class MarginalEngine(Engine):
     def latent_values(
         self, coordinates: Array, point: Any, params: Any, rng: Any
     ) -> dict[str, Array]:
-        """Return the latent variables. ``params`` and ``rng`` are functions, called if needed."""
+        """Return the latent variables. The last three are functions, called if needed."""
         coefficients = params()["coefficients"] if self.analysis.is_recentred else None
         values = self._integrated_values(coordinates, coefficients)
-        return values | self._forward(point | values, rng()) if self._forward else values
+        return values | self._forward(point() | values, rng()) if self._forward else values
 
     def _check(self, point: dict[str, Array], coefficients: Array, coordinates: Array) -> None:
         """Refuse to go on unless the terms add up to PyMC's own log density at this point."""

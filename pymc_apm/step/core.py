@@ -160,13 +160,15 @@ class Core:
     def _latent_values(self, chain: Chain) -> Point:
         """Return the latent variables that go with a chain's latest draw."""
         state, target = chain.walker.state, self.target
-        point = target.full_point(state.position)
+
+        def point() -> Point:
+            return target.full_point(state.position)
 
         def params() -> Params:
             return target.evaluate(state.position)[1]
 
         if not chain.warming_up and chain.draws in _INSPECTED:
-            self.derived.inspect(point, params(), state.latent, chain.outbox)
+            self.derived.inspect(point(), params(), state.latent, chain.outbox)
         return self.derived.latent_values(state.latent, point, params, chain.side_generator)
 
     def draw(self, chain: Chain) -> tuple[dict[str, Any], Point]:

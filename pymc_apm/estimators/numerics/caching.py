@@ -1,4 +1,4 @@
-"""Numba's disk cache, where there is a place for it."""
+"""Sparing Numba its repeated work: compiling in each process, and finding types in each call."""
 
 from collections.abc import Callable
 from typing import Any
@@ -16,3 +16,15 @@ def cached(compiler: Any = numba.njit, *arguments: Any, **options: Any) -> Calla
             return compiler(*arguments, **options)(function)
 
     return decorate
+
+
+class Shortcuts(dict[Any, Any]):
+    """Calls each kernel's code directly. Its arguments must keep the types of the first call."""
+
+    def __call__(self, kernel: Any, *arguments: Any) -> Any:
+        if kernel not in self:
+            self[kernel] = kernel.compile(tuple(map(numba.typeof, arguments)))
+        return self[kernel](*arguments)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Shortcuts, ()

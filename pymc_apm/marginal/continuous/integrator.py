@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pymc_apm.estimators.numerics.caching import Shortcuts
 from pymc_apm.marginal.continuous import centring, layout, newton, particles, shapes
 from pymc_apm.marginal.continuous.families import coefficient, families
 from pymc_apm.marginal.continuous.plan import Builder, Order
@@ -43,20 +44,21 @@ class Continuous:
         self.cost = size + entries + builder.entry_ports.size
         self.is_exact = not builder.curved
         self._pulls = np.zeros(builder.centred_terms(self._plan[1]))
+        self._call = Shortcuts()
 
     def __call__(self, coefficients: Array, n: int, key: int) -> tuple[Array, Array]:
         """Return each block's log estimate from ``n`` particles, and the values of one particle."""
         terms, products, factor, stages = self._plan
         machine, work, size = self._machine.loaded(coefficients), self._work, self._start.size
-        picked = np.empty(size)
-        newton.find_mode(machine, terms, products, factor, work, self._start, _TOLERANCE)
-        shapes.shape_innovations(machine, terms, factor, stages, work, n)
+        picked, call = np.empty(size), self._call
+        call(newton.find_mode, machine, terms, products, factor, work, self._start, _TOLERANCE)
+        call(shapes.shape_innovations, machine, terms, factor, stages, work, int(n))
         if self._pulls.size:
-            centring.centre(machine, terms, products, factor, work, self._pulls)
-        particles.integrate(
-            machine, terms, factor, stages, work, np.uint64(key), np.empty((n, size)),
-            np.zeros((n, self.block_count)), np.empty((stages.event_blocks.size, n), np.int64),
-            np.empty(n), picked,
+            call(centring.centre, machine, terms, products, factor, work, self._pulls)
+        call(
+            particles.integrate, machine, terms, factor, stages, work, np.uint64(key),
+            np.empty((n, size)), np.zeros((n, self.block_count)),
+            np.empty((stages.event_blocks.size, n), np.int64), np.empty(n), picked,
         )  # fmt: skip
         return work.blocks[layout.TOTAL].copy(), picked[self._places]
 
