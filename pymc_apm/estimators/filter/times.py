@@ -79,7 +79,9 @@ def _is_regular(index: pd.Index) -> bool:
     working = (
         np.is_busday(days).all() and np.mean(gaps == 1) > 0.9 and 1 <= gaps.min() <= gaps.max() <= 5
     )
-    return bool(working) or index.inferred_freq is not None
+    with warnings.catch_warnings():  # pandas 4 changes the frequency's type, which is not used
+        warnings.filterwarnings("ignore", ".*inferred_freq")
+        return bool(working) or index.inferred_freq is not None
 
 
 def _as_times(index: pd.Index) -> Array | None:
