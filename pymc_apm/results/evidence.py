@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import special, stats
+from scipy import stats
 
 from pymc_apm.diagnostics import groups
 from pymc_apm.diagnostics.positions import FOREIGN, checked_core, particles_near, positions_of
-from pymc_apm.mcmc.estimator import Array, Estimate
-from pymc_apm.mcmc.likelihood import Likelihood, noise_level
+from pymc_apm.mcmc.estimator import Array, Estimate, copy_params
+from pymc_apm.mcmc.likelihood import Likelihood, log_mean, noise_level
 from pymc_apm.mcmc.messages import log
 from pymc_apm.mcmc.mixture import Mixture
 from pymc_apm.mcmc.proposal import Proposal
@@ -136,7 +136,7 @@ def _fit(positions: Array, rng: np.random.Generator) -> Mixture:
             "The result has too few distinct draws to fit a proposal to. Sample longer."
         )
     size = len(rows) / autocorrelation_times(rows).max()
-    sample = Sample(rows, np.full(len(rows), 1 / len(rows)), size).with_heavier_tails(0.55)
+    sample = Sample(rows, np.full(len(rows), 1 / len(rows)), size).with_heavier_tails().enough()
     guess = rows.mean(axis=0), np.diag(rows.std(axis=0))
     main, wide, _ = max(
         (fit_mixture(sample, *guess, False, near, rng) for near in (1, 7)), key=lambda fit: fit[2]
@@ -150,9 +150,10 @@ def _growth(core: Core, positions: Array, idata: Any, rng: np.random.Generator) 
         return 1
     at, likelihood = positions[0, -1], Likelihood(core.estimator, core.target.describe)
     n, growth = int(particles_near(at[None], positions, idata)[0]), 1
+    params = core.target.evaluate(at)[1]
     while 2 * growth * n <= Settings.max_particles:
         seeds = rng.integers(SEED_LIMIT, size=30).tolist()
-        logs = [likelihood.estimate(core.target.evaluate(at)[1], growth * n, s, at) for s in seeds]
+        logs = [likelihood.estimate(copy_params(params), growth * n, s, at) for s in seeds]
         if noise_level(logs) < _LOUDEST:
             break
         growth *= 2
@@ -194,13 +195,11 @@ def _attempt(estimator: Any, *call: Any) -> Outcome:
 
 
 def _summarise(logs: Array) -> Evidence:
-    estimate = special.logsumexp(logs) - math.log(logs.size)
+    estimate = log_mean(logs)
     weights = np.sort(np.exp(logs - estimate))
     tail = weights[-round(3 * math.sqrt(logs.size)) :]
     excess = tail[1:] - tail[0]
     shape = 0.0 if excess.max() < 1e-9 else math.inf
     if np.median(excess) > 1e-12:
         shape = stats.genpareto.fit(excess / np.median(excess), 0.2, floc=0)[0]
-    return Evidence(
-        float(estimate), float(weights.std(ddof=1) / math.sqrt(logs.size)), float(shape)
-    )
+    return Evidence(estimate, float(weights.std(ddof=1) / math.sqrt(logs.size)), float(shape))

@@ -44,8 +44,7 @@ class NaturalScale:
             )
         reached = set(ancestors(graphs, blockers=model.basic_RVs))
         stand_ins = {rv: rv.type() for rv in model.free_RVs if rv in reached}
-        data = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
-        outputs = clone_replace(graphs, stand_ins | data, rebuild_strict=False)
+        outputs = self._given(graphs, stand_ins)
         function = pytensor.function([*stand_ins.values()], outputs, mode="FAST_COMPILE")
 
         def position_at(values: Values) -> Array:
@@ -53,6 +52,12 @@ class NaturalScale:
             return np.concatenate([np.ravel(part) for part in parts], dtype=float)
 
         return [rv.name for rv in stand_ins], position_at
+
+    def _given(self, graphs: list[Any], stand_ins: dict[Any, Any]) -> Any:
+        """Put the stand-ins, and the data, in place of the random variables."""
+        model = self._target.model
+        data = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
+        return clone_replace(graphs, stand_ins | data, rebuild_strict=False)
 
     def visible_variables(self) -> list[Any]:
         """Return the random variables that the inputs are functions of."""
@@ -69,12 +74,7 @@ class NaturalScale:
 
         if self._from_natural is None:
             stand_ins = {rv: rv.type() for rv in variables}
-            data = {
-                rv: self._target.model.rvs_to_values[rv] for rv in self._target.model.observed_RVs
-            }
-            outputs = clone_replace(
-                list(self._target.inputs.values()), stand_ins | data, rebuild_strict=False
-            )
+            outputs = self._given(list(self._target.inputs.values()), stand_ins)
             self._from_natural = CompiledFunction(
                 self._target.model, list(stand_ins.values()), outputs, arguments(example)
             )

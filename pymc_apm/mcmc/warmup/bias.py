@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 
 from pymc_apm.mcmc.estimator import Array
-from pymc_apm.mcmc.likelihood import noise_level
+from pymc_apm.mcmc.likelihood import log_mean, noise_level
 from pymc_apm.mcmc.walker import Walker
 from pymc_apm.mcmc.warmup.noise import replicate
 from pymc_apm.mcmc.warmup.probes import Probes
@@ -20,10 +20,6 @@ _CAP = 10.0  # on a weight: that only lowers its mean, and makes the standard er
 _SPAN = 16
 _BATCHES = (20, 80, 300)
 _LEAST_RISE = math.log(2.2)  # a sum for a mean gives a factor of 4
-
-
-def _log_mean(logs: Array) -> float:
-    return float(np.logaddexp.reduce(logs)) - math.log(logs.size)
 
 
 def _replicates(walker: Walker, point: Array, n: int, count: int) -> Array:
@@ -56,20 +52,20 @@ def mean_changes(walker: Walker, anchor: Array, probes: Probes, most: int) -> st
 def _compare(estimates: Callable[[int, int], Array], logs: Array, n: int, most: int) -> str:
     large, small = min(max(4 * n, _SPAN), most), max(n // _SPAN, 1)
     quiet = estimates(large, 8) if large >= 1.5 * n else logs
-    if _log_mean(quiet) - _log_mean(logs) > 0.8 * _LEAST_RISE:
+    if log_mean(quiet) - log_mean(logs) > 0.8 * _LEAST_RISE:
         quiet, logs = np.r_[quiet, estimates(large, 24)], np.r_[logs, estimates(n, 200)]
-        if (rise := _log_mean(quiet) - _log_mean(logs)) > _LEAST_RISE:
+        if (rise := log_mean(quiet) - log_mean(logs)) > _LEAST_RISE:
             return f"rises by {rise:.1f} from N={n} to N={large}"
     noisy = np.empty(0)
     for count in _BATCHES if quiet.max() > -np.inf else ():
         noisy = np.r_[noisy, estimates(small, count)]
         if count > _BATCHES[0]:
             quiet = np.r_[quiet, estimates(large, count // 5)]
-        level = _log_mean(quiet)
+        level = log_mean(quiet)
         weights = np.exp(np.minimum(noisy - level, math.log(_CAP)))
         if weights.mean() < 1:
             break
         error = weights.var() / weights.size + np.exp(quiet - level).var() / quiet.size
         if count > _BATCHES[0] and weights.mean() > 1.05 + 4.5 * math.sqrt(error):
-            return f"falls by {_log_mean(noisy) - level:.1f} from N={small} to N={large}"
+            return f"falls by {log_mean(noisy) - level:.1f} from N={small} to N={large}"
     return ""

@@ -15,6 +15,7 @@ from pymc_apm.mcmc.mixture import Mixture, Warp, inverse_of, student, unskew
 _COUNTS = (2, 4, 7, 12)
 _DOFS = np.array([2.0, 3.0, 5.0, 9.0, 18.0, 40.0, 150.0])
 _SKEWS = np.array([0.0, -0.12, 0.12, -0.25, 0.25, -0.45, 0.45, -0.7, 0.7])
+TAIL_POWER = 0.55  # how much a fit favours heavy tails
 _PRICE = 1.3  # of a parameter, in log-likelihood; 1 would be Akaike's
 _MOST_POINTS, _MOST_DIMENSIONS = 1000, 25  # for several components
 _WIDE_SCALE = 1.75
@@ -47,7 +48,7 @@ class Sample:
         low, middle, high = (np.diag(rows) for rows in self.at_quantiles([0.16, 0.5, 0.84]))
         return middle, np.maximum((high - low) / 2, 1e-15 * np.abs(middle) + 1e-100)
 
-    def with_heavier_tails(self, power: float) -> "Sample":
+    def with_heavier_tails(self, power: float = TAIL_POWER) -> "Sample":
         """Return the draws, weighted by a negative power of the mass beyond them on any axis."""
         below = np.empty(self.points.shape)
         np.put_along_axis(below, *self._ranking, axis=0)
@@ -167,7 +168,7 @@ def fit_mixture(
 
     It tries ``near`` components or a few more. The other arguments are those of `fit_student`.
     """
-    dimension, sample = mean.size, sample.enough()
+    dimension = mean.size
 
     def score(fit: Mixture, draws: Sample, parameters: float) -> float:
         logs = fit.log_density(draws.points, blas=True)

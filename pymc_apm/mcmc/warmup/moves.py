@@ -11,7 +11,7 @@ from pymc_apm.mcmc.mixture import Mixture
 from pymc_apm.mcmc.settings import Settings
 from pymc_apm.mcmc.walker import PRIOR_GUARD, Walker
 from pymc_apm.mcmc.warmup import fitting
-from pymc_apm.mcmc.warmup.clusters import Sample, fit_mixture
+from pymc_apm.mcmc.warmup.clusters import TAIL_POWER, Sample, fit_mixture
 from pymc_apm.mcmc.warmup.probes import Probes
 from pymc_apm.mcmc.warmup.survey import Peak
 from pymc_apm.mcmc.warmup.windows import History
@@ -33,7 +33,7 @@ def _tail_power(sample: Sample) -> float:
     """Return how much to favour the tails. It slows the bulk, so light ones get less."""
     low, high = (np.diag(rows) for rows in sample.at_quantiles([0.01, 0.99]))
     reach = ((high - low) / (2 * sample.centre_and_spread()[1])).max()  # 2.3 for a normal
-    return float(np.interp(reach, (2.8, 3.8), (0.3, 0.55)))
+    return float(np.interp(reach, (2.8, 3.8), (0.3, TAIL_POWER)))
 
 
 @dataclass

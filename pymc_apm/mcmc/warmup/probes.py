@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_apm.mcmc.estimator import Array
-from pymc_apm.mcmc.likelihood import noise_level
+from pymc_apm.mcmc.likelihood import log_mean, noise_level
 from pymc_apm.mcmc.walker import Walker
 from pymc_apm.mcmc.warmup.clusters import Sample
 
@@ -67,6 +67,6 @@ def _measure(walker: Walker, points: Array, count: int) -> Array:
         results, np.reshape([s.log_target for s in states], (-1, count)), strict=True
     ):
         if alive := np.isfinite(logs).sum():
-            result[0] = np.logaddexp.reduce(logs) - math.log(count)
+            result[0] = log_mean(logs)
             result[1] = noise_level(logs) if alive > 1 else math.sqrt(math.log(count))
     return results
