@@ -11,6 +11,8 @@ from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.elemwise import CAReduce
 
+from pymc_apm.mcmc.exclusive import exclusive
+
 
 def perform(node: Any, arguments: list[Any]) -> list[Any]:
     """Run one node's Op on values."""
@@ -25,7 +27,7 @@ def perform(node: Any, arguments: list[Any]) -> list[Any]:
     storage |= {variable: [None] for variable in node.outputs}
     done = {variable: [variable in node.inputs] for variable in storage}
     quiet = pytensor.config.change_flags(mode="FAST_COMPILE")  # for the inside of a scan
-    with quiet, np.errstate(all="ignore"), warnings.catch_warnings():
+    with exclusive(), quiet, np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         node.op.make_thunk(node, storage, done, [], impl="py")()
     return [storage[variable][0] for variable in node.outputs]

@@ -16,6 +16,7 @@ from pymc_apm.marginal.forward import ForwardDraws, childless
 from pymc_apm.marginal.terms import Refusal, sources_of
 from pymc_apm.mcmc.engine import BuiltIn, Engine
 from pymc_apm.mcmc.estimator import Array, Estimate, Values
+from pymc_apm.mcmc.exclusive import exclusive
 from pymc_apm.mcmc.likelihood import EstimatorError
 from pymc_apm.mcmc.messages import Concerns, Outbox, log
 
@@ -140,6 +141,7 @@ class MarginalEngine(Engine):
         values = self._integrated_values(coordinates, coefficients)
         return values | self._forward(point() | values, rng()) if self._forward else values
 
+    @exclusive()
     def _check(self, point: dict[str, Array], coefficients: Array, coordinates: Array) -> None:
         """Refuse to go on unless the terms add up to PyMC's own log density at this point."""
         density = self.analysis.density

@@ -14,6 +14,7 @@ from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 
 from pymc_apm.mcmc.estimator import Array
+from pymc_apm.mcmc.exclusive import exclusive
 
 
 def childless(model: Any, latent: list[Any]) -> list[Any]:
@@ -51,9 +52,10 @@ class ForwardDraws:
     def __call__(self, point: dict[str, Array], rng: np.random.Generator) -> dict[str, Array]:
         if self._function is None:
             inputs = [*self.given, *(pytensor.In(stream, mutable=True) for stream in self._streams)]
-            self._function = pytensor.function(
-                inputs, self._graphs, mode=Mode("py", "fast_compile")
-            )
+            with exclusive():
+                self._function = pytensor.function(
+                    inputs, self._graphs, mode=Mode("py", "fast_compile")
+                )
         draws = self._function(
             *(point[value.name] for value in self.given), *rng.spawn(len(self._streams))
         )

@@ -15,6 +15,8 @@ from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 from pytensor.tensor.subtensor import AdvancedSubtensor, Subtensor
 
+from pymc_apm.mcmc.exclusive import exclusive
+
 _ARITHMETIC = (Elemwise, DimShuffle, CAReduce, CheckAndRaise, MakeVector, ScalarFromTensor)
 _FIRST_INPUT_IS_DATA = (Reshape, SpecifyShape, Subtensor, AdvancedSubtensor)
 
@@ -50,7 +52,7 @@ class CompiledFunction:
         # With fast math, code compiled afresh and code from the cache round differently, and one
         # seed would give two results.
         exact = pytensor.config.change_flags(numba__fastmath=False)
-        with model, exact, warnings.catch_warnings():
+        with exclusive(), model, exact, warnings.catch_warnings():
             warnings.filterwarnings("ignore", message=".*(object mode|Cannot cache|contiguous).*")
             options = {"on_unused_input": "ignore", "trust_input": True}
             self._function: Any = None

@@ -13,6 +13,7 @@ from pymc_apm.estimators.captured import as_numbers, captured, holdings
 from pymc_apm.mcmc.chain import STATISTICS, Chain
 from pymc_apm.mcmc.engine import engine_of
 from pymc_apm.mcmc.estimator import Array, Estimator, Params, Values
+from pymc_apm.mcmc.exclusive import exclusive
 from pymc_apm.mcmc.messages import Concerns, to_flags
 from pymc_apm.mcmc.settings import Settings
 from pymc_apm.step.arguments import check_dimension
@@ -103,6 +104,7 @@ class Core:
         held = {name: as_numbers(value) for name, value in holdings(self.estimator).items()}
         return observed_data(self.model) | {k: v for k, v in held.items() if v is not None}
 
+    @exclusive()
     def bind(self, point: Point) -> None:
         """Follow the model and its data as they are now, and compile what that needs."""
         target = self.target

@@ -9,6 +9,7 @@ from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 
 from pymc_apm.mcmc.estimator import Array, Params, Values
+from pymc_apm.mcmc.exclusive import exclusive
 from pymc_apm.step.compiled import CompiledFunction
 from pymc_apm.step.wiring import as_tensor
 
@@ -24,6 +25,7 @@ class NaturalScale:
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_from_natural": None, "_to_natural": None}
 
+    @exclusive()
     def values(self, position: Array) -> dict[str, Array]:
         """Return the step's own variables on their natural scale. Slow: for messages."""
         variables, model = self._target.variables, self._target.model

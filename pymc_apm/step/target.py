@@ -12,6 +12,7 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_apm.marginal.terms import sources_of
 from pymc_apm.mcmc.estimator import Array, Params
+from pymc_apm.mcmc.exclusive import exclusive
 from pymc_apm.mcmc.interrupts import reraise_interrupt
 from pymc_apm.mcmc.likelihood import format_values
 from pymc_apm.mcmc.walker import nearest_integer
@@ -177,6 +178,7 @@ class ModelTarget:
             params[name] = outputs[index][()]
         return (log_prior if log_prior < math.inf else -math.inf), params
 
+    @exclusive()
     def _is_supported(self, position: Array) -> bool:
         """Whether no term of the log density, among those that can be computed, rules this out."""
         model = self.model

@@ -21,6 +21,7 @@ from pymc_apm.estimators.filter.outside import Outside
 from pymc_apm.estimators.numerics import special
 from pymc_apm.estimators.numerics.caching import cached
 from pymc_apm.mcmc.estimator import Array, Values
+from pymc_apm.mcmc.exclusive import exclusive
 from pymc_apm.mcmc.interrupts import call_uninterrupted
 
 
@@ -126,7 +127,7 @@ class CompiledLoop:
             )  # fmt: skip
             return value, states[1:]
 
-        with warnings.catch_warnings():
+        with exclusive(), warnings.catch_warnings():
             warnings.simplefilter("ignore", numba.NumbaWarning)
             try:
                 entry.compile(self._types)
