@@ -6,12 +6,12 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from scipy import special, stats
+from scipy import stats
 
 from pymc_apm.diagnostics.probe import Probe, climb, particles_for
 from pymc_apm.mcmc.checks import positive_number, whole_number
 from pymc_apm.mcmc.estimator import Array, Values
-from pymc_apm.mcmc.likelihood import noise_level
+from pymc_apm.mcmc.likelihood import log_mean, noise_level
 from pymc_apm.mcmc.optimal import INDEPENDENCE_SIGMA
 from pymc_apm.mcmc.warmup.noise import NOISELESS
 
@@ -186,10 +186,10 @@ def _check_tails(check: EstimatorCheck, logs: Array, n: int) -> None:
         )
 
 
-def _log_mean(logs: Array) -> tuple[float, float]:
+def _level(logs: Array) -> tuple[float, float]:
     """Return the log of the mean estimate, and the variance of that."""
-    log_mean = special.logsumexp(logs) - math.log(logs.size)
-    return log_mean, np.exp(logs - log_mean).var(ddof=1) / logs.size
+    level = log_mean(logs)
+    return level, np.exp(logs - level).var(ddof=1) / logs.size
 
 
 def _check_bias(check: EstimatorCheck, samples: dict[int, Array], small: int, large: int) -> None:
@@ -209,9 +209,9 @@ def _check_bias(check: EstimatorCheck, samples: dict[int, Array], small: int, la
         check._notes.append("The noise is too large for a close test of bias.")
         return
     (first, first_variance), (second, second_variance) = map(
-        _log_mean, (samples[small], samples[large])
+        _level, (samples[small], samples[large])
     )
-    score = (first - second) / math.sqrt(first_variance + second_variance)
+    score = (first - second) / np.sqrt(first_variance + second_variance)
     # A sample that misses a rare large weight has too low a mean, so that side needs more.
     if score > 3.7 or (score < -6 and "tails" not in check.problems):
         check.problems["bias"] = (

@@ -3,14 +3,14 @@
 from typing import Any
 
 import numpy as np
-from scipy import special, stats
+from scipy import stats
 
 from pymc_apm.diagnostics import groups
 from pymc_apm.diagnostics.positions import checked_core, particles_near, positions_of
 from pymc_apm.diagnostics.probe import Probe, climb, particles_for
 from pymc_apm.mcmc.checks import positive_number, whole_number
 from pymc_apm.mcmc.estimator import Array, Values
-from pymc_apm.mcmc.likelihood import Likelihood, noise_level
+from pymc_apm.mcmc.likelihood import Likelihood, log_mean, noise_level
 from pymc_apm.mcmc.optimal import INDEPENDENCE_SIGMA
 from pymc_apm.mcmc.streams import SEED_LIMIT
 from pymc_apm.mcmc.warmup.edges import UNTAMED
@@ -133,7 +133,7 @@ def plot_noise(
     axes[0].set(xlabel="particles N", ylabel="noise σ")
     _plain_ticks(axes[0].yaxis)
 
-    errors = finite - (special.logsumexp(finite) - np.log(logs.size))
+    errors = finite - log_mean(logs)
     zeros = f" ({1 - finite.size / logs.size:.0%} zeros not shown)" * (finite.size < logs.size)
     axes[1].hist(errors, bins=30, density=True, alpha=0.6, label=f"N = {n}{zeros}")
     grid = -(sigma**2) / 2 + sigma * np.linspace(-3.5, 3.5, 200)
