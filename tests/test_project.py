@@ -60,6 +60,7 @@ def test_every_message_and_public_name_is_in_the_manual():
 #: The rooms from the bottom up, with the libraries that each may use besides NumPy and SciPy.
 ROOMS = {
     "mcmc": set(),
+    "numerics": {"numba", "llvmlite"},
     "estimators": {"numba", "llvmlite", "cloudpickle", "pandas"},
     "workers": {"cloudpickle", "threadpoolctl"},
     "marginal": {"numba", "llvmlite", "pymc", "pytensor"},
@@ -83,7 +84,7 @@ def test_imports_run_one_way(room):
             name = getattr(node, "module", None) or node.names[0].name
             imported.add(name.removeprefix("pymc_apm.").split(".")[0])
     below = list(ROOMS)[: list(ROOMS).index(room) + 1]
-    assert imported - sys.stdlib_module_names <= {"numpy", "scipy", *ROOMS[room], *below}
+    assert imported - sys.stdlib_module_names <= {"numpy", "scipy", "arrays", *ROOMS[room], *below}
 
 
 def underscored(room):
@@ -135,7 +136,7 @@ def test_import_needs_no_writable_folder(tmp_path):
     (tmp_path / "cache").mkdir()  # ArviZ and Matplotlib keep their own folders here
     (tmp_path / "cache" / "numba").touch()
     code = (
-        "import pymc_apm.estimators.numerics.fast_numpy as f, pymc_apm.estimators.numerics."
+        "import pymc_apm.numerics.fast_numpy as f, pymc_apm.numerics."
         "fast_random; print(f.__file__, f.fast_numpy().exp(0.0))"
     )
     shown = subprocess.check_output(

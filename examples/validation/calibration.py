@@ -2,7 +2,7 @@
 
 Each replication draws parameters from the prior, simulates data, samples, and ranks the truth
 among 99 thinned draws. For an exact sampler every rank is equally likely. The latent
-states are ranked too, which tests their draws.
+states are ranked too, which tests their draws. A control with a modest bias must fail.
 """
 
 import argparse
@@ -66,13 +66,20 @@ def state_space(length=50):
     return step, simulate
 
 
-def derived_blocks():
+def derived_blocks(bias=0.0):
     groups = np.repeat(np.arange(10), 3)
     with pm.Model() as model:
         mu, sd = pm.Normal("mu"), pm.HalfNormal("sd")
         latent = pm.Normal("latent", mu, sd, shape=10)
         pm.Binomial("y", 4, logit_p=latent[groups], observed=pm.Data("observed", np.zeros(30, int)))
+        if bias:
+            pm.Potential("bias", bias * mu)  # which the simulation knows nothing of
         return APM(marginalize="latent"), simulator(model)
+
+
+def biased_control():
+    """A likelihood that is tilted so as to move mu by about 0.4 posterior standard deviations."""
+    return derived_blocks(bias=1.2)
 
 
 def derived_series():
@@ -97,7 +104,13 @@ def simulator(model):
 
 
 def p_value(ranks):
-    return stats.chisquare(np.histogram(ranks, np.linspace(0, KEPT + 1, BINS + 1))[0]).pvalue
+    """Test the ranks' mean, spread and histogram. The first two see a bias far sooner."""
+    levels = stats.norm.ppf((np.arange(KEPT + 1) + 0.5) / (KEPT + 1))
+    scores = [
+        (f[ranks].mean() - f.mean()) / f.std() * len(ranks) ** 0.5 for f in (levels, levels**2)
+    ]
+    counts = np.histogram(ranks, np.linspace(0, KEPT + 1, BINS + 1))[0]
+    return min(3 * min(*(2 * stats.norm.sf(np.abs(scores))), stats.chisquare(counts).pvalue), 1)
 
 
 def calibrate(make, replications):
@@ -128,30 +141,31 @@ def calibrate(make, replications):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replications", type=int, default=150)
+    parser.add_argument("--replications", type=int, default=400)
     parser.add_argument("--output", type=Path, default=Path("output"))
     arguments = parser.parse_args()
     logging.getLogger("pymc").setLevel(logging.WARNING)
-    _, axes = plt.subplots(4, 5, figsize=(11, 7.5), sharex=True, sharey=True, layout="constrained")
-    band, least = stats.binom.interval(0.99, arguments.replications, 1 / BINS), 1.0
-    for row, make in zip(
-        axes, (random_effects, state_space, derived_blocks, derived_series), strict=True
-    ):
+    _, axes = plt.subplots(5, 5, figsize=(11, 9), sharex=True, sharey=True, layout="constrained")
+    band, least = stats.binom.interval(0.99, arguments.replications, 1 / BINS), {}
+    makers = (random_effects, state_space, derived_blocks, derived_series, biased_control)
+    for row, make in zip(axes, makers, strict=True):
         for axis, (name, ranks) in zip(
             row, calibrate(make, arguments.replications).items(), strict=False
         ):
             axis.axhspan(*band, color="0.88", zorder=0)
             axis.hist(ranks, np.linspace(0, KEPT + 1, BINS + 1), rwidth=0.9)
-            least = min(least, p := p_value(ranks))
+            least[make] = min(least.get(make, 1), p := p_value(ranks))
             axis.set_title(f"{name}\np = {p:.2f}", size=10)
-            print(f"{make.__name__}, {name}: p = {p:.3f}")
+            print(f"{make.__name__}, {name}: p = {p:.2g}")
         row[0].set(ylabel=make.__name__.replace("_", " "))
     for axis in axes[2:, 4]:
         axis.remove()
-    axes[3, 2].set(xlabel="rank of the true value (grey: 99% range of a bar)")
+    axes[4, 2].set(xlabel="rank of the true value (grey: 99% range of a bar)")
     arguments.output.mkdir(parents=True, exist_ok=True)
     plt.savefig(arguments.output / "calibration.png", dpi=80)
-    if least < 0.001:
+    if least.pop(biased_control) > 0.001:
+        raise SystemExit("The biased control has passed, so the study is too small.")
+    if min(least.values()) < 0.001:
         raise SystemExit("The ranks are not uniform.")
 
 

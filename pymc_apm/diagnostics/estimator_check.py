@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from pymc_apm.arrays import Array
 from pymc_apm.diagnostics.probe import Probe, climb, particles_for
 from pymc_apm.mcmc.checks import positive_number, whole_number
-from pymc_apm.mcmc.estimator import Array, Values
+from pymc_apm.mcmc.estimator import Values
 from pymc_apm.mcmc.likelihood import log_mean, noise_level
 from pymc_apm.mcmc.optimal import INDEPENDENCE_SIGMA
 from pymc_apm.mcmc.warmup.noise import NOISELESS

@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from pymc_apm.arrays import Array
 from pymc_apm.diagnostics.probe import estimator_and_params
 from pymc_apm.estimators.filter.engine import FilterEngine
 from pymc_apm.estimators.filter.panel import PanelEngine
 from pymc_apm.mcmc.engine import engine_of
-from pymc_apm.mcmc.estimator import Array, Values
+from pymc_apm.mcmc.estimator import Values
 
 
 @dataclass(repr=False)

@@ -1,11 +1,14 @@
 """Reading a result, whether it is an InferenceData or a DataTree."""
 
+import re
 from collections.abc import Iterator
 from typing import Any
 
 import xarray as xr
 
 from pymc_apm.mcmc.chain import STATISTICS
+
+_LATER = {"message_flags", "estimator_version"}  # statistics that earlier releases did not store
 
 
 def group(idata: Any, name: str) -> xr.Dataset | None:
@@ -29,7 +32,7 @@ def step_statistics(idata: Any, name: str = "sample_stats") -> list[xr.Dataset]:
     """Return the statistics of each PM or APM step of the run; nearly always there is one."""
     stats = group(idata, name)
     steps = [] if stats is None else [*_prefixed(stats), *_stacked(stats)]
-    needed = STATISTICS.keys() - {"message_flags"}  # which release 0.1 did not store
+    needed = STATISTICS.keys() - _LATER
     steps = [step for step in steps if needed <= set(step)]
     if not steps:
         raise ValueError(
@@ -37,7 +40,7 @@ def step_statistics(idata: Any, name: str = "sample_stats") -> list[xr.Dataset]:
             "pm.sample(step=APM(...)); without step=, PyMC ignores the estimator."
         )
     return [
-        step.assign(message_flags=step.get("message_flags", 0 * step["n_particles"]))
+        step.assign({name: step.get(name, 0 * step["n_particles"]) for name in _LATER})
         for step in steps
     ]
 
@@ -58,7 +61,7 @@ def _stacked(stats: xr.Dataset) -> Iterator[xr.Dataset]:
     columns = {
         key: column.transpose("chain", "draw", ...).values.reshape(shape)
         for key, column in stats.items()
-        if key in STATISTICS or str(key).startswith("position_")
+        if key in STATISTICS or re.match(r"position_\d", str(key))
     }
     for step in range(columns["n_particles"].shape[2]):
         # A position belongs to one step, and so is never stacked.

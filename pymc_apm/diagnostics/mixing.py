@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pymc_apm.arrays import Array
 from pymc_apm.diagnostics import groups
 from pymc_apm.mcmc.checks import whole_number
-from pymc_apm.mcmc.estimator import Array
 
 
 def _per_series(statistic: Callable[[Array], Array], draws: Any) -> Any:

@@ -1,14 +1,15 @@
 """A result's draws on the sampler's scale, and the N that the chain used around them."""
 
+import re
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from scipy import spatial
 
+from pymc_apm.arrays import Array
 from pymc_apm.diagnostics import groups
-from pymc_apm.mcmc.estimator import Array
-from pymc_apm.step.core import Core, core_of
+from pymc_apm.step.core import Core, core_of, position_name
 
 FOREIGN = (
     "This result does not come from this step: {}. Pass the step, with the data, that made it."
@@ -25,11 +26,22 @@ def checked_core(step: Any) -> Core:
 def positions_of(idata: Any, core: Any) -> Array:
     """Return the draws of a step's parameters on the sampler's scale: (chain, draw, place)."""
     draws, expected = groups.posterior(idata), core.default_values()
-    names, position_at = core.target.natural.position_function()
-    values = variables_in(draws, names, expected)
-    shape = draws.sizes["chain"], draws.sizes["draw"]
-    rows = [position_at({name: values[name][at] for name in names}) for at in np.ndindex(shape)]
-    return np.reshape(rows, (*shape, -1))
+    shape, target = (draws.sizes["chain"], draws.sizes["draw"]), core.target
+    stats = groups.group(idata, "sample_stats") or {}
+    stored = {re.sub(r"^sampler_\d+__", "", str(key)): stats[key] for key in stats}
+    positions, missing = np.empty((*shape, target.dimension)), []
+    for rv, part in zip(target.variables, target.parts, strict=True):
+        own = stored.get(position_name(rv), xr.DataArray())
+        if own.size == positions[..., part].size and own.ndim and np.isfinite(own).all():
+            positions[..., part] = own.transpose("chain", "draw", ...).values.reshape(*shape, -1)
+        else:
+            missing.append((rv, part))
+    if missing:
+        names, position_at = target.natural.position_function([rv for rv, _ in missing])
+        values, places = variables_in(draws, names, expected), np.r_[*(p for _, p in missing)]
+        for at in np.ndindex(shape):
+            positions[at][places] = position_at({name: values[name][at] for name in names})
+    return positions
 
 
 def variables_in(

@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from pymc_apm.arrays import Array
 from pymc_apm.mcmc.engine import engine_of
-from pymc_apm.mcmc.estimator import Array, Values, check_signature, copy_params
+from pymc_apm.mcmc.estimator import Values, check_signature, copy_params
 from pymc_apm.mcmc.likelihood import Likelihood, format_values, noise_level
 from pymc_apm.mcmc.streams import SEED_LIMIT
 from pymc_apm.step.core import core_of

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_apm.arrays import Array
 from pymc_apm.diagnostics import groups
-from pymc_apm.mcmc.estimator import Array
 from pymc_apm.mcmc.messages import from_flags
 
 

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from pymc_apm.arrays import Array
 from pymc_apm.mcmc.engine import engine_of
-from pymc_apm.mcmc.estimator import Array
 
 _MOST_OBJECTS = 20_000
 _MOST_ITEMS = 1000  # of one container

@@ -5,14 +5,15 @@ from typing import Any
 
 import numpy as np
 
+from pymc_apm.arrays import Array
 from pymc_apm.marginal.continuous.integrator import Continuous
-from pymc_apm.marginal.discrete.integrator import Discrete
-from pymc_apm.marginal.machine.assembler import Number
-from pymc_apm.marginal.symbolic.algebra import rewrite, total
-from pymc_apm.marginal.symbolic.nodes import evaluate, latents_in, leaf, rows_of
-from pymc_apm.marginal.symbolic.summands import NO_LATENT, any_latent
-from pymc_apm.marginal.terms import Density, Refusal, Term
-from pymc_apm.mcmc.estimator import Array
+from pymc_apm.marginal.elimination.integrator import Discrete
+from pymc_apm.marginal.expression.algebra import rewrite, total
+from pymc_apm.marginal.expression.assembler import Numbers
+from pymc_apm.marginal.expression.nodes import Node, evaluate, latents_in, leaf, rows_of
+from pymc_apm.marginal.expression.summands import NO_LATENT
+from pymc_apm.marginal.factor_graph.density import Density
+from pymc_apm.marginal.factor_graph.terms import Refusal, Term, naming
 
 
 class Analysis:
@@ -28,28 +29,32 @@ class Analysis:
 
         self.is_recentred = not density.is_original.all()
         kinds: dict[int, list[Term]] = {NO_LATENT: [], 0: [], 1: []}
-        for term in (*density.terms, *density.jacobians):
-            labels = self._kinds_of(term)
+        for term in (*density.terms, *density.extra_terms):
+            with naming(term.name):
+                labels = self._kinds_of(term)
             for kind in np.unique(labels):
                 kinds[kind].append(term.subset(np.flatnonzero(labels == kind)))
         self.parts: list[tuple[Array, Any]] = []
         self.blocks = np.empty(start.size, int)
-        for kind, integrator in enumerate((Continuous, Discrete)):
+        for kind in (0, 1):
             if (ids := np.flatnonzero(density.is_discrete == kind)).size:
                 terms = (
                     kinds[kind]
                     if ids.size == start.size
                     else _renumbered(kinds[kind], ids, start.size)
                 )
-                part: Any = integrator(
-                    terms, start[ids], density.input_count, self.variable_of(ids[0])
+                arguments = (terms, start[ids], density.input_count, self.variable_of(ids[0]))
+                part: Any = (
+                    Discrete(*arguments) if kind else Continuous(*arguments, density.is_angle[ids])
                 )
                 self.blocks[ids] = part.blocks + sum(done.block_count for _, done in self.parts)
                 self.parts.append((ids, part))
-        #: The sum of the terms in no block, such as rows of a response without latent values.
-        self.rest = Number(
+        #: The terms in no block, such as rows of a response without latent values.
+        self.free_terms = kinds[NO_LATENT]
+        self.rest = Numbers(
             total(1, [(np.zeros(t.count, int), t.value) for t in kinds[NO_LATENT]]),
             density.input_count,
+            1,
         )
 
     def _kinds_of(self, term: Term) -> Array:
@@ -91,23 +96,39 @@ class Analysis:
             self._locate(at) for at in order[np.unique(self.blocks[order], return_index=True)[1]]
         ]
 
-    def blocks_with_data(self) -> Array:
-        """Return the blocks that an observed variable or a Potential reads."""
-        ids = [
-            any_latent(t.node, t.count) for t in self.density.terms if t.is_data and t.node.degree
-        ]
-        found = np.concatenate([np.zeros(0, int), *ids])
-        return np.unique(self.blocks[found[found != NO_LATENT]])
-
-    def integrate(self, coefficients: Array, n: int, key: int) -> tuple[Array, Array]:
-        """Return each block's log estimate, and a draw of all coordinates."""
+    def integrate(self, coefficients: Array, n: int, key: int) -> tuple[Array, Array] | None:
+        """Return each block's log estimate and a draw of all coordinates, unless a part fails."""
         if len(self.parts) == 1:
             return self.parts[0][1](coefficients, n, key)
         totals, picked = [], np.empty(self.blocks.size)
         for number, (ids, part) in enumerate(self.parts):
-            own, picked[ids] = part(coefficients, n, key ^ (number << 62))
-            totals.append(own)
+            if (found := part(coefficients, n, key ^ (number << 62))) is None:
+                return None
+            totals.append(found[0])
+            picked[ids] = found[1]
         return np.concatenate(totals), picked
+
+    def is_ruled_out(self, coefficients: Array) -> bool:
+        """Whether the model's density is zero at these parameters, whatever the latent values."""
+        done: dict[Node, Array] = {}
+
+        def least(terms: list[Term]) -> Array:
+            rows = (
+                evaluate(t.value, coefficients, self.blocks, done)
+                for t in terms
+                if not t.node.degree
+            )
+            return np.concatenate([[0.0], *rows])
+
+        # New coordinates with an infinite Jacobian make other terms infinite too.
+        return (
+            -np.inf in least(self.density.terms)
+            and np.isfinite(least(self.density.extra_terms)).all()
+        )
+
+    def with_values(self, coordinates: Array, values: Array) -> Array:
+        """Return coordinates in which those that are the model's own have other ``values``."""
+        return np.where(self.density.is_original, values[self.density.origins], coordinates)
 
     def values(self, coordinates: Array, coefficients: Any = None) -> Array:
         """Return the model's own latent values, flattened."""
@@ -119,10 +140,25 @@ class Analysis:
 
     def by_term(self, coefficients: Array, coordinates: Array) -> list[tuple[Term, Array]]:
         """Return each of the model's terms with its values."""
+        done: dict[Node, Array] = {}
         return [
-            (term, rows_of(evaluate(term.value, coefficients, coordinates), term.count))
+            (term, rows_of(evaluate(term.value, coefficients, coordinates, done), term.count))
             for term in self.density.terms
         ]
+
+    @np.errstate(all="ignore")
+    def by_source(self, coefficients: Array, coordinates: Array) -> dict[str, tuple[Array, float]]:
+        """Return the rows of each variable's log density, and the total size of their terms."""
+        parts: dict[str, list[Array]] = {
+            rv.name: [np.zeros((2, 1))] for rv in self.density.involved
+        }
+        for term, rows in self.by_term(coefficients, coordinates):
+            parts[term.name].append(np.array([term.places, rows]))
+        joined = {name: np.hstack(own) for name, own in parts.items()}
+        return {
+            name: (np.bincount(places.astype(int), rows), np.abs(rows).sum())
+            for name, (places, rows) in joined.items()
+        }
 
 
 def _renumbered(terms: list[Term], ids: Array, size: int) -> list[Term]:

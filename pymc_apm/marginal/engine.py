@@ -9,21 +9,31 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.type import RandomType
 
-from pymc_apm.marginal import choice
+from pymc_apm.arrays import Array
 from pymc_apm.marginal.analysis import Analysis
-from pymc_apm.marginal.concrete import Point
-from pymc_apm.marginal.forward import ForwardDraws, childless
-from pymc_apm.marginal.terms import Refusal, sources_of
+from pymc_apm.marginal.expression.limits import limited_nodes
+from pymc_apm.marginal.factor_graph import choice
+from pymc_apm.marginal.factor_graph.concrete import quietly
+from pymc_apm.marginal.factor_graph.forward import ForwardDraws, childless
+from pymc_apm.marginal.factor_graph.reference import Reference
+from pymc_apm.marginal.factor_graph.terms import Refusal, naming
+from pymc_apm.marginal.factor_graph.variables import sources_of
+from pymc_apm.marginal.guard import Guard
+from pymc_apm.marginal.prior_sampling import PriorSampler
 from pymc_apm.mcmc.engine import BuiltIn, Engine
-from pymc_apm.mcmc.estimator import Array, Estimate, Values
-from pymc_apm.mcmc.exclusive import exclusive
+from pymc_apm.mcmc.estimator import Estimate, Values
 from pymc_apm.mcmc.likelihood import EstimatorError
-from pymc_apm.mcmc.messages import Concerns, Outbox, log
+from pymc_apm.mcmc.messages import Concerns, log
 
 _NO_LATENT_VARIABLES = (
     "This model has no latent variables to integrate out: none is discrete, has many values, or is "
     "an array whose spread depends on other variables. Use pm.sample() without step=, name some "
     "with marginalize=[...], or pass an estimator= for a likelihood that the model does not hold."
+)
+_OVERFLOW = 1e15  # a log-likelihood that no data can have
+STAY_PARAMETERS = (
+    "%s stay parameters: ordered vectors and simplexes give too noisy an estimate when they are "
+    "integrated out.%s"
 )
 _PARTICLE_MEMORY = 4_000_000  # numbers in all particles together
 
@@ -52,6 +62,9 @@ def _chosen(model: Any) -> "MarginalEngine":
             continue
         names = [rv.name for rv in latent]
         log.info("Integrating out %s. To choose others, pass marginalize=[...].", names)
+        kept = [rv for rv in model.free_RVs if rv not in latent and choice.is_curved(model, rv)]
+        if kept := [rv.name for rv in kept if rv in choice.likely(model)]:
+            log.info(STAY_PARAMETERS, kept, "")
         return engine
     raise refusals[0] if refusals else ValueError(_NO_LATENT_VARIABLES)
 
@@ -61,14 +74,25 @@ class MarginalEngine(Engine):
 
     name = "derived estimator"
     is_derived = True
+    version = 1
 
     def __init__(self, model: Any, latent: list[Any]) -> None:
         self.concerns = Concerns()
         self.model, self.latent = model, latent
         self.values = [model.rvs_to_values[rv] for rv in latent]
         self._analyse()
+        if curved := [rv.name for rv in latent if choice.is_curved(model, rv)]:
+            self.concerns.say("curved_latent", names=curved)
 
     def _analyse(self) -> None:
+        with naming(self.latent[0].name), limited_nodes(), quietly():
+            self._take_apart()
+        density = self.analysis.density
+        for point, coefficients in zip(density.points, density.trial_inputs, strict=True):
+            if self.guard.check_terms(point, coefficients):
+                break
+
+    def _take_apart(self) -> None:
         model = self.model
         drawn = childless(model, self.latent)
         self._integrated = [rv for rv in self.latent if rv not in drawn]
@@ -81,11 +105,24 @@ class MarginalEngine(Engine):
         self._forward = ForwardDraws(model, drawn) if drawn else None
         density = analysis.density
         self.start = {value.name: density.start[value.name] for value in self.values}
-        self.prior_terms, self.inputs = density.prior_terms, {"coefficients": density.coefficients}
+        self.prior_terms = density.prior_terms
         self.log_prior = pt.sum(self.prior_terms)
         read = {*ancestors([density.coefficients]), *(self._forward.given if self._forward else ())}
         #: The parameters that share a term with latent values.
         self.needed = [v for v in model.value_vars if v in read and v not in self.values]
+        flat = (pt.as_tensor(v, allow_xtensor_conversion=True).ravel() for v in self.needed)
+        parameters = pt.concatenate([pt.zeros(0, dtype="float64"), *flat])
+        self.inputs = {"coefficients": density.coefficients, "parameters": parameters}
+        self._integrated_values = [model.rvs_to_values[rv] for rv in self._integrated]
+        self.is_transformed = np.repeat(
+            [model.rvs_to_transforms[rv] is not None for rv in self._integrated],
+            [self.start[value.name].size for value in self._integrated_values],
+        )
+        #: The variables and Potentials whose densities make up the estimate.
+        self.involved = [rv.name for rv in density.involved]
+        self.reference = Reference(density, self._integrated_values)
+        self.prior_sampler = PriorSampler(model, self._integrated, self.reference)
+        self.guard = Guard(self)
         self._sources = sources_of(model)
         shared = (
             v
@@ -104,11 +141,6 @@ class MarginalEngine(Engine):
         )
         self.overhead = 16.0 if is_continuous else 1.0
         self.most_particles = max(_PARTICLE_MEMORY // cost * 4, 256)
-        for point, coefficients in zip(density.points, density.trial_inputs, strict=True):
-            totals, coordinates = analysis.integrate(coefficients, 2, 1)
-            if np.isfinite(totals).all():
-                self._check(point, coefficients, coordinates)
-                break
 
     def follow(self) -> None:
         """Analyse the model again if it, or its data, have changed."""
@@ -119,76 +151,53 @@ class MarginalEngine(Engine):
             self._analyse()
 
     def estimate(self, params: Values, n: int, rng: np.random.Generator) -> float:
-        """Return a log estimate, with the coordinates of one of its particles."""
+        """Return a log estimate, with the latent values of one of its particles."""
         coefficients, key = params["coefficients"], int(rng.bit_generator.random_raw())
-        totals, coordinates = self.analysis.integrate(coefficients, n, key)
-        total = totals.sum() + self.analysis.rest(coefficients)
-        return Estimate.of(total if total < math.inf else -math.inf, coordinates)
+        analysis, rest = self.analysis, self.analysis.rest(coefficients)[0]
+        if rest < math.inf and (found := analysis.integrate(coefficients, n, key)):
+            total = found[0].sum() + rest
+            if total < _OVERFLOW:
+                return Estimate.of(total, analysis.values(found[1], coefficients))
+        if analysis.is_ruled_out(coefficients):
+            return Estimate.of(-math.inf, self.joined(self.start))
+        start = analysis.density.start | self._split(params["parameters"], self.needed)
+        total, point = self.prior_sampler.estimate(start, n, rng, self.involved)
+        if total > _OVERFLOW:
+            raise EstimatorError(
+                f"found a log-likelihood of {total:.3g}. The model's density grows without bound "
+                "in its latent values, so it has no posterior. Check the signs in any Potential."
+            )
+        return Estimate.of(total, self.joined(point))
 
-    def _integrated_values(self, coordinates: Array, coefficients: Any) -> dict[str, Array]:
-        flat, point, start = self.analysis.values(coordinates, coefficients), {}, 0
-        for rv in self._integrated:
-            example = self.start[(name := self.model.rvs_to_values[rv].name)]
+    def _split(self, flat: Array, variables: list[Any]) -> dict[str, Array]:
+        point, start = {}, 0
+        for value in variables:
+            example = self.analysis.density.start[value.name]
             piece = flat[start : (start := start + example.size)]
-            point[name] = piece.reshape(example.shape).astype(example.dtype)
+            point[value.name] = piece.reshape(example.shape).astype(example.dtype)
         return point
 
-    def latent_values(
-        self, coordinates: Array, point: Any, params: Any, rng: Any
-    ) -> dict[str, Array]:
-        """Return the latent variables. The last three are functions, called if needed."""
-        coefficients = params()["coefficients"] if self.analysis.is_recentred else None
-        values = self._integrated_values(coordinates, coefficients)
-        return values | self._forward(point() | values, rng()) if self._forward else values
+    def split(self, values: Array) -> dict[str, Array]:
+        """Return an estimate's latent values by variable."""
+        return self._split(values, self._integrated_values)
 
-    @exclusive()
-    def _check(self, point: dict[str, Array], coefficients: Array, coordinates: Array) -> None:
-        """Refuse to go on unless the terms add up to PyMC's own log density at this point."""
-        density = self.analysis.density
-        point = point | self._integrated_values(coordinates, coefficients)
-        by_term = np.concatenate(
-            [[0.0], *(rows for _, rows in self.analysis.by_term(coefficients, coordinates))]
-        )
-        graphs = [
-            graph for graph, is_in in zip(density.graphs, density.involved, strict=True) if is_in
-        ]
-        known = {plain: point[value.name] for value, plain in density.stand_ins.items()}
-        values = Point(known)
-        ours, theirs = by_term.sum(), sum(np.sum(values[graph]) for graph in graphs)
-        # PyMC keeps some constants in single precision, and its graph is not yet stabilised here.
-        slack = 1e-4 * (1 + np.abs(by_term).sum())
-        if np.isfinite(theirs) and not abs(ours - theirs) < slack:
-            stable = self.model.compile_fn(
-                sum(g.sum() for g in graphs),
-                inputs=list(known),
-                on_unused_input="ignore",
-                point_fn=False,
-            )
-            if not abs(ours - stable(*known.values())) < slack:
-                raise EstimatorError(
-                    f"The model's log density is {theirs:.8g}, but the terms derived from it add "
-                    f"up to {ours:.8g}. This is a fault in pymc_apm, and the posterior would be "
-                    "wrong. Please report the model, and sample it with NUTS."
-                )
+    def joined(self, point: dict[str, Array]) -> Array:
+        """Undo `split`."""
+        return np.concatenate([point[v.name].ravel() for v in self._integrated_values], dtype=float)
 
-    def inspect(self, point: Any, params: Values, coordinates: Array, outbox: Outbox) -> None:
-        """Check a stored draw against the model, and look for modes that the particles miss."""
-        coefficients = params["coefficients"]
-        self._check(point, coefficients, coordinates)
-        ids, part = self.analysis.parts[0]
-        if hasattr(part, "rival_modes") and "latent_modes" not in outbox.sent:
-            rivals = ids[part.rival_modes(coefficients, np.random.default_rng(0))]
-            if rivals.size:
-                names = sorted({self.analysis.variable_of(rival) for rival in rivals[:1000]})
-                outbox.send("latent_modes", names=names, count=rivals.size)
+    def latent_values(self, values: Array, point: Any, rng: Any) -> dict[str, Array]:
+        """Return all latent variables. ``point`` and ``rng`` are functions, called if needed."""
+        found = self.split(values)
+        return found | self._forward(point() | found, rng()) if self._forward else found
 
     def explain_zero(self, params: Values, n: int) -> str:
         """Name a term that is impossible at the best latent values found."""
-        coefficients = params["coefficients"]
-        coordinates = self.analysis.integrate(coefficients, 2, 1)[1]
+        analysis, coefficients = self.analysis, params["coefficients"]
+        start = analysis.with_values(np.zeros(analysis.blocks.size), self.joined(self.start))
+        coordinates = (analysis.integrate(coefficients, 2, 1) or (None, start))[1]
         found = [
             (term, rows)
-            for term, rows in self.analysis.by_term(coefficients, coordinates)
+            for term, rows in analysis.by_term(coefficients, coordinates)
             if not np.isfinite(rows).all()
         ]
         if not found:

@@ -1,17 +1,21 @@
 """Blocks, an order of elimination that keeps them sparse, and the ties that it adds."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 from scipy.sparse import linalg as sparse_linalg
 
-from pymc_apm.marginal.symbolic.algebra import LARGEST_DENSE, TOO_DENSE
-from pymc_apm.marginal.symbolic.nodes import Unsupported
-from pymc_apm.mcmc.estimator import Array
+from pymc_apm.arrays import Array
+from pymc_apm.marginal.expression.interpreter import kernel
+from pymc_apm.marginal.expression.limits import LARGEST_DENSE, TOO_DENSE, Unsupported, check_entries
 
 _MOST_WORK = 1.05 * LARGEST_DENSE**3 / 3  # the sum of squared column lengths of a dense block
+_LARGEST_CORE = 2.5 * LARGEST_DENSE  # which SuperLU orders in a few seconds, however dense
+_ROUNDS, _CROWDED = 30, 100
+_GOLDEN = 0.618034  # its multiples break ties evenly
 
 
 def incidence(rows: Array, columns: Array, shape: tuple[int, int]) -> sparse.csr_array:
@@ -33,12 +37,43 @@ def blocks_of(reads: sparse.csr_array) -> Array:
     )[1]
 
 
+def _check_sparse(ties: sparse.csr_array) -> None:
+    """Refuse ties that are plainly too many to order, which alone can take minutes.
+
+    Values with few ties are eliminated in rounds, each with no two neighbours, as the minimum
+    degree order would begin. Large crossed effects then leave a core that only grows denser.
+    """
+    rest = sparse.csr_array(ties + sparse.eye_array(ties.shape[0], dtype=np.float32))
+    for _ in range(_ROUNDS):
+        degrees = np.diff(rest.indptr)
+        if degrees.size <= _LARGEST_CORE:
+            return
+        if np.quantile(degrees, 0.25) > _CROWDED:
+            reached = np.arange(degrees.size) == np.argmax(degrees)
+            for _ in range(3):  # no small set parts values that are all this close to one
+                reached = rest @ reached.astype(np.float32) > 0
+            if reached.sum() > max(0.95 * degrees.size, _LARGEST_CORE) and _has_no_hubs(degrees):
+                raise Unsupported(TOO_DENSE)
+            return
+        ranks = degrees + np.arange(degrees.size) * _GOLDEN % 1
+        is_next = np.minimum.reduceat(ranks[rest.indices], rest.indptr[:-1]) == ranks
+        check_entries(np.sum(degrees[is_next] ** 2.0) / 10)
+        kept, cut = rest[~is_next][:, ~is_next], rest[is_next][:, ~is_next]
+        rest = sparse.csr_array(kept + cut.T @ cut)
+        rest.data[:] = 1
+
+
+def _has_no_hubs(degrees: Array) -> bool:
+    return bool(degrees.max() < 30 * np.median(degrees))
+
+
 def fill_reducing(ties: sparse.csr_array) -> Array:
     """Return the latent values in SuperLU's minimum-degree order, with hubs at the end."""
     degrees = np.diff(ties.indptr)
     is_hub = degrees > max(16, 10 * np.sqrt(degrees.size))
     rest = np.flatnonzero(~is_hub)
     if rest.size:
+        _check_sparse(ties[rest][:, rest])
         matrix = sparse.csc_matrix(ties[rest][:, rest], dtype=float)
         matrix.data[:] = -1
         matrix = (matrix + sparse.diags(degrees[rest] + 2.0)).tocsc()
@@ -72,26 +107,58 @@ class Pattern:
         return np.searchsorted(self.columns * size + self.rows, wanted)
 
 
+class _Ties(NamedTuple):
+    bounds: Array
+    others: Array
+    blocks: Array
+
+
+class _Tree(NamedTuple):
+    parents: Array
+    visitors: Array  # the latest row to have passed each column
+    counts: Array
+    work: Array  # by block: the sum of squared column lengths
+
+    @classmethod
+    def empty(cls, size: int) -> "_Tree":
+        return cls(np.full(size, -1), np.arange(size), np.ones(size, np.int64), np.zeros(size))
+
+
+@kernel
+def _fill_in(ties: _Ties, tree: _Tree, starts: Array, rows: Array) -> bool:
+    """Count each column's entries, and with room for the ``rows``, list them.
+
+    Row i of the factor has an entry in each column on the way from one of its ties up the
+    elimination tree to i (Liu 1990). Returns False as soon as a block is too dense.
+    """
+    bounds, earlier, blocks = ties
+    parents, visitors, counts, work = tree
+    for i in range(blocks.size):
+        for entry in range(bounds[i], bounds[i + 1]):
+            column = earlier[entry]
+            while column < i and visitors[column] != i:
+                if parents[column] < 0:
+                    parents[column] = i
+                if rows.size:
+                    rows[starts[column] + counts[column]] = i
+                work[blocks[i]] += 2 * counts[column] - 1
+                visitors[column], counts[column] = i, counts[column] + 1
+                column = parents[column]
+        if work[blocks[i]] > _MOST_WORK:
+            return False
+    return True
+
+
 def filled(ties: sparse.csr_array, blocks: Array) -> Pattern:
     """Eliminate the latent values in the order of their numbers; refuse a block too dense."""
-    upper = sparse.csr_array(sparse.triu(ties, k=1))
-    size = blocks.size
-    inherited: list[set[int]] = [set() for _ in range(size)]
-    bounds, indices, work = upper.indptr.tolist(), upper.indices.tolist(), [0] * (blocks.max() + 1)
-    starts, rows = [0], []
-    for column, block in enumerate(blocks.tolist()):
-        later = inherited[column]
-        later.update(indices[bounds[column] : bounds[column + 1]])
-        later.discard(column)
-        rows += [column, *sorted(later)]
-        if later:
-            inherited[rows[starts[-1] + 1]] |= later
-            work[block] += len(later) ** 2
-            if work[block] > _MOST_WORK:
-                raise Unsupported(TOO_DENSE)
-            later.clear()
-        starts.append(len(rows))
-    return Pattern(np.array(starts), np.array(rows))
+    ties, none = sparse.csr_array(ties), np.zeros(0, np.int64)
+    arrays = _Ties(*(array.astype(np.int64) for array in (ties.indptr, ties.indices, blocks)))
+    if not _fill_in(arrays, tree := _Tree.empty(blocks.size), none, none):
+        raise Unsupported(TOO_DENSE)
+    check_entries(tree.counts.sum() / 5)  # an entry takes a fifth of the memory of a node's row
+    starts, rows = np.r_[0, np.cumsum(tree.counts)], np.repeat(np.arange(blocks.size), tree.counts)
+    _fill_in(arrays, _Tree.empty(blocks.size), starts, rows)
+    return Pattern(starts, rows)
 
 
 def ties_of(first: sparse.csr_array, second: sparse.csr_array) -> sparse.csr_array:

@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from pymc_apm.arrays import Array
 from pymc_apm.mcmc import optimal
+from pymc_apm.mcmc.engine import engine_of
 from pymc_apm.mcmc.epochs import Epochs
-from pymc_apm.mcmc.estimator import Array, Estimator
+from pymc_apm.mcmc.estimator import Estimator
 from pymc_apm.mcmc.likelihood import Likelihood
 from pymc_apm.mcmc.messages import Outbox, to_flags
 from pymc_apm.mcmc.proposal import Proposal
@@ -35,6 +37,7 @@ STATISTICS: dict[str, type] = {
     "estimate_seed": np.int64,
     "estimate_particles": np.int64,
     "message_flags": np.int64,
+    "estimator_version": np.int64,
 }
 #: The ``estimate_seed`` of a correlated chain, whose estimates no single seed repeats.
 NO_SEED = -1
@@ -65,6 +68,7 @@ class Chain:
         self.target = target
         self.settings = settings
         self.likelihood = Likelihood(estimator, target.describe)
+        self._version = getattr(engine_of(estimator), "version", 0)
         self.one_thread: Any = contextlib.nullcontext
         self.walker: Walker
         self.warmup: Warmup | None = None
@@ -116,6 +120,7 @@ class Chain:
         walker, likelihood = self.walker, self.likelihood
         tuning = walker.tuning
         self.draws += 1
+        walker.far_below = None
         steps, accepted = tuning.steps_per_draw, 0
         if self.warmup is None and self.epochs is None:
             for _ in range(steps):
@@ -143,6 +148,7 @@ class Chain:
             "estimate_seed": state.seed if state.normals is None else NO_SEED,
             "estimate_particles": state.n_particles,
             "message_flags": self.flags | to_flags(self.outbox.sent),
+            "estimator_version": self._version,
         }
 
     def _adaptive_draw(self) -> tuple[int, int]:
@@ -183,9 +189,11 @@ class Chain:
                 self.outbox.send("max_particles", n=tuning.n_particles, **details)
         return moved
 
-    def side_generator(self) -> np.random.Generator:
+    def side_generator(self, purpose: int = 0) -> np.random.Generator:
         """Return random numbers that belong to the latest draw, and leave the chain's own alone."""
-        return np.random.default_rng([*self.walker.stream.key, 0, self.warming_up, self.draws])
+        return np.random.default_rng(
+            [*self.walker.stream.key, 0, self.warming_up + 2 * purpose, self.draws]
+        )
 
     def snapshot(self) -> dict[str, Any]:
         """Return the whole state between two draws, as plain data."""

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from pymc_apm.mcmc.estimator import Array, Params, Values, copy_params
+from pymc_apm.arrays import Array
+from pymc_apm.mcmc.estimator import Params, Values, copy_params
 from pymc_apm.mcmc.messages import Concerns
 
 
@@ -31,6 +32,8 @@ class Engine(ABC):
     most_particles: float = math.inf
     #: Whether it comes from the model itself, whose latent variables the step then owns.
     is_derived = False
+    #: Rises when a seed comes to give another estimate; stored with each draw.
+    version = 0
     #: Whether the last bit of a parameter can change the whole estimate.
     is_chaotic = False
     #: While this is a list, each call adds its params to it.

@@ -4,8 +4,9 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+from pymc_apm.arrays import Array
 from pymc_apm.mcmc.checks import positive_number, whole_number
-from pymc_apm.mcmc.estimator import Array, check_signature
+from pymc_apm.mcmc.estimator import check_signature
 from pymc_apm.mcmc.likelihood import noise_level
 from pymc_apm.mcmc.streams import SEED_LIMIT
 from pymc_apm.mcmc.walker import Walker

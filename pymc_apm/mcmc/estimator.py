@@ -6,9 +6,9 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NoReturn
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[Any]
+from pymc_apm.arrays import Array
+
 Values = Mapping[str, Any]
 Estimator = Callable[[Any, int, np.random.Generator], Any]
 

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from pymc_apm.mcmc.estimator import Array, Estimate, Estimator, RecyclingEstimator, Values
+from pymc_apm.arrays import Array
+from pymc_apm.mcmc.estimator import Estimate, Estimator, RecyclingEstimator, Values
 from pymc_apm.mcmc.interrupts import reraise_interrupt
 from pymc_apm.mcmc.streams import Reseeder
 

@@ -105,6 +105,22 @@ TEXTS = {
         "mirror images, as when only a square is observed, constrain the sign. Otherwise use "
         "ParticleFilter for a series, or write the modes as a discrete variable."
     ),
+    "curved_latent": (
+        "An ordered vector or a simplex is being integrated out: {names}. Where a gap or a share "
+        "is near zero, the estimate has rare, huge weights, so the chain may be slow or stick. "
+        "Leave it out of marginalize=, or use pm.DirichletMultinomial for counts."
+    ),
+    "cut_off": (
+        "The posterior may be cut off near {where}. PyMC's own density shows that there is mass "
+        "there, but the estimates of the likelihood are zero or far too low, so the chain stays "
+        "away. Look for a scale that vanishes there, or a limit on the latent values. Bound the "
+        "scale away from zero in its prior, or leave that variable out of marginalize=."
+    ),
+    "other_density": (
+        "The derived density differs from the model's away from the draws: {text}, at {where}. If "
+        "the posterior has mass there, it is wrong. This is a fault in pymc_apm: please report the "
+        "model, and compare with another sampler."
+    ),
     "other_worker": (
         "A worker may run another likelihood: it holds other code or values for {names}. It has "
         "probably imported an older version of your module. Restart the workers, and pass values "
@@ -144,6 +160,8 @@ KEPT = {
     "density_not_log": (17, "The filter's log_observation looks like a density, not like its log."),
     "shared_noise": (18, "The filter's transition gives all particles the same random numbers."),
     "biased": (19, "The estimator is biased: its mean changes with N."),
+    "cut_off": (20, "The posterior may be cut off: the estimates are far too low in part of it."),
+    "other_density": (21, "The derived density differs from the model's away from the draws."),
 }
 
 

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg, special
 
-from pymc_apm.mcmc.estimator import Array
+from pymc_apm.arrays import Array
 
 
 def multiply_rows(matrix: Array, rows: Array) -> Array:

@@ -8,7 +8,7 @@ import functools
 import numpy as np
 from scipy import special
 
-from pymc_apm.mcmc.estimator import Array
+from pymc_apm.arrays import Array
 
 #: Minimises the computing time when proposals are drawn from the posterior itself.
 INDEPENDENCE_SIGMA = 0.92

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_apm.mcmc.estimator import Array
+from pymc_apm.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pymc_apm.arrays import Array
 from pymc_apm.mcmc.checks import positive_number
-from pymc_apm.mcmc.estimator import Array
 from pymc_apm.mcmc.mixture import Mixture, inverse_of, multiply_rows
 from pymc_apm.mcmc.streams import SEED_LIMIT
 

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
+from pymc_apm.arrays import Array
 from pymc_apm.mcmc.engine import engine_of
-from pymc_apm.mcmc.estimator import Array
 from pymc_apm.mcmc.likelihood import EstimatorError
 from pymc_apm.mcmc.settings import Settings
 from pymc_apm.mcmc.walker import State, Walker

@@ -9,7 +9,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from pymc_apm.mcmc.estimator import Array, Params
+from pymc_apm.arrays import Array
+from pymc_apm.mcmc.estimator import Params
 from pymc_apm.mcmc.likelihood import EstimatorError, Likelihood
 from pymc_apm.mcmc.particle_rule import ParticleRule
 from pymc_apm.mcmc.proposal import BLOCK, Move, Proposal
@@ -18,6 +19,7 @@ from pymc_apm.mcmc.streams import Stream
 #: A proposal whose log prior is this far below the current one's rarely reaches the estimator,
 #: which would most likely overflow there.
 PRIOR_GUARD = 100.0
+_FAR_BELOW = 50.0
 
 
 def nearest_integer(carrier: Any, floor: Any = np.floor) -> Any:
@@ -107,6 +109,8 @@ class Walker:
         self.proposed_level = -math.inf
         self.from_fit = False
         self.log_ratio = -math.inf
+        #: A recent proposal within the posterior's reach whose estimate was zero, or nearly.
+        self.far_below: Array | None = None
         self.keeps_auxiliary = False
         # A proposal fitted to a periodic target would widen for ever, so these places are held
         # to the one turn around the proposal's mean. Any whole turn gives the angle its exact law.
@@ -159,6 +163,9 @@ class Walker:
             progress.stalled = 0
             return True
         progress.stalled += 1
+        is_low = candidate.log_estimate < current.log_estimate - _FAR_BELOW
+        if is_low and prior_change > -_FAR_BELOW and not self.tuning.proposal.is_remote(position):
+            self.far_below = position
         return False
 
     def visit(

@@ -45,6 +45,7 @@ class Watchers:
     # The place and value of each integer that is unchanged since tuning.
     resting: list[list[int]] = field(default_factory=list)
     rate: float = 0.0  # of acceptance lately, which a warm-up draw without moves reports
+    low_draws: int = 0  # kept draws that met a proposal with an estimate near zero
 
     def watch_tuning(self, walker: Walker, accepted: int, steps: int) -> None:
         """Take in a warm-up draw."""
@@ -65,6 +66,7 @@ class Watchers:
 
     def watch_sampling(self, walker: Walker, outbox: Outbox, draws: int, accepted: int) -> None:
         """Take in the last of ``draws`` kept draws."""
+        self.low_draws += walker.far_below is not None
         if not accepted:
             _watch_for_sticking(walker, outbox, draws)
         if self.resting:

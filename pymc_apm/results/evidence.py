@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from pymc_apm.arrays import Array
 from pymc_apm.diagnostics import groups
 from pymc_apm.diagnostics.positions import FOREIGN, checked_core, particles_near, positions_of
-from pymc_apm.mcmc.estimator import Array, Estimate, copy_params
+from pymc_apm.marginal.factor_graph.normalisation import missing_constant, why_unnormalised
+from pymc_apm.mcmc.estimator import Estimate, copy_params
 from pymc_apm.mcmc.likelihood import Likelihood, log_mean, noise_level
 from pymc_apm.mcmc.messages import log
 from pymc_apm.mcmc.mixture import Mixture
@@ -19,8 +21,8 @@ from pymc_apm.mcmc.streams import SEED_LIMIT
 from pymc_apm.mcmc.walker import PRIOR_GUARD
 from pymc_apm.mcmc.warmup.clusters import Sample, fit_mixture
 from pymc_apm.mcmc.warmup.windows import autocorrelation_times
+from pymc_apm.results.provenance import check_provenance
 from pymc_apm.step.core import Core
-from pymc_apm.step.priors import unnormalised
 from pymc_apm.workers.estimates import Outcome, attempt
 from pymc_apm.workers.pool import Workers
 
@@ -84,10 +86,13 @@ def log_evidence(
     Raises
     ------
     ValueError
-        If a prior is improper, or the result lacks the step's variables.
+        If a prior is improper, or the result does not come from this step and its data.
     """
     core = checked_core(step).owning_all()
-    if reasons := unnormalised(core.model):
+    model = core.model
+    if reasons := [
+        f"{rv.name!r} ({why})" for rv in model.basic_RVs if (why := why_unnormalised(model, rv))
+    ]:
         raise ValueError(
             "The evidence needs priors that integrate to one, and these do not: "
             f"{', '.join(reasons)}. Give them proper priors, or compare the models by "
@@ -98,6 +103,8 @@ def log_evidence(
             "The evidence needs one step that holds the whole likelihood, and this run had several."
         )
     rng, positions = np.random.default_rng(random_seed), positions_of(idata, core)
+    check_provenance(idata, core, positions)
+    constant = sum(missing_constant(model, rv) for rv in model.basic_RVs)
     integers = list(core.target.integers)
     positions[..., integers] += rng.uniform(-0.5, 0.5, positions[..., integers].shape)
     fit = _fit(positions, rng)
@@ -109,7 +116,7 @@ def log_evidence(
         points = fit.draw(count, rng)
         sizes = growth * particles_near(points, positions, idata)
         targets = _log_targets(core, workers, points, sizes, positions, proposal, rng)
-        return targets - fit.log_density(points)
+        return constant + targets - fit.log_density(points)
 
     with Workers(cores, executor) as workers:
         logs = log_weights(_FEWEST)

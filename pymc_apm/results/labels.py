@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_apm.mcmc.estimator import Array
+from pymc_apm.arrays import Array
 
 
 def storable(labels: Any) -> Array:

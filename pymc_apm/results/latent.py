@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pymc_apm.arrays import Array
 from pymc_apm.mcmc.engine import engine_of
-from pymc_apm.mcmc.estimator import Array, Values
+from pymc_apm.mcmc.estimator import Values
 from pymc_apm.mcmc.messages import log
 from pymc_apm.mcmc.streams import Reseeder
 from pymc_apm.results.replay import Replay

@@ -6,15 +6,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pymc_apm.arrays import Array
 from pymc_apm.diagnostics import groups
 from pymc_apm.diagnostics.positions import positions_of
+from pymc_apm.marginal.pointwise import Pointwise
 from pymc_apm.mcmc.chain import NO_SEED
 from pymc_apm.mcmc.engine import engine_of
-from pymc_apm.mcmc.estimator import Array, Params, Values, copy_params
+from pymc_apm.mcmc.estimator import Params, Values, copy_params
 from pymc_apm.mcmc.messages import log
-from pymc_apm.mcmc.streams import Reseeder
 from pymc_apm.results.labels import labelled
-from pymc_apm.results.replay import NOT_REPEATED, Replay
+from pymc_apm.results.provenance import NOT_REPEATED, check_provenance
+from pymc_apm.results.replay import Replay
 from pymc_apm.step.borrowed import add_group
 from pymc_apm.step.core import core_of
 from pymc_apm.workers.pool import Workers
@@ -30,8 +32,9 @@ def add_log_likelihood(
     """Add log-likelihoods with the latent variables integrated out, for ``az.loo``.
 
     With `RandomEffects` there is one per group, by quadrature. With ``marginalize`` there is one
-    per independent block of latent values, with a Monte Carlo error of about 0.02 at most. Groups
-    and blocks without any response are left out.
+    per independent block of latent values, with a Monte Carlo error of about 0.02 at most, and
+    one for each observation that depends on no latent value. Groups and blocks without any
+    response are left out.
 
     With a `Panel` there is one per unit. With a `ParticleFilter` there is one per observed time:
     the density of that observation given those before it. ``az.loo`` then scores one-step-ahead
@@ -69,56 +72,50 @@ def add_log_likelihood(
 
 
 def _of_blocks(idata: Any, core: Any, workers: Workers) -> xr.DataArray:
-    positions, draws = positions_of(idata, core), groups.posterior(idata)
-    analysis, target = core.derived.analysis, core.target
-    kept = analysis.blocks_with_data()
-    if kept.size < 2:
+    core = core.owning_all()
+    positions, draws, target = positions_of(idata, core), groups.posterior(idata), core.target
+    parts = Pointwise(core.derived)
+    if len(parts.members) < 2:
         raise ValueError(
             "The latent values form one block, so there is none to leave out. Use "
             "pm.compute_log_likelihood to leave out single observations, or log_evidence."
         )
-    if not any(_repeats(core, positions, stats) for stats in groups.step_statistics(idata)):
-        raise ValueError(NOT_REPEATED)
+    if parts.problem:
+        raise ValueError(
+            "A block's likelihood needs a prior on its latent values that integrates to one, and "
+            f"this does not: {parts.problem}. Use pm.compute_log_likelihood instead."
+        )
+    check_provenance(idata, core, positions)
 
     rows = positions.reshape(-1, positions.shape[2])
-    first, n = target.evaluate(rows[0])[1], 8
+    first, n = target.evaluate(rows[0])[1]["coefficients"], 8
     while n < _MOST_PARTICLES:
-        trials = [_by_block(core.estimator, first, n, key << 40) for key in range(30)]
-        if np.std(np.array(trials)[:, kept], axis=0).max() <= _ERROR:
+        calls = [(first, n, key << 40) for key in range(30)]
+        if np.std(workers.map(parts, Pointwise.__call__, calls), axis=0).max() <= _ERROR:
             break
         n *= 2
     keys, values = np.random.default_rng(0).integers(2**63, size=len(rows)), []
     for batch in np.array_split(np.arange(len(rows)), len(rows) // _BATCH + 1):
-        calls = [(target.evaluate(rows[k])[1], n, keys[k]) for k in batch]
-        values += [totals[kept] for totals in workers.map(core.estimator, _by_block, calls)]
-    members = analysis.block_members()
-    labels = _block_labels(core.model, [members[block] for block in kept])
+        calls = [(target.evaluate(rows[k])[1]["coefficients"], n, keys[k]) for k in batch]
+        values += workers.map(parts, Pointwise.__call__, calls)
+    if (failed := np.isnan(values).any(axis=1)).any():
+        raise ValueError(
+            f"The blocks' likelihoods cannot be told apart at {failed.sum()} draws, such as "
+            f"{target.describe(rows[failed.argmax()])}, where their latent values have no mode "
+            "that can be found. Use pm.compute_log_likelihood or log_evidence instead."
+        )
+    if len(values[0]) < len(parts.members):
+        values = np.hstack([values, [parts.other_rows(target.full_point(row)) for row in rows]])
+    labels = _block_labels(core.model, parts.members[: parts.kept.size])
+    labels += [f"{name}{list(index) or ''}" for name, index in parts.members[parts.kept.size :]]
     coords = {"chain": draws["chain"].values, "draw": draws["draw"].values, "block": labels}
     return labelled(np.reshape(values, (*positions.shape[:2], -1)), coords)
 
 
-def _by_block(estimator: Any, params: Values, n: int, key: int) -> Array:
-    return engine_of(estimator).analysis.integrate(params["coefficients"], n, key)[0]
-
-
-def _repeats(core: Any, positions: Array, stats: xr.Dataset) -> bool:
-    """Whether most of a few stored estimates come out again, within the rounding of their draws."""
-    generator, agreements = Reseeder(), []
-    for draw in np.linspace(0, positions.shape[1] - 1, 7).astype(int):
-        names = ("log_likelihood_estimate", "estimate_particles", "estimate_seed")
-        stored, n, seed = (stats[name].values[0, draw].item() for name in names)
-        params = core.target.evaluate(positions[0, draw])[1]
-        agreements.append(
-            params
-            and math.isclose(
-                core.estimator(params, n, generator(seed)), stored, rel_tol=1e-5, abs_tol=1e-5
-            )
-        )
-    return sum(map(bool, agreements)) > 3
-
-
 def _block_labels(model: Any, members: list[tuple[str, tuple[int, ...]]]) -> list[Any]:
     """Name the blocks after the first dimension of a latent variable, if that tells them apart."""
+    if not members:
+        return []
     dims = model.named_vars_to_dims.get(members[0][0]) or (None,)
     rows = [index[0] for name, index in members if name == members[0][0] and index]
     if len(set(rows)) == len(members) and model.coords.get(dims[0]) is not None:

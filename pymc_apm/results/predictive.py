@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pymc_apm.arrays import Array
 from pymc_apm.diagnostics import groups
 from pymc_apm.mcmc.engine import engine_of
-from pymc_apm.mcmc.estimator import Array, Values, copy_params
+from pymc_apm.mcmc.estimator import Values, copy_params
 from pymc_apm.mcmc.messages import log
 from pymc_apm.results.labels import labelled
 from pymc_apm.results.latent import pick_latent

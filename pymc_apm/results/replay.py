@@ -9,17 +9,18 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pymc_apm.arrays import Array
 from pymc_apm.diagnostics import groups
-from pymc_apm.diagnostics.positions import FOREIGN, checked_core, variables_in
+from pymc_apm.diagnostics.positions import checked_core, variables_in
 from pymc_apm.mcmc.chain import NO_SEED
 from pymc_apm.mcmc.engine import Replayable
-from pymc_apm.mcmc.estimator import Array, Params, copy_params
+from pymc_apm.mcmc.estimator import Params, copy_params
 from pymc_apm.mcmc.likelihood import noise_level
 from pymc_apm.mcmc.streams import SEED_LIMIT, Reseeder
 from pymc_apm.results.labels import labelled
+from pymc_apm.results.provenance import NOT_REPEATED
 from pymc_apm.workers.pool import Workers
 
-NOT_REPEATED = FOREIGN.format("its likelihood estimates cannot be repeated")
 _MOST_NUDGES = 400
 
 

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from pymc_apm.arrays import Array
 from pymc_apm.mcmc.chain import Chain
-from pymc_apm.mcmc.estimator import Array, Values, copy_params
+from pymc_apm.mcmc.estimator import Values, copy_params
 from pymc_apm.mcmc.forecast import Forecast
 from pymc_apm.workers.estimates import Outcome, attempt
 from pymc_apm.workers.parcel import Parcel

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from pymc_apm.arrays import Array
 from pymc_apm.mcmc.chain import STATISTICS, Chain
-from pymc_apm.mcmc.estimator import Array
 from pymc_apm.mcmc.messages import TEXTS, to_flags
 from pymc_apm.step.core import Core
 from pymc_apm.step.target import Point

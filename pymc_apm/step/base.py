@@ -1,5 +1,6 @@
 """The `BlockedStep` under PM and APM: PyMC's hooks around one `Chain`."""
 
+import sys
 from collections.abc import Callable
 from dataclasses import field
 from typing import Any
@@ -19,10 +20,12 @@ from pymc_apm.mcmc.estimator import Estimator
 from pymc_apm.mcmc.settings import Settings
 from pymc_apm.mcmc.streams import draw_key
 from pymc_apm.step import wiring
+from pymc_apm.step.borrowed import declare_statistics
 from pymc_apm.step.core import Core
 from pymc_apm.step.notices import Notices
 from pymc_apm.step.target import ModelTarget, Point
 from pymc_apm.workers.parcel import check_sendable
+from pymc_apm.workers.spawning import refuse_in_starting_worker
 
 #: Statistic, heading, format and width of each column in the progress bar.
 COLUMNS = (
@@ -31,6 +34,28 @@ COLUMNS = (
     ("accept_rate", "Accept", ".2f", 6),
 )
 _PYMC_WIDTH = 70  # what PyMC's own columns need
+
+
+def _refuse_nuts_options(step: Any, caller: Any) -> None:
+    """Explain ``target_accept=``, for which PyMC would say "Invalid key found in step_kwargs".
+
+    PyMC has no hook before that error. It does ask for the step's variables, from a function whose
+    caller holds the options. If that ever changes, PyMC's own message stays.
+    """
+    if caller.f_code.co_name != "assign_step_methods":
+        return
+    given = caller.f_back.f_locals
+    options = (given.get("kwargs") or {}).get("nuts")
+    if (
+        options
+        and given.get("step") is step
+        and set(step._core.model.value_vars) <= set(step._vars)
+    ):
+        raise ValueError(
+            f"pm.sample was given options for NUTS ({', '.join(options)}), but this step moves "
+            "every variable of the model, and tunes itself. Remove them. If the chain "
+            "sticks, pass a lower target_sigma to the step instead."
+        )
 
 
 @dataclass_state
@@ -71,16 +96,22 @@ class PseudoMarginalStep(BlockedStep):
             model, owned, expressions, engine if engine and engine.is_derived else None
         )
         self._core = Core(target, estimator, settings)
-        self.vars, self.estimator = self._core.variables, estimator
+        self._vars, self.estimator = self._core.variables, estimator
         self._notices = Notices()
         self._reset(rng, driven=False)
         # Compiling here, before PyMC starts its workers, serves every chain.
         self._core.set_up()
-        shapes: dict[str, Any] = {
-            name: (dtype, []) for name, dtype in self._core.statistics.items()
-        }
-        self.stats_dtypes_shapes = shapes | {"warning": (SamplerWarning, None)}
-        self.stats_dtypes = [{name: kind[0] for name, kind in self.stats_dtypes_shapes.items()}]
+        declare_statistics(self, self._core.statistics | {"warning": (SamplerWarning, None)})
+
+    @property
+    def vars(self) -> list[Any]:
+        """The value variables that the step sets."""
+        _refuse_nuts_options(self, sys._getframe(1))
+        return self._vars
+
+    @vars.setter
+    def vars(self, variables: list[Any]) -> None:
+        self._vars = variables
 
     def _reset(self, rng: Any, *, driven: bool) -> None:
         self.rng = get_random_generator(rng, copy=not driven)
@@ -170,6 +201,7 @@ class PseudoMarginalStep(BlockedStep):
         self._chain, self._pending = None, snapshot
 
     def __getnewargs_ex__(self) -> Any:
+        refuse_in_starting_worker()
         check_sendable(self._core.estimator)
         return super().__getnewargs_ex__()
 

@@ -12,8 +12,8 @@ import pymc as pm
 from pymc.stats.convergence import log_warnings, run_convergence_checks
 from pymc.step_methods.compound import BlockedStep, StepMethodState
 
+from pymc_apm.arrays import Array
 from pymc_apm.mcmc.chain import STATISTICS
-from pymc_apm.mcmc.estimator import Array
 from pymc_apm.mcmc.streams import draw_key
 from pymc_apm.step.core import Core
 from pymc_apm.step.target import ModelTarget, Point
@@ -71,6 +71,18 @@ class _Player(_StandIn):
         return point | self.core.target.unflatten(position) | latent, [stats]
 
 
+def declare_statistics(step: Any, statistics: dict[str, Any]) -> None:
+    """Tell PyMC the type and the shape of each statistic."""
+    step.stats_dtypes_shapes = statistics
+    # PyMC's default trace reads only these, so a vector's length has to be part of its type.
+    step.stats_dtypes = [
+        {
+            name: np.dtype((dtype, tuple(shape))) if shape else dtype
+            for name, (dtype, shape) in statistics.items()
+        }
+    ]
+
+
 def chain_starts(
     target: ModelTarget, chains: int, random_seed: Any, initvals: Any
 ) -> list[tuple[list[int], Point]]:
@@ -102,8 +114,7 @@ def build_result(
     target = core.target
     player = _Player(core.variables, model=target.model)
     player.core, player.chains = core, chains
-    player.stats_dtypes = [core.statistics]
-    player.stats_dtypes_shapes = {name: (dtype, []) for name, dtype in core.statistics.items()}
+    declare_statistics(player, core.statistics)
     idata = player.run(
         target.model,
         draws=draws,

@@ -8,35 +8,9 @@ from typing import Any
 import pytensor
 from pymc.pytensorf import compile as compile_graph
 from pytensor.compile.mode import Mode
-from pytensor.graph.traversal import io_toposort
-from pytensor.raise_op import CheckAndRaise
-from pytensor.tensor.basic import MakeVector, ScalarFromTensor
-from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
-from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
-from pytensor.tensor.subtensor import AdvancedSubtensor, Subtensor
 
+from pymc_apm.marginal.factor_graph.graphs import may_index_by
 from pymc_apm.mcmc.exclusive import exclusive
-
-_ARITHMETIC = (Elemwise, DimShuffle, CAReduce, CheckAndRaise, MakeVector, ScalarFromTensor)
-_FIRST_INPUT_IS_DATA = (Reshape, SpecifyShape, Subtensor, AdvancedSubtensor)
-
-
-def _may_index_by(inputs: list[Any], outputs: list[Any]) -> bool:
-    """Whether a whole number that depends on ``inputs`` may serve as an index or a size."""
-    moving = set(inputs)
-    for node in io_toposort([], outputs):
-        if isinstance(node.op, Shape | Shape_i) or moving.isdisjoint(node.inputs):
-            continue
-        moving.update(node.outputs)
-        if isinstance(node.op, _ARITHMETIC):
-            continue
-        used = node.inputs[isinstance(node.op, _FIRST_INPUT_IS_DATA) :]
-        if any(item in moving and "int" in getattr(item.type, "dtype", "") for item in used):
-            return True
-        inner = getattr(node.op, "inner_outputs", None)
-        if inner and _may_index_by(list(node.op.inner_inputs), list(inner)):
-            return True
-    return False
 
 
 class CompiledFunction:
@@ -57,7 +31,7 @@ class CompiledFunction:
             options = {"on_unused_input": "ignore", "trust_input": True}
             self._function: Any = None
             # Numba's indexing does not always check its bounds, and would write past an array.
-            if not _may_index_by(inputs, outputs):
+            if not may_index_by(inputs, outputs):
                 # An Op may lack Numba support; a real error will recur in the run.
                 with contextlib.suppress(Exception):
                     function = compile_graph(inputs, outputs, mode="NUMBA", **options)

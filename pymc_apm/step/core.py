@@ -9,20 +9,26 @@ from typing import Any
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from pymc_apm.arrays import Array
 from pymc_apm.estimators.captured import as_numbers, captured, holdings
+from pymc_apm.marginal.guard import Place
 from pymc_apm.mcmc.chain import STATISTICS, Chain
 from pymc_apm.mcmc.engine import engine_of
-from pymc_apm.mcmc.estimator import Array, Estimator, Params, Values
+from pymc_apm.mcmc.estimator import Estimator, Params, Values
 from pymc_apm.mcmc.exclusive import exclusive
 from pymc_apm.mcmc.messages import Concerns, to_flags
 from pymc_apm.mcmc.settings import Settings
+from pymc_apm.mcmc.walker import PRIOR_GUARD
 from pymc_apm.step.arguments import check_dimension
 from pymc_apm.step.shared_data import check_data, observed_data
 from pymc_apm.step.target import ModelTarget, Point
 from pymc_apm.step.wrapped import check_wrapped
 
 #: The kept draws at which a derived estimator is checked against the model.
-_INSPECTED = {1, 30, 300, 3000, 30_000}
+_INSPECTED = {1, 300, 3000, 30_000}
+#: Among the kept draws that meet an estimate near zero, those whose proposal is checked.
+_INSPECTED_LOW = {3**power for power in range(12)}
+_LARGE_MOVE = 3.0  # in steps of the random walk
 
 
 @functools.cache
@@ -32,6 +38,11 @@ def _thread_pools() -> Any:
 
 def _one_thread() -> Any:
     return _thread_pools().limit(limits=1, user_api="blas")
+
+
+def position_name(rv: Any) -> str:
+    """Name the statistic that holds a variable on the sampler's scale."""
+    return f"position_of_{rv.name}".replace("/", "_")
 
 
 class Core:
@@ -47,6 +58,7 @@ class Core:
         self._concerns = Concerns()
         self._engines = [self.engine] if self.engine else []  # wrapped ones too, once checked
         self._position_names: list[str] = []
+        self._position_parts: dict[str, slice] = {}
 
     def set_up(self) -> None:
         """Compile, and refuse what would give a wrong posterior."""
@@ -55,6 +67,9 @@ class Core:
         self.check_data()
         if not self.engine:
             check_wrapped(self.target, point, self.estimator, self._engines, self._concerns)
+        elif self.derived:
+            names = map(position_name, self.target.variables)
+            self._position_parts = dict(zip(names, self.target.parts, strict=True))
         elif self.engine.is_chaotic:
             names = (re.sub(r"\W+", "_", name).strip("_") for name in self.target.place_names())
             self._position_names = [f"position_{at}_{name}" for at, name in enumerate(names)]
@@ -71,15 +86,27 @@ class Core:
         check_data(self.model, self._engines, held, self.target.inputs, self._concerns)
 
     @property
-    def statistics(self) -> dict[str, type]:
-        """The name and type of each statistic of a draw."""
-        return STATISTICS | dict.fromkeys(self._position_names, np.float64)
+    def statistics(self) -> dict[str, tuple[type, list[int]]]:
+        """The name, type and shape of each statistic of a draw."""
+        scalars = STATISTICS | dict.fromkeys(self._position_names, np.float64)
+        found: dict[str, Any] = {name: (dtype, []) for name, dtype in scalars.items()}
+        for name, part in self._position_parts.items():
+            found[name] = np.float64, [part.stop - part.start] * (part.stop - part.start != 1)
+        return found
 
-    def position_statistics(self, position: Array) -> dict[str, float]:
-        """Return the statistics that let a chaotic estimate be repeated to the last bit.
+    def position_statistics(self, position: Array) -> dict[str, Any]:
+        """Return the statistics that let an estimate be repeated.
 
-        The posterior will not do for that: PyMC transforms its draws with other rounding.
+        The posterior will not do for that. PyMC transforms its draws with other rounding, which a
+        chaotic estimate notices, and Bambi rewrites some variables of a model and drops others.
         """
+        if self.derived:
+            # New data may have changed the shapes since the statistics were declared.
+            is_valid = self.target.parts == list(self._position_parts.values())
+            return {
+                name: position[part].squeeze() if is_valid else np.nan
+                for name, part in self._position_parts.items()
+            }
         names = self._position_names
         values = position.tolist() if position.size == len(names) else [np.nan] * len(names)
         return dict(zip(names, values, strict=True))
@@ -159,26 +186,38 @@ class Core:
         core.set_up()
         return core
 
-    def _latent_values(self, chain: Chain) -> Point:
-        """Return the latent variables that go with a chain's latest draw."""
-        state, target = chain.walker.state, self.target
+    def _place(self, position: Array) -> Place:
+        target = self.target
+        describe = functools.partial(target.describe, position)
+        return Place(target.full_point(position), *target.evaluate(position), describe)
 
-        def point() -> Point:
-            return target.full_point(state.position)
-
-        def params() -> Params:
-            return target.evaluate(state.position)[1]
-
-        if not chain.warming_up and chain.draws in _INSPECTED:
-            self.derived.inspect(point(), params(), state.latent, chain.outbox)
-        return self.derived.latent_values(state.latent, point, params, chain.side_generator)
+    def _guard(self, chain: Chain) -> None:
+        """Check a derived estimator at a few kept draws, and at proposals around them."""
+        walker, is_due = chain.walker, chain.draws in _INSPECTED
+        is_low = walker.far_below is not None and chain.watchers.low_draws in _INSPECTED_LOW
+        if not (is_due or is_low):
+            return
+        state, proposal, guard = walker.state, walker.tuning.proposal, self.derived.guard
+        here, rng = self._place(state.position), chain.side_generator(purpose=1)
+        proposals = [walker.far_below] if is_low else []
+        if is_due:
+            guard.inspect(here, state, rng, chain.outbox)
+            move = proposal.root @ rng.standard_normal(state.position.size)
+            proposals.append(state.position + _LARGE_MOVE * proposal.scale * move / move.size**0.5)
+        for there in map(self._place, proposals):
+            if there.log_prior > here.log_prior - PRIOR_GUARD:
+                guard.inspect_proposal(here, there, state, rng, chain.outbox)
 
     def draw(self, chain: Chain) -> tuple[dict[str, Any], Point]:
         """Make one draw; return its statistics and its latent variables."""
         stats = chain.draw()
         if not self.derived:
             return stats, {}
-        latent = self._latent_values(chain)
+        if not chain.warming_up:
+            self._guard(chain)
+        state = chain.walker.state
+        point = functools.partial(self.target.full_point, state.position)
+        latent = self.derived.latent_values(state.latent, point, chain.side_generator)
         stats["message_flags"] |= to_flags(chain.outbox.sent)
         return stats, latent
 

@@ -3,8 +3,13 @@
 from collections.abc import Mapping
 from typing import Any
 
+from pymc import NUTS, modelcontext
+
+from pymc_apm.marginal.engine import STAY_PARAMETERS
+from pymc_apm.marginal.factor_graph.choice import left_to_nuts
 from pymc_apm.mcmc.epochs import EpochAdaptation
 from pymc_apm.mcmc.estimator import Estimator
+from pymc_apm.mcmc.messages import log
 from pymc_apm.mcmc.proposal import RandomWalk
 from pymc_apm.mcmc.settings import Correlation, Settings
 from pymc_apm.step.arguments import make_estimator, make_settings
@@ -73,6 +78,16 @@ class APM(PseudoMarginalStep):
     """
 
     name = "apm"
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Any:
+        """Hand a model over to NUTS if its latent variables are better not integrated out."""
+        is_free = not args and all(
+            kwargs.get(k) is None for k in ("vars", "estimator", "marginalize")
+        )
+        if is_free and (curved := left_to_nuts(model := modelcontext(kwargs.get("model")))):
+            log.info(STAY_PARAMETERS, [rv.name for rv in curved], " This step is PyMC's NUTS.")
+            return NUTS(model=model, rng=kwargs.get("rng"))
+        return super().__new__(cls, *args, **kwargs)
 
     def __init__(
         self,

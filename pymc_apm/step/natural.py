@@ -8,7 +8,8 @@ import pytensor
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 
-from pymc_apm.mcmc.estimator import Array, Params, Values
+from pymc_apm.arrays import Array
+from pymc_apm.mcmc.estimator import Params, Values
 from pymc_apm.mcmc.exclusive import exclusive
 from pymc_apm.step.compiled import CompiledFunction
 from pymc_apm.step.wiring import as_tensor
@@ -36,10 +37,12 @@ class NaturalScale:
         values = self._to_natural(**self._target.full_point(position))
         return {rv.name: value for rv, value in zip(variables, values, strict=True)}
 
-    def position_function(self) -> tuple[list[str], Callable[[Values], Array]]:
+    def position_function(
+        self, variables: list[Any] | None = None
+    ) -> tuple[list[str], Callable[[Values], Array]]:
         """Return the variables that a position follows from, and the function that finds it."""
         model, graphs = self._target.model, []
-        for rv in self._target.variables:
+        for rv in variables or self._target.variables:
             transform = model.rvs_to_transforms[rv]
             graphs.append(
                 as_tensor(rv.name, transform.forward(rv, *rv.owner.inputs) if transform else rv)

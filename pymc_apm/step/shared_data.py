@@ -9,9 +9,9 @@ from pymc.pytensorf import extract_obs_data
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
 
+from pymc_apm.arrays import Array
 from pymc_apm.estimators.captured import as_numbers
 from pymc_apm.mcmc.engine import Engine
-from pymc_apm.mcmc.estimator import Array
 from pymc_apm.mcmc.messages import Concerns
 
 # Minus the log of the chance that unrelated data would agree so well. Below these, it is a doubt.

@@ -10,8 +10,11 @@ from pymc.logprob.transforms import CircularTransform
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 
-from pymc_apm.marginal.terms import sources_of
-from pymc_apm.mcmc.estimator import Array, Params
+from pymc_apm.arrays import Array
+from pymc_apm.marginal.factor_graph.concrete import Function
+from pymc_apm.marginal.factor_graph.reference import UNDEFINED
+from pymc_apm.marginal.factor_graph.variables import sources_of
+from pymc_apm.mcmc.estimator import Params
 from pymc_apm.mcmc.exclusive import exclusive
 from pymc_apm.mcmc.interrupts import reraise_interrupt
 from pymc_apm.mcmc.likelihood import format_values
@@ -21,8 +24,6 @@ from pymc_apm.step.natural import NaturalScale
 from pymc_apm.step.wiring import check_owns, is_random
 
 Point = dict[str, Array]
-
-_UNDEFINED = (IndexError, ValueError, ArithmeticError, AssertionError)
 
 
 def _is_integer(variable: Any) -> bool:
@@ -88,6 +89,11 @@ class ModelTarget:
     def variables(self) -> list[Any]:
         """The step's own random variables."""
         return [self.model.values_to_rvs[value] for value in self.owned]
+
+    @property
+    def parts(self) -> list[slice]:
+        """The places of each of those in a position."""
+        return [part for _, part, *_ in self._layout]
 
     def _lay_out(self, shapes: list[tuple[int, ...]]) -> None:
         self._layout, self.angles, start = [], [], 0
@@ -165,7 +171,7 @@ class ModelTarget:
             return -math.inf, Params()
         try:
             outputs = self._call(position, *self._rest)
-        except _UNDEFINED:
+        except UNDEFINED:
             # Outside the support, an expression such as a matrix root need not be defined.
             if self._is_supported(position):
                 raise
@@ -183,16 +189,11 @@ class ModelTarget:
         """Whether no term of the log density, among those that can be computed, rules this out."""
         model = self.model
         if self._each_term is None:
-            options = {
-                "inputs": model.value_vars,
-                "on_unused_input": "ignore",
-                "mode": "FAST_COMPILE",
-            }
-            self._each_term = [model.compile_fn(t.sum(), **options) for t in model.logp(sum=False)]
+            self._each_term = [Function(model.value_vars, [t.sum()]) for t in model.logp(sum=False)]
         point = self.full_point(position)
         for term in self._each_term:
-            with contextlib.suppress(*_UNDEFINED), np.errstate(all="ignore"):
-                if not np.isfinite(term(point)):
+            with contextlib.suppress(*UNDEFINED), np.errstate(all="ignore"):
+                if not np.isfinite(term(*(point[value.name] for value in model.value_vars))[0]):
                     return False
         return True
 

@@ -25,6 +25,7 @@ from pymc_apm.mcmc.checks import whole_number
 from pymc_apm.mcmc.messages import TEXTS, log
 from pymc_apm.workers.dask_lines import Lines
 from pymc_apm.workers.parcel import Parcel, pack, receive, unpack
+from pymc_apm.workers.spawning import NO_GUARD, refuse_in_starting_worker
 
 #: How often a task is started before a lost worker is blamed on it.
 ATTEMPTS = 3
@@ -75,7 +76,7 @@ class Workers:
         self._executor = executor
         self._parcels: dict[int, Parcel] = {}
         self._lock = threading.RLock()
-        self._is_closed = False
+        self._is_closed = self._has_answered = False
         #: The names of what some worker holds in another version than the caller.
         self.differing: list[str] = []
 
@@ -128,7 +129,15 @@ class Workers:
         def finish(inner: Future[Any], left: int) -> None:
             with contextlib.suppress(InvalidStateError):  # it was cancelled
                 try:
-                    if self.is_local and left > 1 and isinstance(inner.exception(), BrokenExecutor):
+                    is_lost = self.is_local and isinstance(inner.exception(), BrokenExecutor)
+                    self._has_answered |= not is_lost
+                    if (
+                        is_lost
+                        and not self._has_answered
+                        and multiprocessing.get_start_method() != "fork"
+                    ):
+                        raise RuntimeError(NO_GUARD) from inner.exception()
+                    if is_lost and left > 1:
                         again(None, left - 1)
                     elif inner.result() is None:
                         again(parcel, left)
@@ -164,9 +173,11 @@ class Workers:
             if self._executor is not None:
                 with contextlib.suppress(BrokenExecutor):
                     return self._executor.submit(_call, *task)
-            self._executor = ProcessPoolExecutor(
-                self._cores, initializer=_become_worker, initargs=tuple(self._parcels.values())
-            )
+            refuse_in_starting_worker()
+            # Python waits for ever to send a large argument to a spawned process that has died.
+            is_forked = multiprocessing.get_start_method() == "fork"
+            known = tuple(self._parcels.values()) if is_forked else ()
+            self._executor = ProcessPoolExecutor(self._cores, None, _become_worker, known)
             with warnings.catch_warnings():  # about forking beside the display's thread
                 warnings.simplefilter("ignore", DeprecationWarning)
                 return self._executor.submit(_call, *task)

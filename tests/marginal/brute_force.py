@@ -1,78 +1,77 @@
-"""A model's likelihood from PyMC's own log density, with nothing of the derived estimator."""
-
-import itertools
+"""A model's likelihood from PyMC's own joint density. Nothing here imports pymc_apm."""
 
 import numpy as np
 import pytensor.tensor as pt
+from pymc.logprob.utils import local_check_parameter_to_ninf_switch
 from pymc.pytensorf import compile as compile_graph
+from pytensor.graph import FunctionGraph
 from pytensor.graph.replace import clone_replace, vectorize_graph
+from pytensor.graph.rewriting.basic import in2out
 from pytensor.graph.traversal import ancestors
 from scipy import special, stats
 
-from pymc_apm.marginal.engine import MarginalEngine
 
+class BruteForce:
+    """The joint density of a model, with all but the named variables fixed at ``point``."""
 
-class Subject:
-    """A model at one value of its parameters, away from the start."""
-
-    def __init__(self, model, names):
-        self.model = model
-        self.engine = MarginalEngine(model, [model[name] for name in names])
-        density = self.engine.analysis.density
-        self.point, coefficients = density.points[1], density.trial_inputs[1]
-        self.params = {"coefficients": coefficients}
-        self.values = self.engine.values
-
-    def estimates(self, n, count, seed=0):
-        """Return log estimates, and the latent values picked from each."""
-        rng, analysis = np.random.default_rng(seed), self.engine.analysis
-        logs = [self.engine.estimate(self.params, n, rng) for _ in range(count)]
-        picks = [analysis.values(log.latent, self.params["coefficients"]) for log in logs]
-        return np.array(logs), np.array(picks)
-
-    def log_density(self, rows):
-        """Return, for each row of latent values, the sum of the model's terms that read any."""
-        flat, replacements, start = pt.vector(shape=(rows.shape[1],)), {}, 0
-        for value in self.model.value_vars:
-            example = self.point[value.name]
+    def __init__(self, model, names, point):
+        values = [model.rvs_to_values[model[name]] for name in names]
+        self.start = np.concatenate([point[value.name].ravel() for value in values], dtype=float)
+        flat, replacements, start = pt.vector(shape=self.start.shape), {}, 0
+        for value in model.value_vars:
+            example = point[value.name]
             piece = pt.as_tensor(example)
-            if value in self.values:
+            if value in values:
                 piece = flat[start : (start := start + example.size)].reshape(example.shape)
             replacements[value] = value.type.filter_variable(piece.astype(value.dtype))
-        density = self.engine.analysis.density
-        terms = itertools.compress(self.model.logp(sum=False), self._involved(density))
-        graph = clone_replace(sum(term.sum() for term in terms), replacements)
-        if len(rows) < 50 or any("sparse" in type(v.type).__module__ for v in ancestors([graph])):
-            function = compile_graph([flat], graph, mode="FAST_COMPILE")
-            return np.array([function(row) for row in rows])
-        many = pt.matrix(shape=rows.shape)
-        with np.errstate(all="ignore"):
-            return compile_graph([many], vectorize_graph(graph, {flat: many}), mode="FAST_COMPILE")(
-                rows
-            )
+        # Vectorised as they are, PyMC's checks would fail for all rows if they do for one.
+        joint = FunctionGraph(
+            outputs=[clone_replace(model.logp(), replacements)], copy_inputs=False
+        )
+        in2out(local_check_parameter_to_ninf_switch).rewrite(joint)
+        graph = joint.outputs[0]
+        self._flat, self._graph, self._functions = flat, graph, {}
 
-    def _involved(self, density):
-        sources = [*self.model.basic_RVs, *self.model.potentials]
-        listed = [*self.model.free_RVs, *self.model.observed_RVs, *self.model.potentials]
-        return [density.involved[sources.index(rv)] for rv in listed]
+    def log_density(self, rows):
+        """Return the log joint density for each row of latent values; a NaN counts as zero."""
+        flat, graph = self._flat, self._graph
+        by_row = len(rows) < 50 or any(
+            "sparse" in type(v.type).__module__ for v in ancestors([graph])
+        )
+        if by_row not in self._functions:
+            given = flat if by_row else pt.matrix(shape=(None, self.start.size))
+            graph = graph if by_row else vectorize_graph(graph, {flat: given})
+            self._functions[by_row] = compile_graph([given], graph, mode="FAST_COMPILE")
+        function = self._functions[by_row]
+        with np.errstate(all="ignore"):
+            logs = np.array([function(row) for row in rows]) if by_row else function(rows)
+        return np.where(np.isnan(logs), -np.inf, logs)
 
     def on_grid(self, *axes):
-        """Return the log-likelihood by summing over a grid, with its points and their chances."""
+        """Return the log of the sum over a grid, with its points and their chances."""
         rows = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
-        logs = np.nan_to_num(self.log_density(rows.astype(float)), nan=-np.inf, neginf=-np.inf)
+        logs = self.log_density(rows.astype(float))
         cell = np.prod([axis[1] - axis[0] for axis in axes])
         return special.logsumexp(logs) + np.log(cell), rows, special.softmax(logs)
 
-    def by_sampling(self, count=20_000):
-        """Return the log-likelihood by importance sampling from a wide Student-t, and its error."""
-        picks = self.estimates(32, 500)[1]
-        wide = stats.multivariate_t(picks.mean(axis=0), 1.2 * np.cov(picks.T), df=6, seed=0)
-        rows = wide.rvs(count).reshape(count, -1)
-        logs = np.nan_to_num(self.log_density(rows), nan=-np.inf, neginf=-np.inf) - wide.logpdf(
-            rows
-        )
-        weights = np.exp(logs - logs.max())
-        return logs.max() + np.log(weights.mean()), weights.std() / weights.mean() / count**0.5
+    def by_sampling(self, count):
+        """Return the log of the integral, and its error, by adaptive importance sampling."""
+        rng, settled = np.random.default_rng(0), 0
+        mean, cov = self.start, np.eye(self.start.size)
+        for _ in range(60):
+            size = count if settled == 2 else 1000
+            wide = stats.multivariate_t(mean, cov, df=6, seed=rng)
+            rows = wide.rvs(size).reshape(size, -1)
+            logs, power = self.log_density(rows) - wide.logpdf(rows), 1.0
+            weights = special.softmax(logs)
+            if settled == 2:
+                return special.logsumexp(logs) - np.log(count), weights.std() * count**0.5
+            while 1 / (weights**2).sum() < min(80, np.isfinite(logs).sum() / 2):
+                power *= 0.8
+                weights = special.softmax(power * logs)
+            settled += power > 0.6
+            mean, cov = weights @ rows, np.cov(rows.T, aweights=weights)
+        raise AssertionError("The reference has not settled.")
 
 
 def z_of_mean(logs, exact, error=0.0):

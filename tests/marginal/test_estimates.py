@@ -8,7 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special, stats
 
-from tests.marginal.brute_force import Subject, z_of_mean
+from tests.marginal.brute_force import z_of_mean
+from tests.marginal.subject import subject_of
 
 LINE, WHOLE = np.linspace(-14, 8, 1101), np.arange(80)
 Y = np.array([0, 4, 1])
@@ -91,12 +92,6 @@ KINDS = {
     ),
 }
 EXACT = ["bernoulli", "change point", "chain", "invalid component", "moving support"]
-
-
-def subject_of(build):
-    with pm.Model() as model:
-        build(pm.HalfNormal("s"))
-    return Subject(model, [rv.name for rv in model.free_RVs[1:]])
 
 
 def worst_z_of_law(logs, picks, rows, chances, weighted=True):
@@ -206,4 +201,4 @@ def test_extreme_coefficients_give_a_number_or_a_rejection(kind):
     extremes = [0.0, -1.0, 1e-300, 1e-30, 1e12, 1e30, 1e300, -1e30, np.inf, -np.inf, np.nan]
     for _ in range(150):
         changed = np.where(rng.random(usual.size) < 0.5, rng.choice(extremes, usual.size), usual)
-        assert subject.engine.estimate({"coefficients": changed}, 2, rng) < np.inf
+        assert subject.engine.estimate(subject.params | {"coefficients": changed}, 2, rng) < np.inf

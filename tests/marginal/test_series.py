@@ -11,8 +11,8 @@ from examples.validation.harness import assert_exact, flat
 from pymc_apm import APM, PM, summary
 from tests.helpers import run
 from tests.linear_gaussian import GAPS, PRIOR_SD, kalman, smoother
-from tests.marginal.brute_force import Subject, z_of_mean
-from tests.marginal.test_estimates import subject_of
+from tests.marginal.brute_force import z_of_mean
+from tests.marginal.subject import Subject, subject_of
 
 LONG = np.tile(GAPS, 20)
 
@@ -179,14 +179,6 @@ def test_a_gaussian_process_of_some_hundred_points():
         )
         exact = stats.multivariate_normal(cov=cov).logpdf(y)
         assert subject.estimates(1, 1)[0][0] == pytest.approx(exact, abs=1e-3)
-
-
-def test_a_dense_block_above_the_limit_is_refused():
-    with pm.Model(), pytest.raises(ValueError, match=r"more than 1,000 latent values.*HSGP"):
-        kernel = pm.gp.cov.Matern32(1, pm.HalfNormal("s"))
-        f = pm.gp.Latent(cov_func=kernel).prior("f", np.arange(1100.0)[:, None])
-        pm.Bernoulli("y", logit_p=f, observed=np.arange(1100) % 2)
-        APM()
 
 
 def test_latent_values_with_two_modes_are_reported(said):

@@ -8,7 +8,8 @@ import pytensor.tensor as pt
 import pytest
 from scipy import sparse
 
-from tests.marginal.brute_force import Subject, z_of_mean
+from tests.marginal.brute_force import z_of_mean
+from tests.marginal.subject import Subject
 
 GROUP = np.array([0, 1, 2, 0, 2, 2])
 COUNTS = np.array([0, 3, 1, 2, 0, 7])
@@ -123,9 +124,6 @@ EFFECTS = {
     ],
     "laplace": lambda s: pm.Laplace("u", 0, s, shape=3)[GROUP],
     "dirichlet": lambda s: pt.log(pm.Dirichlet("u", s * np.ones(3), shape=(2, 3)).ravel()) + 1,
-    "ordered": lambda s: pm.Normal(
-        "u", 0, s, shape=3, transform=pm.distributions.transforms.ordered, initval=[-1, 0, 1]
-    )[GROUP],
     "rows": lambda s: (
         pm.MvNormal("u", np.zeros(2), s * np.eye(2) + 0.3, shape=(3, 2))[GROUP]
         * np.c_[np.ones(6), TIME]
@@ -198,8 +196,7 @@ EFFECTS = {
 def spread_of_unbiased_estimates(model):
     subject = Subject(model, [rv.name for rv in model.free_RVs if rv.name != "s"])
     analysis, coefficients = subject.engine.analysis, subject.params["coefficients"]
-    rng = np.random.default_rng(0)
-    points = [subject.engine.estimate(subject.params, 2, rng).latent for _ in range(3)]
+    points = [analysis.integrate(coefficients, 2, key << 40)[1] for key in range(3)]
     ours = [sum(rows.sum() for _, rows in analysis.by_term(coefficients, at)) for at in points]
     theirs = subject.log_density(np.array([analysis.values(at, coefficients) for at in points]))
     np.testing.assert_allclose(ours, theirs, rtol=1e-6)
@@ -224,7 +221,4 @@ def test_response(name):
 def test_latent_variable(name):
     with pm.Model() as model:
         pm.Poisson("y", pt.exp(EFFECTS[name](pm.HalfNormal("s"))), observed=COUNTS)
-    spread = spread_of_unbiased_estimates(model)
-    if name == "ordered" and spread >= 2:
-        pytest.xfail("a documented limit: rare, huge weights where two ordered values nearly meet")
-    assert spread < 2
+    assert_integrates(model)

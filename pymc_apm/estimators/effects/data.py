@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from pymc_apm.arrays import Array
 from pymc_apm.estimators import columns
-from pymc_apm.mcmc.estimator import Array
 
 
 def _refuse_rows(name: str, source: Any, values: Array, wrong: Array, expected: str) -> None:

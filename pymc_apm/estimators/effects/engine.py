@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from pymc_apm.arrays import Array
 from pymc_apm.estimators import columns
 from pymc_apm.estimators.effects import kernel, odds
 from pymc_apm.estimators.effects.data import GroupedData, check_length
 from pymc_apm.mcmc.engine import Replayable
-from pymc_apm.mcmc.estimator import Array, Values
+from pymc_apm.mcmc.estimator import Values
 from pymc_apm.mcmc.likelihood import EstimatorError, format_values
 from pymc_apm.mcmc.messages import Concerns
 

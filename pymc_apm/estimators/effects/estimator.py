@@ -4,9 +4,10 @@ from typing import Any, Literal
 
 import numpy as np
 
+from pymc_apm.arrays import Array
 from pymc_apm.estimators.effects.engine import MODE_TOLERANCE, EffectsEngine
 from pymc_apm.mcmc.engine import BuiltIn
-from pymc_apm.mcmc.estimator import Array, FromNormals, Values
+from pymc_apm.mcmc.estimator import FromNormals, Values
 
 _FAMILIES = ("bernoulli", "binomial", "poisson", "negative_binomial")
 

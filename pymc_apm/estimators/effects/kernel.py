@@ -10,10 +10,10 @@ import math
 
 import numpy as np
 
+from pymc_apm.arrays import Array
 from pymc_apm.estimators.effects.odds import add_derivatives, subtract_softplus
-from pymc_apm.estimators.numerics.caching import cached
-from pymc_apm.estimators.numerics.vector_math import FAST, exp, log, softplus
-from pymc_apm.mcmc.estimator import Array
+from pymc_apm.numerics.caching import cached
+from pymc_apm.numerics.vector_math import FAST, exp, log, softplus
 
 _kernel = cached(**FAST)
 

@@ -6,9 +6,9 @@ product. With exp(eta) in a table, a particle costs one exp and one log per grou
 
 import numpy as np
 
-from pymc_apm.estimators.numerics.caching import cached
-from pymc_apm.estimators.numerics.vector_math import FAST, exp, log
-from pymc_apm.mcmc.estimator import Array
+from pymc_apm.arrays import Array
+from pymc_apm.numerics.caching import cached
+from pymc_apm.numerics.vector_math import FAST, exp, log
 
 _kernel = cached(**FAST)
 

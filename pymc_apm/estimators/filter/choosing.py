@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from pymc_apm.arrays import Array
 from pymc_apm.estimators.filter.compiled import CompiledLoop, NotCompilable
 from pymc_apm.estimators.filter.outside import Outside
 from pymc_apm.estimators.filter.passing import AsRecord, AsTuple
-from pymc_apm.mcmc.estimator import Array, Values, copy_params
+from pymc_apm.mcmc.estimator import Values, copy_params
 from pymc_apm.mcmc.likelihood import EstimatorError
 
 _TRIAL_TIMES, _TRIALS = 4, 4

@@ -15,14 +15,15 @@ import numpy as np
 from numba.core.bytecode import FunctionIdentity
 from numba.core.compiler import CompileResult
 
+from pymc_apm.arrays import Array
 from pymc_apm.estimators.filter.complaints import explain
 from pymc_apm.estimators.filter.loop import ROLES, check_states, make_loop
 from pymc_apm.estimators.filter.outside import Outside
-from pymc_apm.estimators.numerics import special
-from pymc_apm.estimators.numerics.caching import cached
-from pymc_apm.mcmc.estimator import Array, Values
+from pymc_apm.mcmc.estimator import Values
 from pymc_apm.mcmc.exclusive import exclusive
 from pymc_apm.mcmc.interrupts import call_uninterrupted
+from pymc_apm.numerics import special
+from pymc_apm.numerics.caching import cached
 
 
 class NotCompilable(Exception):

@@ -17,10 +17,10 @@ from numba.extending import is_jitted
 from pymc_apm.estimators.captured import as_numbers, is_library, names_in
 from pymc_apm.estimators.filter.outside import ABSENT, cell_value, is_own_function, plain
 from pymc_apm.estimators.filter.passing import as_record
-from pymc_apm.estimators.numerics import densities, more_numpy, special
-from pymc_apm.estimators.numerics.fast_numpy import fast_numpy
-from pymc_apm.estimators.numerics.fast_random import FAST_GENERATOR, as_fast
-from pymc_apm.estimators.numerics.numpy_random import NUMPY_GENERATOR, as_numpy
+from pymc_apm.numerics import densities, more_numpy, special
+from pymc_apm.numerics.fast_numpy import fast_numpy
+from pymc_apm.numerics.fast_random import FAST_GENERATOR, as_fast
+from pymc_apm.numerics.numpy_random import NUMPY_GENERATOR, as_numpy
 
 _OPTIONS = {"error_model": "numpy", "boundscheck": True}
 _replacements = functools.cache(more_numpy.replacements)

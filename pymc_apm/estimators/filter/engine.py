@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_apm.arrays import Array
 from pymc_apm.estimators import columns
 from pymc_apm.estimators.captured import names_in
 from pymc_apm.estimators.filter import slips
@@ -19,7 +20,7 @@ from pymc_apm.estimators.filter.times import Clock, index_of
 from pymc_apm.estimators.filter.uncompiled import like_compiled
 from pymc_apm.mcmc.checks import whole_number
 from pymc_apm.mcmc.engine import Replayable
-from pymc_apm.mcmc.estimator import Array, Values, copy_params
+from pymc_apm.mcmc.estimator import Values, copy_params
 from pymc_apm.mcmc.likelihood import EstimatorError
 from pymc_apm.mcmc.messages import Concerns
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from pymc_apm.estimators.numerics.caching import cached
-from pymc_apm.estimators.numerics.vector_math import exp
-from pymc_apm.mcmc.estimator import Array
+from pymc_apm.arrays import Array
+from pymc_apm.numerics.caching import cached
+from pymc_apm.numerics.vector_math import exp
 
 # The loop keeps its place in an array, so that a failure can be traced even from compiled code.
 # It also notes since when the states have held a NaN, and where that came from.

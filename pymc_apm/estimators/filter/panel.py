@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_apm.arrays import Array
 from pymc_apm.estimators.filter.engine import FilterEngine
 from pymc_apm.estimators.filter.estimator import ParticleFilter
 from pymc_apm.mcmc.engine import BuiltIn, Replayable, engine_of
-from pymc_apm.mcmc.estimator import Array, Params, Values
+from pymc_apm.mcmc.estimator import Params, Values
 from pymc_apm.mcmc.likelihood import EstimatorError
 from pymc_apm.mcmc.messages import Concerns
 from pymc_apm.mcmc.streams import SEED_LIMIT, Reseeder

@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from pymc_apm.arrays import Array
 from pymc_apm.estimators.filter.compiled import CompiledLoop
 from pymc_apm.estimators.filter.loop import NAN_STAGE, NAN_TIME, NO_NAN, ROLES, STAGE, TIME
 from pymc_apm.estimators.filter.uncompiled import like_compiled, python_loop
-from pymc_apm.mcmc.estimator import Array, Values
+from pymc_apm.mcmc.estimator import Values
 from pymc_apm.mcmc.interrupts import reraise_interrupt
 from pymc_apm.mcmc.likelihood import EstimatorError
 

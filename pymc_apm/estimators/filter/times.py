@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_apm.mcmc.estimator import Array, Values
+from pymc_apm.arrays import Array
+from pymc_apm.mcmc.estimator import Values
 from pymc_apm.mcmc.messages import Concerns
 
 _TIME_WORDS = re.compile(

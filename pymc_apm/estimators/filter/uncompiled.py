@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from pymc_apm.arrays import Array
 from pymc_apm.estimators.filter.loop import ROLES, make_loop
-from pymc_apm.estimators.numerics.parameter_rules import BINOMIAL_NEEDS, RULES
-from pymc_apm.mcmc.estimator import Array
+from pymc_apm.numerics.parameter_rules import BINOMIAL_NEEDS, RULES
 
 
 def _as_states(value: Any) -> Array:

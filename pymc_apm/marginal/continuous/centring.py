@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_apm.arrays import Array
 from pymc_apm.marginal.continuous.layout import (
     COEFFICIENT,
     COUNT,
@@ -32,8 +33,7 @@ from pymc_apm.marginal.continuous.layout import (
     Terms,
     Work,
 )
-from pymc_apm.marginal.machine.interpreter import kernel, run, subroutine
-from pymc_apm.mcmc.estimator import Array
+from pymc_apm.marginal.expression.interpreter import kernel, run, subroutine
 
 
 @subroutine

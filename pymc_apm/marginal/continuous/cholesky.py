@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from pymc_apm.arrays import Array
 from pymc_apm.marginal.continuous.layout import (
     COEFFICIENT,
     CURVATURE,
@@ -15,12 +16,17 @@ from pymc_apm.marginal.continuous.layout import (
     Factor,
     Terms,
 )
-from pymc_apm.marginal.machine.interpreter import subroutine
-from pymc_apm.mcmc.estimator import Array
+from pymc_apm.marginal.expression.interpreter import subroutine
 
 # A pivot below this share of its diagonal entry has lost too many digits to be believed.
 _LEAST_PIVOT = 1e-11
+# Digits lost against a diagonal this large are those of a tiny scale, not of a flat direction.
+_STIFF = 1e10
+# An angle is integrated over one turn, and this precision keeps 95% of the particles within it.
+_ANGLE_PIVOT = 0.4
 _LONG = 8
+#: What `factorise` had to do.
+SOUND, REPAIRED, LOST = range(3)
 
 
 @subroutine
@@ -61,11 +67,11 @@ def add_curvature(
 
 
 @subroutine
-def factorise(factor: Factor, values: Array, latents: Array) -> bool:
+def factorise(factor: Factor, values: Array, latents: Array) -> int:
     """Turn the curvature in ``values`` into its Cholesky factor, and whiten the gradient.
 
     Where the curvature is not positive, something is added to its diagonal, and noted.
-    Returns whether that happened.
+    Returns `SOUND`, `REPAIRED`, or `LOST` if rounding has left nothing of a pivot.
     """
     starts, rows, column = factor.starts, factor.rows, latents[SCRATCH]
     white, gradient, inverse, repair = (
@@ -74,7 +80,7 @@ def factorise(factor: Factor, values: Array, latents: Array) -> bool:
         latents[INVERSE],
         latents[REPAIR],
     )
-    is_repaired = False
+    outcome = SOUND
     for j in range(white.size):
         begin, end = starts[j], starts[j + 1]
         diagonal, rest = values[begin], gradient[j]
@@ -97,13 +103,17 @@ def factorise(factor: Factor, values: Array, latents: Array) -> bool:
             # With no curvature at all, as on the flank of a Laplace density, the slope sets a
             # scale.
             mended = mended if mended > 0 else rest * rest if rest * rest > 1e-12 else 1.0
-            pivot, repair[j], is_repaired = mended, mended - pivot, True
+            is_lost = diagonal > _STIFF and pivot > -_LEAST_PIVOT * diagonal
+            pivot, repair[j] = mended, mended - pivot
+            outcome = max(outcome, LOST if is_lost else REPAIRED)
+        if factor.is_angle.size and factor.is_angle[j] and pivot < _ANGLE_PIVOT:
+            pivot, repair[j] = _ANGLE_PIVOT, repair[j] + _ANGLE_PIVOT - pivot
         inverse[j] = scale = 1 / math.sqrt(pivot)
         white[j] = rest * scale
         for q in range(begin, end):
             values[q] = column[rows[q]] * scale
             column[rows[q]] = 0.0
-    return is_repaired
+    return outcome
 
 
 @subroutine

@@ -7,64 +7,18 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pymc_apm.marginal.machine.assembler import slot
+from pymc_apm.arrays import Array
+from pymc_apm.marginal.expression.algebra import ZERO, apply, rewrite, spelt_out
+from pymc_apm.marginal.expression.assembler import slot
+from pymc_apm.marginal.expression.calculus import differentiator
+from pymc_apm.marginal.expression.limits import WIDEST_TERM, Unsupported
+from pymc_apm.marginal.expression.linear import Linear
+from pymc_apm.marginal.expression.nodes import CURVED, Node, walk
+from pymc_apm.marginal.factor_graph.terms import Term, naming
 from pymc_apm.marginal.ordering import incidence
-from pymc_apm.marginal.symbolic.algebra import (
-    WIDEST_TERM,
-    ZERO,
-    apply,
-    rewrite,
-    spelt_out,
-    take,
-    total,
-)
-from pymc_apm.marginal.symbolic.calculus import differentiator
-from pymc_apm.marginal.symbolic.nodes import CURVED, Node, Unsupported, rows_of, walk
-from pymc_apm.marginal.symbolic.summands import summands
-from pymc_apm.marginal.terms import Term, naming
-from pymc_apm.mcmc.estimator import Array
 
-
-@dataclass
-class Linear:
-    """Rows of ``offset + Σ coefficient × latent value``, with the entries in any order."""
-
-    rows: Array
-    ids: Array
-    coefficients: Node
-    offset: Node
-
-    @classmethod
-    def of(cls, node: Node, count: int) -> "Linear":
-        parts = summands(node, count)
-        # A linear node can forbid only by its parameters, and that goes into the offset.
-        parts = [
-            replace(p, node=apply("switch", p.node, -np.inf, 0)) if p.forbids else p for p in parts
-        ]
-        offset = total(count, [(part.rows, part.node) for part in parts if not part.node.degree])
-        entries = [
-            (part.rows, *coefficient(part.node, part.rows.size))
-            for part in parts
-            if part.node.degree
-        ]
-        size = 1 + max(ids.max() for _, ids, _ in entries)
-        keys = [rows * size + ids for rows, ids, _ in entries]
-        distinct = np.unique(np.concatenate(keys))
-        merged = [
-            (np.searchsorted(distinct, key), entry[2])
-            for key, entry in zip(keys, entries, strict=True)
-        ]
-        values = total(distinct.size, merged)
-        kept = np.arange(distinct.size)
-        if values.op == "const" and values.data.any():
-            kept = np.flatnonzero(rows_of(values.data, distinct.size))
-        return cls(*np.divmod(distinct[kept], size), take(values, kept), offset)
-
-
-def coefficient(node: Node, count: int) -> tuple[Array, Node]:
-    """Return the latent value and its multiplier in each row of a linear summand."""
-    (variable,) = (item for item in walk([node]) if item.op == "latent")
-    return rows_of(variable.data, count), differentiator(variable)(node)
+_RESPONSES = {"sqr", "abs", "exp", "softplus", "sigmoid"}  # what a linear predictor goes into
+_POLYNOMIAL = {"latent", "add", "sub", "neg", "mul", "div", "sqr", "pow", "sum"}
 
 
 @dataclass
@@ -80,6 +34,11 @@ class Family:
     def is_quadratic(self) -> bool:
         """Whether the fitted Gaussian reproduces the terms exactly."""
         return self.node.degree < CURVED
+
+    @property
+    def fitted(self) -> Node:
+        """The part of the terms that the Gaussian is fitted to."""
+        return rewrite(self.node, lambda node: ZERO if node.op == "opaque" else None)
 
     @functools.cached_property
     def slopes(self) -> list[Node]:
@@ -115,16 +74,46 @@ def _ports_of(root: Node) -> tuple[Node, ...]:
 
 
 def _core(node: Node) -> Node:
-    latent = [arg for arg in node.args if arg.degree]
-    return _core(latent[0]) if len(latent) == 1 and node.op != "sum" else node
+    while node.op != "sum" and len(latent := [arg for arg in node.args if arg.degree]) == 1:
+        node = latent[0]
+    return node
+
+
+def _is_folded(predictor: Node) -> bool:
+    if predictor.degree < 2 or not predictor.low < 0 < predictor.high:
+        return False
+    return all(node.op in _POLYNOMIAL for node in walk([predictor]) if node.degree)
+
+
+def without_folds(terms: list[Term], blocks: Array) -> list[Term] | None:
+    """Hide from the fit each response that is a polynomial in lone latent values; None if none is.
+
+    A covariate with measurement error that enters as x + x² fits its response at two places, and a
+    Gaussian at one of them would miss the other. The one fitted to the remaining terms covers both.
+    """
+    is_lone, names = (np.bincount(blocks) == 1)[blocks], set()
+    for term in (term for term in terms if term.is_data and term.node.degree == CURVED):
+        if any(node.op in _RESPONSES and _is_folded(node.args[0]) for node in walk([term.node])):
+            names.add(term.name)
+    for term in (term for term in terms if term.name in names):
+        if not all(is_lone[n.data].all() for n in walk([term.node]) if n.op == "latent"):
+            names.discard(term.name)
+    hidden = [
+        replace(term, node=apply("opaque", term.value), forbids=False)
+        if term.name in names and term.node.degree
+        else term
+        for term in terms
+    ]
+    return hidden if names else None
 
 
 def families(terms: list[Term]) -> list[Family]:
     """Group nonlinear terms by their ports."""
     groups: dict[tuple[int, bool, tuple[Node, ...]], tuple[str, Node]] = {}
+    done: dict[Node, Node] = {}
     for term in terms:
         with naming(term.name):
-            node = spelt_out(term.value, above_degree=1)
+            node = spelt_out(term.value, 1, done)
             ports = _ports_of(node)
             if len(ports) > WIDEST_TERM:
                 raise Unsupported(

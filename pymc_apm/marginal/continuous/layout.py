@@ -6,12 +6,13 @@ stage. Terms, ports and curvatures are each numbered through all families.
 
 from typing import NamedTuple
 
-from pymc_apm.mcmc.estimator import Array
+from pymc_apm.arrays import Array
 
 #: The columns of `Terms.families`: where a family's terms and ports begin, and its programs.
 FIRST_TERM, FIRST_PORT, COUNT, PORT_COUNT, DERIVATIVES, RESIDUALS = range(6)
 #: The places in `Terms.addresses`. The first four have a value per port.
 OFFSET, BASE, DELTA, SLOPE, VALUE, RESIDUAL, CURVATURE, COEFFICIENT, LINEAR, CONSTANT = range(10)
+INFINITE = 10  # the number of infinite coefficients
 #: The rows of `Work.latents` and of `Work.blocks`.
 POINT, PREVIOUS, GRADIENT, WHITE, INVERSE, REPAIR, SCRATCH, NORMAL, SCALE, SKEW, TAIL, GAIN = range(
     12
@@ -50,6 +51,7 @@ class Factor(NamedTuple):
     row_entries: Array
     row_columns: Array
     blocks: Array  # of each latent value
+    is_angle: Array  # for each latent value; empty if none is
 
 
 class Stages(NamedTuple):

@@ -5,17 +5,20 @@ from typing import Any
 
 import numpy as np
 
-from pymc_apm.marginal.continuous.cholesky import add_curvature, factorise, solve_back
+from pymc_apm.marginal.continuous.cholesky import LOST, SOUND, add_curvature, factorise, solve_back
 from pymc_apm.marginal.continuous.layout import (
     BASE,
     BEST,
     COEFFICIENT,
+    CONSTANT,
     COUNT,
     CURVATURE,
     DERIVATIVES,
     FAULTS,
+    FIRST_TERM,
     GAIN,
     GRADIENT,
+    INFINITE,
     INVERSE,
     LEAST_FAULTS,
     LINEAR,
@@ -36,11 +39,14 @@ from pymc_apm.marginal.continuous.layout import (
     Work,
 )
 from pymc_apm.marginal.continuous.sums import add_into
-from pymc_apm.marginal.machine.assembler import SETUP
-from pymc_apm.marginal.machine.interpreter import kernel, run, subroutine
+from pymc_apm.marginal.expression.assembler import SETUP
+from pymc_apm.marginal.expression.interpreter import kernel, run, subroutine
 
 _MOST_STEPS, _MOST_PASSES, _MOST_RETRIES = 50, 150, 16
 _SHRINK = 0.3
+_UNREPAIRABLE = 2.0**32  # the faults that a quadratic term counts for, as no residual corrects it
+_FAR = 1e4  # the square of a Newton step, in standard deviations, that is no longer near a mode
+_HUGE = 1e12  # terms of this size round by 1e-4
 
 
 @subroutine
@@ -63,14 +69,16 @@ def _score(machine: Any, terms: Terms, factor: Factor, work: Work) -> None:
     )
     for b in range(score.size):
         score[b] = faults[b] = 0.0
-    products, count = work.latents[GAIN], 0
+    products, count, curved = work.latents[GAIN], 0, terms.blocks.size
+    if terms.curved < terms.families.shape[0]:
+        curved = terms.families[terms.curved, FIRST_TERM]
     for j in range(point.size):
         products[j] = linear[j] * point[j]
     for t in range(terms.blocks.size):
         count += not abs(value[t]) < np.inf
     for t in range(terms.blocks.size if count else 0):
         if not abs(value[t]) < np.inf:
-            faults[terms.blocks[t]] += 1
+            faults[terms.blocks[t]] += 1 if t < curved else _UNREPAIRABLE
             value[t] = 0.0
     add_into(score, factor.blocks, products)
     add_into(score, terms.blocks, value)
@@ -116,6 +124,27 @@ def _turn_flanks(terms: Terms, narrow: Any, memory: Any, steps: int) -> bool:
     return turned
 
 
+@subroutine
+def _is_sound(machine: Any, terms: Terms, factor: Factor, work: Work) -> bool:
+    """Whether the search came near a mode, and the arithmetic there can be trusted."""
+    memory, at, latents, blocks = machine[2], terms.addresses, work.latents, work.blocks
+    constant, value, linear = memory[at[CONSTANT] :], memory[at[VALUE] :], memory[at[LINEAR] :]
+    is_sound, size, total = True, 0.0, 0.0
+    for j in range(latents.shape[1]):
+        is_sound &= (abs(latents[WHITE, j]) < np.inf) & (0 < latents[INVERSE, j] < np.inf)
+        size += abs(linear[j] * latents[POINT, j])
+    for t in range(terms.blocks.size):
+        size += abs(value[t])
+    for b in range(blocks.shape[1]):
+        # A search that a wall has stopped is at the mode, however steep the density is there.
+        is_at_wall = blocks[RETRIES, b] >= _MOST_RETRIES and blocks[STEP, b] < _FAR**2
+        is_sound &= (blocks[STEP, b] < _FAR or is_at_wall) and blocks[FAULTS, b] < _UNREPAIRABLE
+        is_sound &= not (blocks[FAULTS, b] and memory[at[INFINITE]])
+        size, total = size + abs(constant[b]), total + constant[b] + blocks[SCORE, b]
+    # Huge terms that cancel leave only their rounding. Those that do not mean a likelihood near 0.
+    return is_sound and (size < _HUGE or -np.inf < total < -1e-3 * size)
+
+
 @kernel
 def find_mode(
     machine: Any,
@@ -125,8 +154,8 @@ def find_mode(
     work: Work,
     start: Any,
     tolerance: float,
-) -> None:
-    """Leave in ``work`` a Gaussian fitted near the mode.
+) -> bool:
+    """Leave in ``work`` a Gaussian fitted near the mode; return whether it can be used.
 
     The Gaussian is expanded around `POINT`, and `WHITE` is the whitened step from there to its
     mean. `STEP` is the largest square of that in each block, and small where the search converged.
@@ -171,8 +200,8 @@ def find_mode(
                 work.factor[q] = work.fixed[q]
             moving, room = products.narrow[narrow:], latents[SCRATCH]
             add_curvature(terms, moving, products.wide[wide:], factor, memory, work.factor, room)
-            is_repaired = factorise(factor, work.factor, latents)
-            if attempt or not is_repaired or not _turn_flanks(terms, moving, memory, steps):
+            outcome = factorise(factor, work.factor, latents)
+            if attempt or outcome == SOUND or not _turn_flanks(terms, moving, memory, steps):
                 break
         for b in range(blocks.shape[1]):
             blocks[BEST, b], blocks[LEAST_FAULTS, b], blocks[STEP, b] = (
@@ -192,7 +221,7 @@ def find_mode(
             unfinished |= abs(step[j]) > tolerance
         steps += 1
         if not unfinished or steps >= _MOST_STEPS or passes >= _MOST_PASSES:
-            return
+            return outcome != LOST and _is_sound(machine, terms, factor, work)
         solve_back(factor, work.factor, latents[INVERSE], step, np.int64(0), point.size)
         for j in range(point.size):
             latents[PREVIOUS, j] = point[j]

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_apm.estimators.numerics.vector_math import any_exp, any_log, circle, log, uniform
+from pymc_apm.arrays import Array
 from pymc_apm.marginal.continuous.cholesky import solve_back
 from pymc_apm.marginal.continuous.layout import (
     CONSTANT,
@@ -35,8 +35,8 @@ from pymc_apm.marginal.continuous.layout import (
 )
 from pymc_apm.marginal.continuous.shapes import add_residuals
 from pymc_apm.marginal.continuous.sums import add_into
-from pymc_apm.marginal.machine.interpreter import NDTRI, call_special, kernel, subroutine
-from pymc_apm.mcmc.estimator import Array
+from pymc_apm.marginal.expression.interpreter import NDTRI, call_special, kernel, subroutine
+from pymc_apm.numerics.vector_math import any_exp, any_log, circle, log, uniform
 
 _LEAST_ESS = 0.8
 _LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
@@ -108,6 +108,9 @@ def _advance(
     blocks, repair = factor.blocks[low:high], latents[REPAIR, low:high]
     for i in range(own.size):
         gain[i] += 0.5 * repair[i] * own[i] * own[i]
+    for i in range(own.size if factor.is_angle.size else 0):  # the turn around the mode
+        if factor.is_angle[low + i] and abs(own[i]) > math.pi:
+            gain[i] = -np.inf
     add_into(log_weights, blocks, gain)
 
     for f in range(terms.curved):
@@ -129,9 +132,6 @@ def integrate(
     constant, noise = machine[2][terms.addresses[CONSTANT] :], latents[GRADIENT]
     for b in range(totals.size):
         totals[b] = constant[b] + work.blocks[SCORE, b]
-        # Two huge numbers that cancel leave only their rounding.
-        if abs(constant[b]) * 1e-14 > 1 + 1e-3 * abs(totals[b]):
-            totals[b] = -np.inf
     for j in range(size):
         noise[j] = _LOG_ROOT_2PI + any_log(latents[INVERSE, j])
     add_into(totals, factor.blocks, noise)

@@ -5,14 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from pymc_apm.arrays import Array
 from pymc_apm.marginal import ordering
 from pymc_apm.marginal.continuous import layout
 from pymc_apm.marginal.continuous.families import Family, placeholder
-from pymc_apm.marginal.machine.assembler import Assembler, slot
-from pymc_apm.marginal.symbolic.algebra import apply, ranges, rewrite, take
-from pymc_apm.marginal.symbolic.nodes import Node
-from pymc_apm.marginal.terms import naming
-from pymc_apm.mcmc.estimator import Array
+from pymc_apm.marginal.expression.algebra import apply, ranges, rewrite, take, total
+from pymc_apm.marginal.expression.assembler import Assembler, slot
+from pymc_apm.marginal.expression.linear import Linear
+from pymc_apm.marginal.expression.nodes import Node
+from pymc_apm.marginal.factor_graph.terms import naming
 
 #: Latent values drawn between two chances to resample.
 STAGE = 48
@@ -58,13 +59,15 @@ class Order:
         pattern = ordering.filled(ties[order][:, order], blocks[order])
         return cls(np.argsort(order), blocks[order], from_end[by_stage] // STAGE, pattern)
 
-    def factor(self) -> layout.Factor:
+    def factor(self, is_angle: Array) -> layout.Factor:
         pattern, columns = self.pattern, self.pattern.columns
         below = np.flatnonzero(pattern.rows != columns)
         below = below[np.argsort(pattern.rows[below], kind="stable")]
         row_starts = np.searchsorted(pattern.rows[below], np.arange(self.blocks.size + 1))
         parts = (pattern.starts, pattern.rows, row_starts, below, columns[below], self.blocks)
-        return layout.Factor(*map(_index, parts))
+        return layout.Factor(
+            *map(_index, parts), is_angle[np.argsort(self.places)][: None if is_angle.any() else 0]
+        )
 
 
 class Builder:
@@ -89,11 +92,14 @@ class Builder:
             entries + 1,
             order.blocks.size,
             order.blocks.max() + 1,
+            1,
         )
         self.addresses = np.array([assembler.reserve(size) for size in sizes])
         self._entries: list[tuple[Array, Array]] = []
         self._leads: list[Array] = []
+        self._infinite: list[tuple[Array, Node]] = []
         table = [self._add(number, family) for number, family in enumerate(self.families)]
+        assembler.place(total(1, self._infinite), 1, self.addresses[layout.INFINITE])
         self.entry_ports, self.entry_latents = (
             _joined([e[k] for e in self._entries]) for k in (0, 1)
         )
@@ -127,9 +133,10 @@ class Builder:
             ports, latents = first_port + p * count + np.argsort(rows)[port.rows], places[port.ids]
             entries = np.lexsort((latents, ports))
             start = at[layout.COEFFICIENT] + sum(own.size for own, _ in self._entries)
-            self.assembler.place(take(port.coefficients, entries), entries.size, start)
+            coefficients, offset = self._finite(port, count)
+            self.assembler.place(take(coefficients, entries), entries.size, start)
             self.assembler.place(
-                take(port.offset, rows), count, at[layout.OFFSET] + first_port + p * count
+                take(offset, rows), count, at[layout.OFFSET] + first_port + p * count
             )
             self._entries.append((ports[entries], latents[entries]))
         return [
@@ -139,6 +146,19 @@ class Builder:
             len(family.ports),
             *self._programs(number, family, rows),
         ]
+
+    def _finite(self, port: Linear, count: int) -> tuple[Node, Node]:
+        """Return a port's coefficients and offset, with any NaN moved into the offset.
+
+        There it does no harm if a switch passes the port by. An infinite coefficient becomes a NaN
+        too, which is not what PyMC computes, so those are counted.
+        """
+        given = port.coefficients
+        if given.is_finite:
+            return given, port.offset
+        self._infinite.append((np.zeros(given.size, int), apply("eq", apply("abs", given), np.inf)))
+        spoilt = total(count, [(port.rows, apply("sub", given, given))])
+        return apply("finite", given), apply("add", port.offset, spoilt)
 
     def _programs(self, number: int, family: Family, rows: Array) -> tuple[int, int]:
         count, at = family.count, self.addresses
@@ -162,7 +182,7 @@ class Builder:
         if not family.is_quadratic:
             derivatives = [apply("finite", node) for node in derivatives]
         outputs = zip(
-            [value, *slope, *curvature], [given(base, family.node), *derivatives], strict=True
+            [value, *slope, *curvature], [given(base, family.fitted), *derivatives], strict=True
         )
         first = self.assembler.program([(home.data[0], node) for home, node in outputs], count)
         if family.is_quadratic:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_apm.arrays import Array
 from pymc_apm.marginal.continuous.cholesky import solve_back
 from pymc_apm.marginal.continuous.layout import (
     COEFFICIENT,
@@ -35,8 +36,7 @@ from pymc_apm.marginal.continuous.layout import (
     Work,
 )
 from pymc_apm.marginal.continuous.sums import add_into
-from pymc_apm.marginal.machine.interpreter import inline, kernel, run, subroutine
-from pymc_apm.mcmc.estimator import Array
+from pymc_apm.marginal.expression.interpreter import inline, kernel, run, subroutine
 
 _PROBE = 2.5  # conditional standard deviations
 

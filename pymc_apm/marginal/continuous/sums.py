@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from pymc_apm.marginal.machine.interpreter import subroutine
-from pymc_apm.mcmc.estimator import Array
+from pymc_apm.arrays import Array
+from pymc_apm.marginal.expression.interpreter import subroutine
 
 
 @subroutine

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from pymc_apm.mcmc.estimator import Array
+from pymc_apm.arrays import Array
 from pymc_apm.mcmc.mixture import Mixture, Warp, inverse_of, student, unskew
 
 _COUNTS = (2, 4, 7, 12)

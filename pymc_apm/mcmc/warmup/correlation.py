@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from pymc_apm.mcmc.estimator import Array
+from pymc_apm.arrays import Array
 from pymc_apm.mcmc.settings import Settings
 from pymc_apm.mcmc.walker import Walker
 from pymc_apm.mcmc.warmup.noise import Thermostat, measure

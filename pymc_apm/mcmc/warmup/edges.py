@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy import special
 
-from pymc_apm.mcmc.estimator import Array
+from pymc_apm.arrays import Array
 from pymc_apm.mcmc.particle_rule import ParticleRule
 from pymc_apm.mcmc.walker import Walker
 from pymc_apm.mcmc.warmup.clusters import Sample

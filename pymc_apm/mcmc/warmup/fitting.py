@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
+from pymc_apm.arrays import Array
 from pymc_apm.mcmc import optimal
-from pymc_apm.mcmc.estimator import Array
 from pymc_apm.mcmc.mixture import Mixture, inverse_of
 from pymc_apm.mcmc.proposal import Proposal
 from pymc_apm.mcmc.warmup.clusters import Sample, fit_student

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_apm.mcmc.estimator import Array
+from pymc_apm.arrays import Array
 from pymc_apm.mcmc.likelihood import noise_level
 from pymc_apm.mcmc.mixture import multiply_rows
 from pymc_apm.mcmc.walker import Walker

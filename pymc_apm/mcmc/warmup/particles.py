@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from pymc_apm.arrays import Array
 from pymc_apm.mcmc.engine import engine_of
-from pymc_apm.mcmc.estimator import Array
 from pymc_apm.mcmc.likelihood import noise_level
 from pymc_apm.mcmc.messages import Outbox
 from pymc_apm.mcmc.settings import Settings

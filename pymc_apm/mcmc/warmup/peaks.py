@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from pymc_apm.mcmc.estimator import Array
+from pymc_apm.arrays import Array
 from pymc_apm.mcmc.walker import Walker
 from pymc_apm.mcmc.warmup.search import Search
 from pymc_apm.mcmc.warmup.survey import Peak, Survey

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_apm.mcmc.estimator import Array
+from pymc_apm.arrays import Array
 from pymc_apm.mcmc.likelihood import log_mean, noise_level
 from pymc_apm.mcmc.walker import Walker
 from pymc_apm.mcmc.warmup.clusters import Sample

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_apm.mcmc.estimator import Array
+from pymc_apm.arrays import Array
 from pymc_apm.mcmc.messages import Outbox
 from pymc_apm.mcmc.settings import Settings
 from pymc_apm.mcmc.walker import Walker

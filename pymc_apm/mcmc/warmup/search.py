@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pymc_apm.mcmc.estimator import Array
+from pymc_apm.arrays import Array
 from pymc_apm.mcmc.streams import SEED_LIMIT
 from pymc_apm.mcmc.walker import PRIOR_GUARD, Walker
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import linalg
 
-from pymc_apm.mcmc.estimator import Array
+from pymc_apm.arrays import Array
 from pymc_apm.mcmc.mixture import inverse_of, multiply_rows
 from pymc_apm.mcmc.walker import Walker
 

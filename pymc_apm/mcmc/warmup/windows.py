@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import fft, stats
 
-from pymc_apm.mcmc.estimator import Array
+from pymc_apm.arrays import Array
 from pymc_apm.mcmc.mixture import Mixture, log_sum_exp
 from pymc_apm.mcmc.walker import Walker
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_apm.mcmc.estimator import Array
+from pymc_apm.arrays import Array
 
 
 class CheckpointError(RuntimeError):

@@ -27,7 +27,7 @@ from pymc_apm.mcmc.warmup.windows import History, Tally, Window
 from pymc_apm.mcmc.watchers import Watchers
 from pymc_apm.runs.segments import Segment
 
-FORMAT = 2
+FORMAT = 3
 
 #: Each stored record, with its class and its fields. "stored=attribute" renames a field.
 RECORDS: dict[str, tuple[type, str]] = {
@@ -44,7 +44,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "Progress": (Progress, "block cursor stalled"),
     "Epochs": (Epochs, "anchor total iterations log_estimates seeds"),
     "Outbox": (Outbox, "sent waiting"),
-    "Watchers": (Watchers, "looks_unlogged resting rate"),
+    "Watchers": (Watchers, "looks_unlogged resting rate low_draws"),
     "Warmup": (
         Warmup,
         "expedition window history moves particles correlation edges climbing windows calm_windows "

@@ -11,12 +11,12 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from pymc_apm.arrays import Array
 from pymc_apm.mcmc.chain import NO_SEED
-from pymc_apm.mcmc.estimator import Array
 from pymc_apm.mcmc.likelihood import EstimatorError, same_estimate
 from pymc_apm.mcmc.messages import log
 from pymc_apm.mcmc.walker import State, Walker
-from pymc_apm.runs.checkpoints import resemblance
+from pymc_apm.results import resemblance
 from pymc_apm.runs.checkpoints.archive import CheckpointError
 from pymc_apm.runs.checkpoints.format import write_settings
 from pymc_apm.runs.segments import Segment, join
@@ -118,6 +118,9 @@ def verify(
     origins = [segment.origin or {} for segments in chains for segment in segments]
     others = [o.get("versions", {}) for o in origins if o.get("versions") != versions()]
     histories, chain, repeats = [join(segments) for segments in chains], core.new_chain(point), True
+    version = core.engine.version if core.engine else 0
+    if any((history.columns["estimator_version"] != version).any() for history in histories):
+        others.append((others or [versions()])[-1] | {"pymc_apm": "with an earlier estimator"})
     for segments, history in zip(chains, histories, strict=True):
         chain.restore(history.snapshot)
         walker = chain.walker

@@ -50,7 +50,19 @@ def _warmup_from_1(old: Stored, snapshot: Stored) -> Stored:
     return {"record": "Warmup", "draws": snapshot["draws"], **new}
 
 
-STEPS: dict[int, Callable[[Stored], None]] = {1: _from_1}
+def _from_2(stored: Stored) -> None:
+    if "snapshot" not in stored:
+        return
+    columns = stored["columns"]
+    columns["estimator_version"] = np.zeros(len(columns["position"]), np.int64)
+    # A derived estimate carried its own coordinates, and had its own vector of coefficients.
+    if latent := [rows[-1].ravel() for name, rows in columns.items() if name.startswith("latent ")]:
+        stored["snapshot"]["state"]["latent"] = np.concatenate(latent, dtype=float)
+        if stored["origin"]:
+            stored["origin"]["inputs"] = {}
+
+
+STEPS: dict[int, Callable[[Stored], None]] = {1: _from_1, 2: _from_2}
 
 
 def migrated(stored: Stored, path: Path) -> Stored:

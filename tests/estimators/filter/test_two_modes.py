@@ -12,9 +12,9 @@ import pytest
 from pymc_apm import EstimatorError
 from pymc_apm.estimators.filter.compiled import CompiledLoop
 from pymc_apm.estimators.filter.uncompiled import like_compiled
-from pymc_apm.estimators.numerics.fast_random import as_fast
-from pymc_apm.estimators.numerics.parameter_rules import RULES
 from pymc_apm.mcmc.engine import engine_of
+from pymc_apm.numerics.fast_random import as_fast
+from pymc_apm.numerics.parameter_rules import RULES
 from tests.estimators.filter.test_particle_filter import prepared
 from tests.linear_gaussian import FULL, GAPS, make_filter
 

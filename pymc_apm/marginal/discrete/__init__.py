@@ -1,1 +1,0 @@
-"""Discrete blocks: sums over whole supports, or over a window with sampled tails."""

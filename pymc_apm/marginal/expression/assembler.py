@@ -1,0 +1,199 @@
+"""From nodes to programs.
+
+Program 0 runs once per estimate, and computes all that depends on the parameters alone. The others
+run over rows, reading and writing slots.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from pymc_apm.arrays import Array
+from pymc_apm.marginal.expression.interpreter import CHUNK, OPCODES, WIDTH, kernel, routines, run
+from pymc_apm.marginal.expression.nodes import Node, rows_of, walk
+
+SETUP = 0
+Operand = tuple[int, bool]  # an address, and whether it moves with the row
+
+
+def slot(address: int, count: int) -> Node:
+    """Return the node that reads ``count`` values from ``address`` on."""
+    return Node("slot", (), np.array([address]), count)
+
+
+class Machine:
+    """Programs with their memory, which begins with the vector of coefficients."""
+
+    def __init__(self, code: Array, starts: Array, memory: Array, places: Array) -> None:
+        self._arrays = (code, starts, memory, places)
+        self.memory = memory
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Machine, self._arrays
+
+    def loaded(self, coefficients: Array) -> tuple[Array, ...]:
+        """Return what `run` takes."""
+        self.memory[: coefficients.size] = coefficients
+        return (*self._arrays, routines())
+
+
+class Assembler:
+    """Lays out memory and writes programs."""
+
+    def __init__(self, inputs: int) -> None:
+        self._size = inputs + 1
+        self._constants: list[tuple[int, Array]] = []
+        self._places: list[Array] = [np.zeros(1, np.int64)]
+        self._place_count = 1
+        self._programs: list[list[list[int]]] = [[]]
+        self._fixed: dict[tuple[Node, int], int] = {}
+        self._registers: list[int] = []
+
+    def reserve(self, count: int) -> int:
+        """Return the address of ``count`` new values."""
+        self._size += count
+        return self._size - count
+
+    def _emit(self, program: int, op: str, operands: list[Operand], length: int = 0) -> None:
+        operands = [*operands, *[operands[0]] * (4 - len(operands))]
+        moving = sum(moves << bit for bit, (_, moves) in enumerate(operands))
+        self._programs[program].append([OPCODES[op], *(at for at, _ in operands), moving, length])
+
+    def _once(self, op: str, length: int, *addresses: int) -> None:
+        if length:
+            self._emit(SETUP, op, [(address, False) for address in addresses], length)
+
+    def _indices(self, values: Array) -> int:
+        self._places.append(values)
+        self._place_count += len(values)
+        return self._place_count - len(values)
+
+    def fixed(self, node: Node, count: int) -> int:
+        """Return the address of ``count`` rows of a node without latent values."""
+        if (node, count) not in self._fixed:
+            for inner in walk([node], self._still_to_compute):  # in place of a deep recursion
+                if inner is not node and inner.args and (inner, inner.size) not in self._fixed:
+                    self._fixed[inner, inner.size] = self._computed(inner, inner.size)
+            self._fixed[node, count] = self._computed(node, count)
+        return self._fixed[node, count]
+
+    def _still_to_compute(self, node: Node) -> list[Node]:
+        return [a for a in node.args if a.size == node.size and (a, a.size) not in self._fixed]
+
+    def _computed(self, node: Node, count: int) -> int:
+        if node.op == "input" and count == node.size and (np.diff(node.data) == 1).all():
+            return int(node.data[0])
+        if node.op == "unchecked":
+            return self.fixed(node.args[0], count)
+        out = self.reserve(count)
+        if node.op == "const":
+            self._constants.append((out, rows_of(node.data, count)))
+        elif node.size != count:
+            self._once("fill", count, out, self.fixed(node, 1))
+        elif node.op == "input":
+            self._once("gather", count, out, 0, self._indices(node.data))
+        elif node.op == "sum":
+            self._once("fill", count, out, self.reserve(1))
+            for rows, arg in zip(node.data, node.args, strict=True):
+                self._once(
+                    "scatter", rows.size, out, self.fixed(arg, rows.size), self._indices(rows)
+                )
+        elif node.op == "lookup":
+            index, table = node.args
+            self._once(
+                "lookup",
+                count,
+                out,
+                self.fixed(index, count),
+                self.fixed(table, table.size),
+                table.size,
+            )
+        else:
+            self._once(node.op, count, out, *(self.fixed(arg, count) for arg in node.args))
+        return out
+
+    def place(self, node: Node, count: int, address: int) -> None:
+        """Have a node without latent values written to ``address`` once per estimate."""
+        if node.op == "const":
+            self._constants.append((address, rows_of(node.data, count)))
+        else:
+            self._once("copy", count, address, self.fixed(node, count))
+
+    def program(self, outputs: list[tuple[int, Node]], count: int) -> int:
+        """Return the number of a program that writes ``count`` rows of each node to its address."""
+        number = len(self._programs)
+        self._programs.append([])
+        homes = {node: address for address, node in outputs}
+        order = walk(homes, lambda node: node.args if node.degree else ())
+        order = [node for node in order if node.degree and node.op != "slot"]
+        last_use = {arg: node for node in order for arg in node.args}
+        held: dict[Node, Operand] = {}
+        free = list(self._registers)
+
+        def operand(node: Node) -> Operand:
+            if node.degree:
+                return (int(node.data[0]), True) if node.op == "slot" else held[node]
+            return (
+                (self.fixed(node, count), True)
+                if node.size > 1
+                else (self.fixed(node, min(CHUNK, count)), False)
+            )
+
+        for node in order:
+            if node.op == "lookup":
+                table = node.args[1]
+                args = [
+                    operand(node.args[0]),
+                    (self.fixed(table, table.size), False),
+                    (table.size, False),
+                ]
+            else:
+                args = [operand(arg) for arg in node.args]
+            if node not in homes and not free:
+                self._registers.append(self.reserve(CHUNK))
+                free.append(self._registers[-1])
+            # The result never shares a register with an argument: overlap would stop vectorising.
+            held[node] = (homes[node], True) if node in homes else (free.pop(), False)
+            self._emit(number, node.op, [held[node], *args])
+            done = {arg for arg in node.args if last_use[arg] is node and arg in held}
+            free += [held[arg][0] for arg in done if arg not in homes]
+        for address, node in outputs:
+            if not node.degree:
+                self.place(node, count, address)
+            elif operand(node) != (address, True):
+                self._emit(number, "copy", [(address, True), operand(node)])
+        return number
+
+    def finish(self) -> Machine:
+        """Return the machine with all that has been asked for."""
+        memory = np.zeros(self._size)
+        for address, values in self._constants:
+            memory[address : address + values.size] = values
+        code = [instruction for program in self._programs for instruction in program]
+        return Machine(
+            np.array(code, np.int64).reshape(-1, WIDTH),
+            np.cumsum([0, *map(len, self._programs)]),
+            memory,
+            np.concatenate(self._places).astype(np.int64),
+        )
+
+
+@kernel
+def _run_setup(machine: Any) -> None:
+    run(machine, SETUP, 0, 1)
+
+
+class Numbers:
+    """The ``count`` rows of a node that depends on the coefficients alone."""
+
+    def __init__(self, node: Node, inputs: int, count: int) -> None:
+        assembler = Assembler(inputs)
+        address = assembler.fixed(node, count)
+        self._rows = slice(address, address + count)
+        self._machine, self._is_constant = assembler.finish(), node.op == "const"
+
+    def __call__(self, coefficients: Array) -> Array:
+        """Return the values, which the next call overwrites."""
+        if not self._is_constant:
+            _run_setup(self._machine.loaded(coefficients))
+        return self._machine.memory[self._rows]

@@ -1,0 +1,97 @@
+"""Derivatives. They shape only the proposal, so a rare function may get a rough one."""
+
+import functools
+import math
+from collections.abc import Callable
+
+from pymc_apm.marginal.expression.algebra import ONE, ZERO, apply
+from pymc_apm.marginal.expression.nodes import Node, fold
+from pymc_apm.marginal.expression.operations import TRUTHS
+
+_add, _sub, _mul, _div = (functools.partial(apply, op) for op in ("add", "sub", "mul", "div"))
+_RELATIVE_STEP = 1e-4
+
+
+def _bell(x: Node) -> Node:
+    return _mul(2 / math.sqrt(math.pi), apply("exp", apply("neg", apply("sqr", x))))
+
+
+#: The derivative by each argument, from the node and its arguments.
+_PARTIALS: dict[str, tuple[Callable[..., Node], ...]] = {
+    "add": (lambda *_: ONE, lambda *_: ONE),
+    "sub": (lambda *_: ONE, lambda *_: apply("neg", ONE)),
+    "neg": (lambda *_: apply("neg", ONE),),
+    "mul": (lambda _, a, b: b, lambda _, a, b: a),
+    "div": (lambda _, a, b: _div(1, b), lambda f, a, b: apply("neg", _div(f, b))),
+    "sqr": (lambda _, a: _mul(2, a),),
+    "sqrt": (lambda f, _: _div(0.5, f),),
+    "exp": (lambda f, _: f,),
+    "expm1": (lambda _, a: apply("exp", a),),
+    "log": (lambda _, a: _div(1, a),),
+    "log1p": (lambda _, a: _div(1, _add(1, a)),),
+    "softplus": (lambda _, a: apply("sigmoid", a),),
+    "sigmoid": (lambda f, _: _sub(f, apply("sqr", f)),),
+    "logaddexp": (
+        lambda _, a, b: apply("sigmoid", _sub(a, b)),
+        lambda _, a, b: apply("sigmoid", _sub(b, a)),
+    ),
+    "abs": (lambda _, a: _sub(apply("lt", 0, a), apply("lt", a, 0)),),
+    "max": (lambda _, a, b: apply("le", b, a), lambda _, a, b: apply("lt", a, b)),
+    "pow": (
+        lambda _, a, b: _mul(b, apply("pow", a, _sub(b, 1))),
+        lambda f, a, b: _mul(f, apply("log", a)),
+    ),
+    "gammaln": (lambda _, a: apply("psi", a),),
+    "mod": (lambda *_: ONE, lambda _, a, b: apply("neg", apply("floordiv", a, b))),
+    "arctan2": (
+        lambda _, a, b: _div(b, _add(apply("sqr", a), apply("sqr", b))),
+        lambda _, a, b: apply("neg", _div(a, _add(apply("sqr", a), apply("sqr", b)))),
+    ),
+    "sin": (lambda _, a: apply("cos", a),),
+    "cos": (lambda _, a: apply("neg", apply("sin", a)),),
+    "tanh": (lambda f, _: _sub(1, apply("sqr", f)),),
+    "erf": (lambda _, a: _bell(a),),
+    "erfc": (lambda _, a: apply("neg", _bell(a)),),
+    "erfcx": (lambda f, a: _sub(_mul(_mul(2, a), f), 2 / math.sqrt(math.pi)),),
+}
+
+
+def _by_differences(node: Node, place: int) -> Node:
+    x = node.args[place]
+    is_positive = x.low > 0 or node.op in ("psi", "gammainc", "gammaincc", "betainc")
+    step = _mul(_RELATIVE_STEP, x if is_positive else _add(apply("abs", x), 0.1))
+    above, below = (
+        apply(node.op, *node.args[:place], moved, *node.args[place + 1 :])
+        for moved in (_add(x, step), _sub(x, step))
+    )
+    return _div(_sub(above, below), _mul(2, step))
+
+
+def differentiator(variable: Node) -> Callable[[Node], Node]:
+    """Return the derivative by ``variable``, for nodes with no ``sum`` above it."""
+
+    def known(node: Node) -> Node | None:
+        if node == variable:
+            return ONE
+        is_flat = node.op in TRUTHS or node.op in (
+            "floor",
+            "rint",
+            "floordiv",
+            "sum",
+            "lookup",
+            "opaque",
+        )
+        return ZERO if is_flat or not node.degree or not node.args else None
+
+    def by_chain_rule(node: Node, inners: list[Node]) -> Node:
+        if node.op == "switch":
+            return apply("switch", node.args[0], *inners[1:])
+        result, rules = ZERO, _PARTIALS.get(node.op)
+        for place, inner in enumerate(inners):
+            if not inner.equals(0):
+                outer = rules[place](node, *node.args) if rules else _by_differences(node, place)
+                result = _add(result, _mul(outer, inner))
+        return result
+
+    done: dict[Node, Node] = {}
+    return lambda root: fold(root, known, by_chain_rule, done)

@@ -1,0 +1,235 @@
+"""The compiled loop that runs a program over a range of rows.
+
+An instruction is (operation, out, a, b, c, moving, length): four addresses in one array of floats,
+and bits that say which of them move along with the row. Rows go in chunks that fit the cache. An
+instruction with a length of its own covers that many values instead.
+"""
+
+import functools
+import math
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+from scipy import special
+
+from pymc_apm.arrays import Array
+from pymc_apm.marginal.expression import operations
+from pymc_apm.numerics import vector_math
+from pymc_apm.numerics.caching import cached
+from pymc_apm.numerics.special import special_address
+from pymc_apm.numerics.vector_math import FAST, any_exp, any_log
+
+CHUNK, WIDTH = 256, 7
+_NAMES = ("copy", "fill", "gather", "scatter", "lookup", *operations.NUMPY)
+OPCODES = {name: number for number, name in enumerate(_NAMES)}
+(
+    COPY, FILL, GATHER, SCATTER, LOOKUP,
+    ADD, SUB, MUL, DIV, NEG, SQR, SQRT, EXP, LOG, LOG1P, SOFTPLUS, SIGMOID, LOGADDEXP, ABS, FLOOR,
+    MAX, LT, LE, EQ, AND, OR, NOT, SWITCH, OPAQUE, FINITE, GAMMALN, POW, FLOORDIV, MOD, ARCTAN2,
+    SIN, COS, TAN, ARCSIN, ARCCOS, ARCTAN, TANH, ARCSINH, EXPM1, RINT, LOG2, LOG10, FIRST_SPECIAL,
+) = range(48)  # fmt: skip
+#: The places of this interpreter and of the normal quantile function among the `routines`.
+RUN, NDTRI = 0, 1
+
+_ARITIES = np.array(list(operations.SPECIAL.values()))
+_LOG_GAMMAS = special.gammaln(np.arange(1024.0))
+_INTS, _FLOATS = types.CPointer(types.int64), types.CPointer(types.float64)
+#: For kernels that allocate nothing, and so need no reference counts.
+kernel = cached(_nrt=False, no_cfunc_wrapper=True, **FAST)
+#: For those that only kernels call. They compile sooner with no way in from Python.
+subroutine = numba.njit(_nrt=False, no_cfunc_wrapper=True, no_cpython_wrapper=True, **FAST)
+inline = numba.njit(inline="always", **FAST)
+
+
+@intrinsic
+def call_special(typing_context: Any, address: Any, arguments: Any) -> Any:
+    """Call a function of SciPy by its address, which unlike its name can be cached."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        floats = [builder.extract_value(values[1], i) for i in range(len(arguments))]
+        kind = ir.FunctionType(ir.DoubleType(), [*(f.type for f in floats), ir.IntType(32)])
+        function = builder.inttoptr(values[0], kind.as_pointer())
+        return builder.call(function, [*floats, ir.IntType(32)(0)])
+
+    return types.float64(address, arguments), generate
+
+
+@intrinsic
+def _call_interpreter(typing_context: Any, address: Any, arguments: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        passed = []
+        for place, kind in enumerate(arguments):
+            value = builder.extract_value(values[1], place)
+            is_array = isinstance(kind, types.Array)
+            passed.append(
+                context.make_array(kind)(context, builder, value).data if is_array else value
+            )
+        kind = ir.FunctionType(ir.VoidType(), [value.type for value in passed])
+        builder.call(builder.inttoptr(values[0], kind.as_pointer()), passed)
+        return context.get_dummy_value()
+
+    return types.none(address, arguments), generate
+
+
+@inline
+def run(machine: Any, program: int, first: int, last: int) -> None:
+    """Run a program. Going by address keeps the interpreter out of each caller's code."""
+    code, starts, memory, places, routines = machine
+    span = (
+        np.int64(starts[program]),
+        np.int64(starts[program + 1]),
+        np.int64(first),
+        np.int64(last),
+    )
+    _call_interpreter(routines[RUN], (code, memory, places, routines, *span))
+
+
+@numba.njit(**FAST)
+def _one_at_a_time(op: int, x: float, y: float, z: float, routines: Any) -> float:
+    if op >= FIRST_SPECIAL:
+        address, arity = routines[2 + op - FIRST_SPECIAL], _ARITIES[op - FIRST_SPECIAL]
+        if arity == 1:
+            return call_special(address, (x,))
+        return call_special(address, (x, y)) if arity == 2 else call_special(address, (x, y, z))
+    if op <= ARCTAN2:
+        if op <= FLOORDIV:
+            return x**y if op == POW else _floor_divide(x, y)
+        return np.mod(x, y) if op == MOD else math.atan2(x, y)
+    if op <= TAN:
+        return math.sin(x) if op == SIN else math.cos(x) if op == COS else math.tan(x)
+    if op <= ARCTAN:
+        return math.asin(x) if op == ARCSIN else math.acos(x) if op == ARCCOS else math.atan(x)
+    if op <= ARCSINH:
+        return math.tanh(x) if op == TANH else math.asinh(x)
+    if op <= RINT:
+        return math.expm1(x) if op == EXPM1 else np.rint(x)
+    return np.log2(x) if op == LOG2 else np.log10(x)
+
+
+def _interpret(code, m, places, routines, begin, end, first, last):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
+    for row in range(first, last, CHUNK):
+        for at in range(begin * WIDTH, end * WIDTH, WIDTH):
+            op, moving = code[at], code[at + 5]
+            o, a = code[at + 1] + row * (moving & 1), code[at + 2] + row * (moving >> 1 & 1)
+            b, c = code[at + 3] + row * (moving >> 2 & 1), code[at + 4] + row * (moving >> 3 & 1)
+            n = code[at + 6] or min(CHUNK, last - row)
+            # fmt: off
+            if op == ADD:
+                for i in range(n): m[o + i] = m[a + i] + m[b + i]
+            elif op == SUB:
+                for i in range(n): m[o + i] = m[a + i] - m[b + i]
+            elif op == MUL:
+                for i in range(n): m[o + i] = m[a + i] * m[b + i]
+            elif op == DIV:
+                for i in range(n): m[o + i] = m[a + i] / m[b + i]
+            elif op == NEG:
+                for i in range(n): m[o + i] = -m[a + i]
+            elif op == SQR:
+                for i in range(n): m[o + i] = m[a + i] * m[a + i]
+            elif op == SQRT:
+                for i in range(n): m[o + i] = np.sqrt(m[a + i])
+            elif op == EXP:
+                for i in range(n): m[o + i] = any_exp(m[a + i])
+            elif op == LOG:
+                for i in range(n): m[o + i] = any_log(m[a + i])
+            elif op == LOG1P:
+                for i in range(n): m[o + i] = _log1p(m[a + i])
+            elif op == SOFTPLUS:
+                for i in range(n): m[o + i] = _softplus(m[a + i])
+            elif op == SIGMOID:
+                for i in range(n): m[o + i] = 1 / (1 + any_exp(-m[a + i]))
+            elif op == LOGADDEXP:
+                for i in range(n): m[o + i] = _logaddexp(m[a + i], m[b + i])
+            elif op == ABS:
+                for i in range(n): m[o + i] = abs(m[a + i])
+            elif op == FLOOR:
+                for i in range(n): m[o + i] = np.floor(m[a + i])
+            elif op == MAX:
+                for i in range(n): m[o + i] = np.maximum(m[a + i], m[b + i])
+            elif op == LT:
+                for i in range(n): m[o + i] = m[a + i] < m[b + i]
+            elif op == LE:
+                for i in range(n): m[o + i] = m[a + i] <= m[b + i]
+            elif op == EQ:
+                for i in range(n): m[o + i] = m[a + i] == m[b + i]
+            elif op == AND:
+                for i in range(n): m[o + i] = (m[a + i] != 0) & (m[b + i] != 0)
+            elif op == OR:
+                for i in range(n): m[o + i] = (m[a + i] != 0) | (m[b + i] != 0)
+            elif op == NOT:
+                for i in range(n): m[o + i] = m[a + i] == 0
+            elif op == SWITCH:
+                for i in range(n): m[o + i] = _choose(m[a + i], m[b + i], m[c + i])
+            elif op == FINITE:
+                for i in range(n): m[o + i] = _choose(abs(m[a + i]) < np.inf, m[a + i], 0.0)
+            elif op == COPY or op == OPAQUE:  # noqa: SIM109
+                for i in range(n): m[o + i] = m[a + i]
+            elif op == FILL:
+                value = m[a]
+                for i in range(n): m[o + i] = value
+            elif op == GATHER:
+                for i in range(n): m[o + i] = m[a + places[b + i]]
+            elif op == SCATTER:
+                for i in range(n): m[o + places[b + i]] += m[a + i]
+            elif op == LOOKUP:
+                for i in range(n): m[o + i] = m[b + int(m[a + i])] if 0 <= m[a + i] < c else np.nan
+            elif op == GAMMALN:
+                for i in range(n): m[o + i] = _gammaln(m[a + i])
+            else:
+                for i in range(n):
+                    m[o + i] = _one_at_a_time(op, m[a + i], m[b + i], m[c + i], routines)
+            # fmt: on
+
+
+_scalar = numba.njit(forceinline=True, **FAST)
+
+
+@_scalar
+def _choose(condition: float, first: float, second: float) -> float:
+    return first if condition != 0 else second
+
+
+@_scalar
+def _softplus(x: float) -> float:
+    return _choose(x != x, x, vector_math.softplus(x))
+
+
+@_scalar
+def _log1p(x: float) -> float:
+    rounded = 1 + x
+    correction = _choose(0 < rounded < np.inf, (x - (rounded - 1)) / rounded, 0.0)
+    return any_log(rounded) + correction
+
+
+@_scalar
+def _logaddexp(x: float, y: float) -> float:
+    return np.maximum(x, y) + _softplus(_choose(x == y, 0.0, -abs(x - y)))
+
+
+@_scalar
+def _floor_divide(x: float, y: float) -> float:
+    """Numba's own differs from NumPy's at infinities."""
+    whole = -1.0 * (x * y < 0) if abs(y) == np.inf else np.floor_divide(x, y)
+    return whole + (x - x) if y else x / y
+
+
+@_scalar
+def _gammaln(x: float) -> float:
+    return _LOG_GAMMAS[np.uint64(x)] if 0 <= x < 1024 and x == np.floor(x) else math.lgamma(x)
+
+
+@functools.cache
+def _interpreter() -> Any:
+    signature = types.void(_INTS, _FLOATS, _INTS, _INTS, *[types.int64] * 4)
+    return cached(numba.cfunc, signature, **FAST)(_interpret)
+
+
+@functools.cache
+def routines() -> Array:
+    """Return this process's addresses of the interpreter and of the functions that it calls."""
+    specials = (("ndtri", 1), *operations.SPECIAL.items())
+    return np.array([_interpreter().address, *(special_address(*item) for item in specials)])

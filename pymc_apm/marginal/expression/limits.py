@@ -1,0 +1,57 @@
+"""How large an expression may grow. Each limit is met early, and in bounded memory."""
+
+import contextlib
+import contextvars
+from collections.abc import Iterator
+
+#: The most latent values, or sums of them, that may meet in one nonlinear term.
+WIDEST_TERM = 64
+#: The most latent values in a block whose curvature has no zeros.
+LARGEST_DENSE = 2000
+#: The most rows of one node, which then take about 1 GB to work on.
+MOST_ENTRIES = 20_000_000
+#: The most nodes built for one model, which take a few seconds.
+MOST_NODES = 400_000
+
+TOO_DENSE = (
+    f"ties more than {LARGEST_DENSE:,} latent values to one another, and the cost grows with the "
+    "cube of that. Use a sparse form (pm.AR, pm.CAR, a random walk), pm.gp.HSGP, or NUTS"
+)
+TOO_MANY_ENTRIES = (
+    f"combines latent values in more than {MOST_ENTRIES:,} places. Use a sparse form (indexing in "
+    "place of a design matrix, pm.AR, pm.CAR, a random walk), pm.gp.HSGP, or NUTS"
+)
+_TOO_LONG = (
+    f"takes more than {MOST_NODES:,} separate operations to analyse. Write a long Python loop with "
+    "arrays, pt.cumsum or pytensor.scan"
+)
+
+_NODES_LEFT: contextvars.ContextVar[list[int]] = contextvars.ContextVar("nodes left")
+
+
+class Unsupported(Exception):
+    """The model cannot be marginalised; the message continues "it ..."."""
+
+
+@contextlib.contextmanager
+def limited_nodes() -> Iterator[None]:
+    """Refuse to build more than `MOST_NODES` nodes within the block."""
+    token = _NODES_LEFT.set([MOST_NODES])
+    try:
+        yield
+    finally:
+        _NODES_LEFT.reset(token)
+
+
+def count_node() -> None:
+    """Note one more node."""
+    if left := _NODES_LEFT.get(None):
+        left[0] -= 1
+        if left[0] < 0:
+            raise Unsupported(_TOO_LONG)
+
+
+def check_entries(count: float) -> None:
+    """Refuse to build a node of so many rows."""
+    if count > MOST_ENTRIES:
+        raise Unsupported(TOO_MANY_ENTRIES)

@@ -1,0 +1,115 @@
+"""PyTensor graphs run by each Op's own Python code, so that nothing is compiled."""
+
+import contextlib
+import functools
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import pytensor
+from pymc.logprob.utils import CheckParameterValue
+from pytensor.compile.builders import OpFromGraph
+from pytensor.graph.basic import Constant
+from pytensor.graph.traversal import toposort
+from pytensor.tensor.elemwise import CAReduce
+
+from pymc_apm.marginal.factor_graph.graphs import op_names
+from pymc_apm.mcmc.exclusive import exclusive
+
+#: PyTensor's Python code takes at most 31 arguments, and is slow for more than two.
+_CHAINS = {"Add": np.add, "Mul": np.multiply}
+
+Performer = Callable[[list[Any]], list[Any]]
+
+
+@contextlib.contextmanager
+def quietly() -> Iterator[None]:
+    """Hold back warnings on arithmetic, and keep PyTensor from compiling the inside of a scan."""
+    with exclusive(), np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        with pytensor.config.change_flags(mode="FAST_COMPILE"):
+            yield
+
+
+def performer(node: Any) -> Performer:
+    """Return the function from a node's inputs to its outputs. Use it `quietly`."""
+    op, output = node.op, node.outputs[0]
+    if isinstance(op, CheckParameterValue) and op.can_be_replaced_by_ninf:
+        return lambda args: [args[0] if all(args[1:]) else np.full(np.shape(args[0]), -np.inf)]
+    if isinstance(op, OpFromGraph):
+        return Function(op.inner_inputs, op.inner_outputs).run
+    if isinstance(op, CAReduce) and not node.inputs[0].ndim:  # pm.CAR sums a scalar's axis
+        return lambda args: [np.asarray(args[0], output.dtype)]
+    if chain := _CHAINS.get((op_names(op) or [""])[0]):
+        pair = functools.partial(chain, dtype=output.dtype)
+        return lambda args: [np.asarray(functools.reduce(pair, args), output.dtype)]
+    storage: dict[Any, list[Any]] = {item: [None] for item in (*node.inputs, *node.outputs)}
+    done = {item: [item in node.inputs] for item in storage}
+    thunk = op.make_thunk(node, storage, done, [], impl="py")
+
+    def run(args: list[Any]) -> list[Any]:
+        for item, value in zip(node.inputs, args, strict=True):
+            storage[item][0] = value
+        thunk()
+        results = [storage[item][0] for item in node.outputs]
+        for cell in storage.values():  # or the next call would write into these results
+            cell[0] = None
+        return results
+
+    return run
+
+
+def perform(node: Any, arguments: list[Any]) -> list[Any]:
+    """Run one node's Op on values."""
+    with quietly():
+        return performer(node)(arguments)
+
+
+class Point(dict[Any, Any]):
+    """Maps variables to values, working out those that follow from the given ones."""
+
+    def __missing__(self, variable: Any) -> Any:
+        if isinstance(variable, Constant):
+            return variable.data
+        if variable.owner is None:
+            return variable.get_value(borrow=True)
+        with quietly():
+            for node in toposort([variable], blockers=self):
+                values = performer(node)([self[item] for item in node.inputs])
+                self.update(zip(node.outputs, values, strict=True))
+        return self[variable]
+
+
+class Function:
+    """Graphs to be run many times. What depends on data alone is computed at the first call."""
+
+    def __init__(self, inputs: list[Any], outputs: list[Any], data: Point | None = None) -> None:
+        self._inputs, self._outputs = list(inputs), list(outputs)
+        self._data = Point() if data is None else data
+        self._steps: list[tuple[Any, Performer]] | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Function, (self._inputs, self._outputs)
+
+    def _prepared(self) -> list[tuple[Any, Performer]]:
+        moving, steps = set(self._inputs), []
+        for node in toposort(self._outputs, blockers=self._inputs):
+            if not moving.isdisjoint(node.inputs):
+                moving.update(node.outputs)
+                steps.append((node, performer(node)))
+        return steps
+
+    def run(self, arguments: list[Any]) -> list[Any]:
+        """Return the outputs, for a caller that already works `quietly`."""
+        if self._steps is None:
+            self._steps = self._prepared()
+        values, data = dict(zip(self._inputs, arguments, strict=True)), self._data
+        for node, step in self._steps:
+            results = step([values[item] if item in values else data[item] for item in node.inputs])
+            values.update(zip(node.outputs, results, strict=True))
+        return [values[item] if item in values else data[item] for item in self._outputs]
+
+    def __call__(self, *arguments: Any) -> list[Any]:
+        with quietly():
+            return self.run(list(arguments))

@@ -1,0 +1,173 @@
+"""A model's whole log density, split into terms in its latent values and graphs without them."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.logprob.utils import CheckParameterValue
+from pytensor.graph.replace import clone_replace
+from pytensor.graph.traversal import ancestors, toposort
+from pytensor.tensor.random.type import RandomType
+
+from pymc_apm.arrays import Array
+from pymc_apm.marginal.expression.algebra import rewrite
+from pymc_apm.marginal.expression.nodes import Node, leaf
+from pymc_apm.marginal.expression.summands import NO_LATENT, forbidden, summands
+from pymc_apm.marginal.factor_graph import support, variables
+from pymc_apm.marginal.factor_graph.concrete import Point
+from pymc_apm.marginal.factor_graph.dependence import Kind
+from pymc_apm.marginal.factor_graph.terms import Refusal, Term, naming, terms_of
+from pymc_apm.marginal.factor_graph.translate import Translator
+
+_TRIAL_POINTS = 3
+
+
+class Density:
+    """The terms that read latent values, and graphs for all that PyTensor still computes.
+
+    The latent values are integrated in coordinates that are numbered from 0. ``originals`` gives
+    the model's own values, flattened in the order of ``latent``, in terms of those coordinates.
+    """
+
+    def __init__(self, model: Any, latent: list[Any], left_out: list[Any]) -> None:
+        sources = [rv for rv in variables.sources_of(model) if rv not in left_out]
+        graphs = model.logp(vars=sources, sum=False)
+        for rv, graph in zip(sources, graphs, strict=True):
+            if any(isinstance(item.type, RandomType) for item in ancestors([graph])):
+                raise Refusal(
+                    f"Cannot integrate the latent variables out: the log density of {rv.name!r} is "
+                    "itself random (pm.Minibatch or pm.Simulator). Use all of the data, or write "
+                    "an estimator."
+                )
+        graphs, self.stand_ins = variables.plain_graphs(
+            model, [*graphs, *(_validity(model, rv, left_out) for rv in left_out)]
+        )
+        #: PyMC's own log density of each variable and Potential.
+        self.graphs = dict(zip([*sources, *left_out], graphs, strict=True))
+        self.start = start = model.initial_point(random_seed=0)
+        values = [model.rvs_to_values[rv] for rv in latent]
+        self.points = _trial_points(model, start)
+        translator = Translator(
+            [self.stand_ins[value] for value in values],
+            [{self.stand_ins[v]: point[v.name] for v in model.value_vars} for point in self.points],
+        )
+        sizes = [start[value.name].size for value in values]
+        translator.coordinates.is_discrete[:] = np.repeat(
+            [*map(variables.is_discrete, latent)], sizes
+        )
+        self._is_angle = np.repeat([variables.is_angle(model, rv) for rv in latent], sizes)
+        bounds = np.cumsum([0, *sizes])
+        own_ids = {rv: np.arange(*bounds[k : k + 2]) for k, rv in enumerate(latent)}
+
+        self.terms: list[Term] = []
+        #: Terms that are not PyMC's: implied limits, and the Jacobians of new coordinates.
+        self.extra_terms: list[Term] = []
+        self.involved = [rv for rv, g in self.graphs.items() if translator.kind(g) == Kind.LATENT]
+        for rv in self.involved:
+            with naming(rv.name):
+                translator.indices.clear()
+                terms = terms_of(translator, rv.name, rv not in model.free_RVs, self.graphs[rv])
+                if rv in latent and variables.is_discrete(rv):
+                    self.extra_terms += support.implied_limits(
+                        rv, own_ids[rv], terms, translator.indices
+                    )
+                elif rv in latent:
+                    variables.check_has_density(model, rv)
+                self.terms += terms
+        with naming(next((rv.name for rv in self.involved if rv not in latent), latent[0].name)):
+            self._finish(translator, sum(sizes), latent[0].name)
+
+        rest = {rv: graph for rv, graph in self.graphs.items() if rv not in self.involved}
+        #: The log densities without latent values, as functions of the `stand_ins`.
+        self.other_graphs = dict(zip(rest, translator.closed([*rest.values()]), strict=True))
+        outputs = [translator.coefficients(), *(g.sum() for g in self.other_graphs.values())]
+        back = {
+            plain: pt.as_tensor(v, allow_xtensor_conversion=True)
+            for v, plain in self.stand_ins.items()
+            if plain is not v
+        }
+        self.prior_terms: list[Any]
+        self.coefficients, *self.prior_terms = (
+            clone_replace(outputs, back, rebuild_strict=False) if back else outputs
+        )
+        #: The values found so far of what depends on data alone, among others.
+        self.data = translator.points[0]
+        self.input_count = translator.input_count
+        self.trial_inputs = [translator.coefficients_at(point) for point in translator.points]
+
+    def value_at_start(self, graph: Any) -> Any:
+        """Return the value of one of the `graphs` at the model's start."""
+        point = {plain: self.start[value.name] for value, plain in self.stand_ins.items()}
+        return Point(point)[graph]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "data": None}
+
+    def _finish(self, translator: Translator, count: int, name: str) -> None:
+        """Move to the final coordinates, and number them without gaps."""
+        coordinates = translator.coordinates
+        curved = [term for term in self.terms if term.node.degree > 1]
+        for term, node in zip(curved, coordinates.narrowed([t.node for t in curved]), strict=True):
+            term.node = node
+        jacobians = [
+            Term(name, False, ids, node, False, ids) for node, ids in coordinates.jacobians
+        ]
+        in_use = coordinates.in_use()
+        numbers = np.full(coordinates.count + 1, NO_LATENT)  # whose own place is the last
+        numbers[in_use] = np.arange(in_use.size)
+        for new, old in sorted(coordinates.origins.items(), reverse=True):
+            numbers[old] = numbers[new]
+        self.origins = in_use
+        for _ in range(len(coordinates.jacobians)):
+            self.origins = np.array([coordinates.origins.get(i, i) for i in self.origins.tolist()])
+        self.is_original, self.is_discrete = in_use < count, coordinates.is_discrete[in_use]
+        self.is_angle = self.is_original & self._is_angle[np.minimum(in_use, count - 1)]
+
+        def final(node: Node) -> Node:
+            if not coordinates.origins:
+                return node
+            return rewrite(
+                coordinates.current(node),
+                lambda n: leaf("latent", numbers[n.data]) if n.op == "latent" else None,
+            )
+
+        def moved(term: Term) -> Iterator[Term]:
+            beside = None if term.neighbours is None else numbers[term.neighbours]
+            term = replace(term, node=final(term.node), neighbours=beside)
+            split = forbidden if term.forbids else summands
+            for part in split(term.node, term.count):
+                inherited = None if beside is None else beside[part.rows]
+                own = inherited if part.neighbours is None else part.neighbours
+                yield Term(
+                    term.name, term.is_data, term.places[part.rows], part.node, part.forbids, own
+                )
+
+        if coordinates.origins:
+            extra = (*self.extra_terms, *jacobians)
+            self.extra_terms = [part for term in extra for part in moved(term)]
+            self.terms = [part for term in self.terms for part in moved(term)]
+        self.originals = final(leaf("latent", np.arange(count)))
+
+
+def _validity(model: Any, rv: Any, left_out: list[Any]) -> Any:
+    """Return what remains of a variable that is summed out: the checks of its parameters."""
+    nodes = toposort(model.logp(vars=[rv], sum=False))
+    values = {model.rvs_to_values[other] for other in left_out}
+    checks = [node for node in nodes if isinstance(node.op, CheckParameterValue)]
+    kept = [c for node in checks for c in node.inputs[1:] if values.isdisjoint(ancestors([c]))]
+    return CheckParameterValue()(pt.zeros(()), *kept) if kept else pt.zeros(())
+
+
+def _trial_points(model: Any, start: dict[str, Array]) -> list[dict[str, Array]]:
+    """Return the model's start, and points around it at which no parameter is special."""
+    rng, points = np.random.default_rng(0), [start]
+    for _ in range(_TRIAL_POINTS - 1):
+        point = dict(start)
+        for value in model.value_vars:
+            if "float" in value.dtype:
+                shift = rng.uniform(-0.3, 0.3, start[value.name].shape)
+                point[value.name] = np.asarray(start[value.name] + shift, value.dtype)
+        points.append(point)
+    return points

@@ -1,0 +1,70 @@
+"""Drawing latent variables from their priors, given the values of all others."""
+
+from typing import Any
+
+import numpy as np
+from pymc.logprob.abstract import _logprob
+from pymc.logprob.utils import replace_rvs_by_values
+from pymc.pytensorf import find_rng_nodes
+from pytensor.graph.replace import clone_replace
+from pytensor.graph.traversal import ancestors
+
+from pymc_apm.arrays import Array
+from pymc_apm.marginal.factor_graph.concrete import Function
+from pymc_apm.marginal.factor_graph.normalisation import lacks_constant, why_unnormalised
+from pymc_apm.marginal.factor_graph.variables import distributions_in, is_discrete
+
+
+def can_draw(model: Any, rv: Any) -> bool:
+    """Whether PyMC's draws of a variable are known to have exactly the density that it gives."""
+    if hasattr(rv.type, "dims") or why_unnormalised(model, rv):
+        return False
+    return not any(
+        lacks_constant(op)
+        or "PartialObserved" in type(op).__name__
+        or ("CustomDist" in type(op).__name__ and type(op) in _logprob.registry)  # its own logp
+        for op in distributions_in(model, rv)
+    )
+
+
+def childless(model: Any, latent: list[Any]) -> list[Any]:
+    """Return the discrete latent variables that only others of their kind depend on.
+
+    Imputed counts are such. They sum to one whatever the rest is, so they leave the likelihood and
+    are drawn afterwards.
+    """
+    found = [rv for rv in latent if is_discrete(rv) and can_draw(model, rv)]
+    found = [rv for rv in found if "CustomDist" not in type(rv.owner.op).__name__]
+    while True:
+        others = [rv for rv in (*model.basic_RVs, *model.potentials) if rv not in found]
+        needed = {item.owner for item in ancestors(others)}
+        if not (lost := [rv for rv in found if rv.owner in needed]):
+            return found
+        found = [rv for rv in found if rv not in lost]
+
+
+class ForwardDraws:
+    """Draws variables of which `can_draw` holds, on the sampler's scale."""
+
+    def __init__(self, model: Any, variables: list[Any]) -> None:
+        kept = {rv: value for rv, value in model.rvs_to_values.items() if rv not in variables}
+        transforms = model.rvs_to_transforms
+        graphs = [
+            transforms[rv].forward(rv, *rv.owner.inputs) if transforms[rv] else rv
+            for rv in variables
+        ]
+        graphs = replace_rvs_by_values(
+            graphs, rvs_to_values=kept, rvs_to_transforms={rv: transforms.get(rv) for rv in kept}
+        )
+        streams = {shared: shared.type() for shared in find_rng_nodes(graphs)}
+        graphs, self._streams = clone_replace(graphs, streams), len(streams)
+        read = set(ancestors(graphs))
+        #: The value variables that the draws depend on.
+        self.given = [value for value in model.value_vars if value in read]
+        self._names = [model.rvs_to_values[rv].name for rv in variables]
+        self._function = Function([*self.given, *streams.values()], graphs)
+
+    def __call__(self, point: dict[str, Array], rng: np.random.Generator) -> dict[str, Array]:
+        given = (point[value.name] for value in self.given)
+        draws = self._function(*given, *rng.spawn(self._streams))
+        return {name: np.asarray(draw) for name, draw in zip(self._names, draws, strict=True)}

@@ -1,0 +1,68 @@
+"""Small tools for PyTensor graphs that work alike in PyTensor 2 and 3."""
+
+from typing import Any
+
+from pytensor.graph.basic import clone_get_equiv
+from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.graph.traversal import graph_inputs, toposort
+from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor.basic import MakeVector, ScalarFromTensor
+from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
+from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
+from pytensor.tensor.subtensor import AdvancedSubtensor, Subtensor
+
+_ARITHMETIC = (Elemwise, DimShuffle, CAReduce, CheckAndRaise, MakeVector, ScalarFromTensor)
+_FIRST_INPUT_IS_DATA = (Reshape, SpecifyShape, Subtensor, AdvancedSubtensor)
+
+
+def op_names(op: Any) -> list[str]:
+    """Return the names that an Op goes by, the most specific first.
+
+    The names of the classes have stayed put while their modules moved. A user's Op has none.
+    """
+    if type(op).__name__ == "Elemwise":
+        return [type(op.scalar_op).__name__, "Elemwise"]
+    core = getattr(op, "core_op", op)
+    is_own = type(core).__module__.partition(".")[0] in ("pytensor", "pymc")
+    names = [kind.__name__ for kind in type(core).__mro__] if is_own else []
+    return names if core is op else [*(f"Blockwise {name}" for name in names), "Blockwise"]
+
+
+def core_names(op: Any) -> set[str]:
+    """Return the names of an Op, or of the one that it applies to each member of a batch."""
+    return {name.removeprefix("Blockwise ") for name in op_names(op)}
+
+
+def inner_graph(op: Any, arguments: list[Any]) -> list[Any]:
+    """Return the outputs of an Op's inner graph, built anew on ``arguments``."""
+    copies = dict(zip(op.inner_inputs, arguments, strict=True))
+    for node in toposort(op.inner_outputs):  # by hand, as PyTensor 3 freezes inner graphs
+        copy = node.op.make_node(*(copies.get(item, item) for item in node.inputs))
+        copies.update(zip(node.outputs, copy.outputs, strict=True))
+    return [copies.get(output, output) for output in op.inner_outputs]
+
+
+def rewritten(graphs: list[Any], *tags: str) -> list[Any]:
+    """Return copies of graphs with PyTensor's rewrites of these tags, on the same inputs."""
+    copies = clone_get_equiv(
+        list(graph_inputs(graphs)), graphs, copy_inputs=False, copy_orphans=False
+    )
+    return rewrite_graph([copies[graph] for graph in graphs], include=tags, clone=False)
+
+
+def may_index_by(inputs: list[Any], outputs: list[Any]) -> bool:
+    """Whether a whole number that depends on ``inputs`` may serve as an index or a size."""
+    moving = set(inputs)
+    for node in toposort(outputs):
+        if isinstance(node.op, Shape | Shape_i) or moving.isdisjoint(node.inputs):
+            continue
+        moving.update(node.outputs)
+        if isinstance(node.op, _ARITHMETIC):
+            continue
+        used = node.inputs[isinstance(node.op, _FIRST_INPUT_IS_DATA) :]
+        if any(item in moving and "int" in getattr(item.type, "dtype", "") for item in used):
+            return True
+        inner = getattr(node.op, "inner_outputs", None)
+        if inner and may_index_by(list(node.op.inner_inputs), list(inner)):
+            return True
+    return False

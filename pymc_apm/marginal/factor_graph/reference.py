@@ -1,0 +1,53 @@
+"""PyMC's own log density, computed from its graph with nothing of the translation."""
+
+import functools
+from typing import Any
+
+import numpy as np
+from pytensor.graph.traversal import ancestors
+
+from pymc_apm.arrays import Array
+from pymc_apm.marginal.factor_graph.concrete import Function, quietly
+from pymc_apm.marginal.factor_graph.density import Density
+from pymc_apm.marginal.factor_graph.graphs import rewritten
+
+#: What PyTensor raises where a density is not defined, such as beyond the end of a table.
+UNDEFINED = (IndexError, ValueError, ArithmeticError, AssertionError)
+
+
+class Reference:
+    """The log density of each variable and Potential in whose graph a latent variable appears."""
+
+    def __init__(self, density: Density, latent_values: list[Any]) -> None:
+        self._stand_ins, latent = density.stand_ins, {density.stand_ins[v] for v in latent_values}
+        graphs = {rv: g for rv, g in density.graphs.items() if latent & set(ancestors([g]))}
+        self.names, self._graphs = [rv.name for rv in graphs], list(graphs.values())
+        self._inputs = list(density.stand_ins.values())
+        self._plain = Function(self._inputs, self._graphs, density.data)
+        others = {rv.name: g for rv, g in density.other_graphs.items() if rv in graphs}
+        self._other_names, self._others = list(others), Function(self._inputs, [*others.values()])
+
+    @functools.cached_property
+    def _stable(self) -> Function:
+        with quietly():
+            graphs = rewritten(self._graphs, "canonicalize", "stabilize", "specialize")
+        return Function(self._inputs, graphs)
+
+    def _run(self, function: Function, names: list[str], point: dict[str, Array]) -> Any:
+        try:
+            rows = function(*(point[value.name] for value in self._stand_ins))
+        except UNDEFINED:
+            return None
+        return {name: np.asarray(own, float) for name, own in zip(names, rows, strict=True)}
+
+    def __call__(self, point: dict[str, Array], is_stable: bool = False) -> Any:
+        """Return the log densities by name, or None where PyTensor raises an error.
+
+        With ``is_stable``, logs of tiny numbers are kept finite as PyMC keeps them when it
+        compiles. That takes some tenths of a second the first time.
+        """
+        return self._run(self._stable if is_stable else self._plain, self.names, point)
+
+    def without_terms(self, point: dict[str, Array]) -> dict[str, Array]:
+        """Return, as the translation left them, those in which it found no latent value."""
+        return (self._other_names and self._run(self._others, self._other_names, point)) or {}

@@ -1,0 +1,218 @@
+"""Elementwise Ops, reductions and parameter checks."""
+
+import functools
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pymc_apm.marginal.expression.limits import Unsupported
+from pymc_apm.marginal.expression.operations import NUMPY
+from pymc_apm.marginal.expression.tensors import Tensor, elementwise, reduced, summed
+from pymc_apm.marginal.factor_graph.dependence import Kind
+from pymc_apm.marginal.factor_graph.graphs import op_names
+from pymc_apm.marginal.factor_graph.rules.registry import rule
+
+_e = elementwise
+
+
+def _chain(op: str) -> Callable[..., Tensor]:
+    return lambda *args: functools.reduce(functools.partial(_e, op), args)
+
+
+def _minimum(a: Tensor, b: Tensor | float) -> Tensor:
+    return _e("neg", _e("max", _e("neg", a), _e("neg", b)))
+
+
+def _sign(a: Tensor) -> Tensor:
+    return _e("switch", _e("eq", a, a), _e("sub", _e("lt", 0, a), _e("lt", a, 0)), np.nan)
+
+
+def _clipped(a: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    if all(node.equals(1) for _, node in _e("le", low, high).parts()):
+        return _minimum(_e("max", a, low), high)
+    return _e("switch", _e("lt", a, low), low, _e("switch", _e("lt", high, a), high, a))
+
+
+def _rounded_away(a: Tensor) -> Tensor:
+    return _e("mul", _sign(a), _e("floor", _e("add", _e("abs", a), 0.5)))
+
+
+def _sinh(a: Tensor) -> Tensor:
+    return _e("mul", 0.5, _e("sub", _e("expm1", a), _e("expm1", _e("neg", a))))
+
+
+def _log1mexp(a: Tensor) -> Tensor:
+    near, far = _e("log", _e("neg", _e("expm1", a))), _e("log1p", _e("neg", _e("exp", a)))
+    return _e("switch", _e("lt", a, -math.log(2)), far, near)
+
+
+def _truncated(a: Tensor) -> Tensor:
+    return _e("mul", _sign(a), _e("floor", _e("abs", a)))
+
+
+#: By the lower-case name of PyTensor's scalar Op, where that is not the name of an operation.
+_SCALAR_OPS: dict[str, Callable[..., Tensor]] = {
+    "add": _chain("add"),
+    "mul": _chain("mul"),
+    "maximum": _chain("max"),
+    "minimum": lambda *args: functools.reduce(_minimum, args),
+    "truediv": functools.partial(_e, "div"),
+    "intdiv": functools.partial(_e, "floordiv"),
+    "reciprocal": lambda a: _e("div", 1, a),
+    "gt": lambda a, b: _e("lt", b, a),
+    "ge": lambda a, b: _e("le", b, a),
+    "neq": lambda a, b: _e("not", _e("eq", a, b)),
+    "xor": lambda a, b: _e("not", _e("eq", a, b)),
+    "invert": functools.partial(_e, "not"),
+    "isnan": lambda a: _e("not", _e("eq", a, a)),
+    "isinf": lambda a: _e("eq", _e("abs", a), np.inf),
+    "identity": lambda a: a,
+    "second": lambda a, b: b.moved(lambda codes: np.broadcast_arrays(a.codes, codes)[1]),
+    "clip": _clipped,
+    "sign": _sign,
+    "ceil": lambda a: _e("neg", _e("floor", _e("neg", a))),
+    "trunc": _truncated,
+    "roundhalftoeven": functools.partial(_e, "rint"),
+    "roundhalfawayfromzero": _rounded_away,
+    "deg2rad": lambda a: _e("mul", a, math.pi / 180),
+    "rad2deg": lambda a: _e("mul", a, 180 / math.pi),
+    "exp2": functools.partial(_e, "pow", 2),
+    "log1mexp": _log1mexp,
+    "cosh": lambda a: _e("mul", 0.5, _e("add", _e("exp", a), _e("exp", _e("neg", a)))),
+    "sinh": _sinh,
+    "arctanh": lambda a: _e("mul", 0.5, _e("sub", _e("log1p", a), _e("log1p", _e("neg", a)))),
+    "ndtriexp": functools.partial(_e, "ndtri_exp"),
+}
+
+
+def _is_truth(tensor: Tensor) -> bool:
+    return all(node.low >= 0 and node.high <= 1 for node, _ in tensor.pieces)
+
+
+def as_dtype(tensor: Tensor, dtype: str) -> Tensor:
+    """Return what remains of exact results in a type: True + True is True, and int8 wraps."""
+    if dtype == "bool":
+        return tensor if _is_truth(tensor) else _e("not", _e("eq", tensor, 0))
+    if "int" not in dtype or dtype in ("int32", "int64"):
+        return tensor
+    least, most = float(np.iinfo(dtype).min), float(np.iinfo(dtype).max)
+    if all(node.low >= least and node.high <= most for node, _ in tensor.pieces):
+        return tensor
+    return _e("add", _e("mod", _e("sub", tensor, least), most - least + 1), least)
+
+
+def _is_zero(variable: Any) -> bool:
+    """Whether PyTensor takes a product with this for zero, even if the other factor is NaN."""
+    value = pt.get_underlying_scalar_constant_value(variable, raise_not_constant=False)
+    return not hasattr(value, "owner") and value == 0
+
+
+@rule("Elemwise")
+def _elementwise(translator: Any, node: Any) -> Tensor:
+    scalar_op, inputs = node.op.scalar_op, node.inputs
+    name = type(scalar_op).__name__.lower()
+    given = [item for item in inputs if translator.kind(item) != Kind.LATENT]
+    if name == "add" and len(given) > 1:  # one coefficient for all the covariates of a regression
+        inputs = [item for item in inputs if item not in given]
+        inputs.append(pt.add(*(item.astype(node.outputs[0].dtype) for item in given)))
+    args = [translator.tensor(item) for item in inputs]
+    is_own = type(scalar_op).__module__.startswith("pytensor")
+    source, target = node.inputs[0].dtype, node.outputs[0].dtype
+    if name in ("mul", "truediv") and any(
+        map(_is_zero, node.inputs[: 1 if "div" in name else None])
+    ):
+        return Tensor.constant(np.zeros(np.broadcast_shapes(*(arg.shape for arg in args))))
+    if name == "cast":
+        if target == "bool" != source:
+            return _e("not", _e("eq", args[0], 0))
+        return _truncated(args[0]) if "float" in source and "int" in target else args[0]
+    is_bitwise = target != "bool" and (
+        name == "invert" or (name in ("and", "or", "xor") and not all(map(_is_truth, args)))
+    )
+    if not is_own or is_bitwise or "complex" in target or name not in _SCALAR_OPS | NUMPY:
+        raise Unsupported(
+            f"applies {scalar_op} to latent values, which cannot be analysed. Write it with other "
+            "functions, or write an estimator"
+        )
+    return _SCALAR_OPS[name](*args) if name in _SCALAR_OPS else _e(name, *args)
+
+
+@rule("CAReduce")
+def _reduction(translator: Any, node: Any) -> Tensor:
+    tensor, axes = translator.tensor(node.inputs[0]), node.op.axis if node.inputs[0].ndim else ()
+    name = type(node.op.scalar_op).__name__.lower().removeprefix("scalar")
+    if name in ("and", "or") and node.outputs[0].dtype != "bool":
+        name = "bitwise"
+    if name == "add":
+        return summed(tensor, axes)
+    if name == "and":
+        return _e("not", summed(_e("not", tensor), axes))
+    if name == "or":
+        return _e("not", _e("not", summed(_e("not", _e("not", tensor)), axes)))
+    if name == "minimum":
+        return _e("neg", reduced("max", _e("neg", tensor), axes))
+    if name not in ("maximum", "mul"):
+        raise Unsupported(f"reduces latent values by {node.op}, which cannot be analysed")
+    return reduced(name[:3], tensor, axes)
+
+
+def _axes(node: Any) -> tuple[int, ...]:
+    axis, ndim = node.op.axis, node.inputs[0].ndim
+    return tuple(range(ndim)) if axis is None else tuple(np.atleast_1d(axis) % ndim)
+
+
+@rule("LogSumExp")
+def _log_sum_exp(translator: Any, node: Any) -> Tensor:
+    return reduced("logaddexp", translator.tensor(node.inputs[0]), _axes(node))
+
+
+@rule("LogSoftmax")
+def _log_softmax(translator: Any, node: Any) -> Tensor:
+    norm = _log_sum_exp(translator, node).moved(lambda codes: np.expand_dims(codes, _axes(node)))
+    return _e("sub", translator.tensor(node.inputs[0]), norm)
+
+
+@rule("Softmax")
+def _softmax(translator: Any, node: Any) -> Tensor:
+    return _e("exp", _log_softmax(translator, node))
+
+
+@rule("CheckAndRaise", "Blockwise CheckAndRaise")
+def _assertion(translator: Any, node: Any) -> Tensor:
+    translator.requirements += [translator.tensor(item) for item in node.inputs[1:]]
+    shape = np.shape(translator.points[0][node.outputs[0]]) if hasattr(node.op, "core_op") else None
+    tensor = translator.tensor(node.inputs[0])
+    return tensor if shape is None else tensor.moved(lambda codes: np.broadcast_to(codes, shape))
+
+
+@rule("CheckParameterValue", "Blockwise CheckParameterValue")
+def _parameter_check(translator: Any, node: Any) -> Tensor:
+    """If a check fails for one element, PyMC makes them all -inf."""
+    result, batch = translator.tensor(node.inputs[0]), 0
+    if hasattr(node.op, "core_op"):
+        batch = node.op.batch_ndim(node)
+    elif not node.op.can_be_replaced_by_ninf:
+        return _assertion(translator, node)
+    for condition in _conditions(translator, node.inputs[1:]):
+        holds = translator.tensor(condition)
+        holds = _e("not", summed(_e("not", holds), range(batch, len(holds.shape))))
+        translator.checks += [n for _, n in holds.parts() if n.degree and n.size == 1]
+        spare = (..., *[None] * (len(result.shape) - batch))
+        result = _e("switch", Tensor(holds.pieces, holds.codes[spare]), result, -np.inf)
+    return result
+
+
+def _conditions(translator: Any, variables: list[Any]) -> Iterator[Any]:
+    """Yield the elementwise conditions that PyMC has joined into one."""
+    for variable in variables:
+        op = variable.owner and variable.owner.op
+        names = op_names(op) if op and translator.kind(variable) == Kind.LATENT else [""]
+        if names[0] in ("All", "ScalarFromTensor", "MakeVector", "DimShuffle") and getattr(
+            variable.type, "ndim", 0
+        ) <= (names[0] == "MakeVector"):
+            yield from _conditions(translator, variable.owner.inputs)
+        else:
+            yield variable

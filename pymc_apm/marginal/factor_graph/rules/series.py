@@ -1,0 +1,102 @@
+"""Cumulative sums and products."""
+
+import functools
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+
+from pymc_apm.marginal.expression.limits import Unsupported
+from pymc_apm.marginal.expression.tensors import Tensor, combined, elementwise, reduced
+from pymc_apm.marginal.factor_graph.dependence import Kind
+from pymc_apm.marginal.factor_graph.graphs import core_names
+from pymc_apm.marginal.factor_graph.rules.arithmetic import as_dtype
+from pymc_apm.marginal.factor_graph.rules.registry import rule
+
+_MOST_JOINED = 3
+
+
+@rule("CumOp")
+def _cumulative(translator: Any, node: Any) -> Tensor:
+    steps, axis = node.inputs[0], node.op.axis
+    steps, axis = (steps.ravel(), 0) if axis is None else (steps, axis % steps.ndim)
+    if (simpler := _simplified(translator, node.outputs[0])) is not node.outputs[0]:
+        return translator.tensor(simpler)
+    tensor = translator.tensor(steps).moved(lambda codes: np.moveaxis(codes, axis, -1))
+    if node.op.mode == "add":
+        result = translator.coordinates.cumulated(tensor)
+    elif all(piece.low > 0 and piece.is_finite for _, piece in tensor.parts()):
+        result = elementwise("exp", translator.coordinates.cumulated(elementwise("log", tensor)))
+    else:
+        heads = (Tensor(tensor.pieces, tensor.codes[..., : k + 1]) for k in range(tensor.shape[-1]))
+        products = [reduced("mul", head, [-1]) for head in heads]
+        (result,) = combined(products, lambda *codes: [np.stack(codes, axis=-1)])
+    # PyTensor 2 compiles to C, where these results keep their type. Elsewhere they outgrow it.
+    if pytensor.__version__.startswith("2.") and as_dtype(result, steps.dtype) is not result:
+        raise Unsupported(
+            f"accumulates values of type {steps.dtype}, on which PyTensor's backends disagree. "
+            'Convert them with .astype("int64") first'
+        )
+    return result.moved(lambda codes: np.moveaxis(codes, -1, axis))
+
+
+def _simplified(translator: Any, variable: Any) -> Any:
+    """Write cumsum(a + s × z) as cumsum(a) + s × cumsum(z); return anything else as it is.
+
+    The partial sums become coordinates (see `coordinates`). Those of z alone are found without
+    dividing by s, which may then be tiny or zero.
+    """
+    node = variable.owner
+    if not node or "CumOp" not in core_names(node.op) or "float" not in variable.dtype:
+        return variable
+    if variable not in translator.rewritten:
+        steps, axis = _simplified(translator, node.inputs[0]), node.op.axis
+        result = None
+        if node.op.mode == "add" and (axis is not None or steps.ndim == 1):
+            result = _by_linearity(translator, steps, (axis or 0) % steps.ndim)
+            if result is None and steps is not node.inputs[0]:
+                result = node.op(steps)
+        translator.rewritten[variable] = variable if result is None else result
+    return translator.rewritten[variable]
+
+
+def _by_linearity(translator: Any, steps: Any, axis: int) -> Any:
+    node = steps.owner
+    if not node or translator.kind(steps) != Kind.LATENT:
+        return None
+    names, inputs = core_names(node.op), node.inputs
+
+    def sums(part: Any) -> Any:
+        return _simplified(translator, pt.cumsum(part.astype(steps.dtype), axis=axis))
+
+    def is_level(part: Any) -> bool:
+        return part.broadcastable[axis] and not steps.broadcastable[axis]
+
+    def is_series(part: Any) -> bool:
+        return translator.kind(part) == Kind.LATENT and not is_level(part)
+
+    if names & {"Mul", "TrueDiv"}:
+        scales = [part for part in inputs["TrueDiv" in names :] if is_level(part)]
+        others = [part for part in inputs if part not in scales]
+        if any(map(translator.kind, scales)) and others and ("Mul" in names or len(others) == 1):
+            series = sums(functools.reduce(pt.mul, others))
+            return pt.mul(*scales, series) if "Mul" in names else series / scales[0]
+    if names & {"Add", "Sub", "Neg"} and sum(map(is_series, inputs)) == 1:
+        count = np.shape(translator.points[0][steps])[axis]
+        times = np.arange(1.0, count + 1).reshape(-1, *[1] * (steps.ndim - axis - 1))
+        return node.op(*(part * times if is_level(part) else sums(part) for part in inputs))
+    if "Join" in names and len(inputs) <= _MOST_JOINED + 1:
+        # Before PyTensor 3, the axis of a Join is its first input.
+        has_axis = inputs[0].ndim < steps.ndim
+        along, parts = translator.value(inputs[0]) if has_axis else node.op.axis, inputs[has_axis:]
+        lengths = [np.shape(translator.points[0][part])[axis] for part in parts]
+        if along % steps.ndim == axis and min(lengths) > 0:
+            done, last = [sums(parts[0])], (*[slice(None)] * axis, slice(-1, None))
+            for part in parts[1:]:
+                done.append(pt.specify_broadcastable(done[-1][last], axis) + sums(part))
+            return pt.concatenate(done, axis=axis)
+    # Steps with correlated columns, z @ root.T, share their innovations, but z does not.
+    if "Dot" in names and axis == 0 and all(part.ndim == 2 for part in inputs):
+        return sums(inputs[0]) @ inputs[1] if translator.kind(inputs[1]) != Kind.LATENT else None
+    return None

@@ -1,0 +1,194 @@
+"""Where each discrete latent value can lie, and where its mass may hide, read from its terms."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pymc_apm.arrays import Array
+from pymc_apm.marginal.expression.algebra import ZERO, apply, rewrite
+from pymc_apm.marginal.expression.calculus import differentiator
+from pymc_apm.marginal.expression.nodes import (
+    Node,
+    evaluate,
+    fold,
+    latent_parts,
+    leaf,
+    rows_of,
+    walk,
+    within,
+)
+from pymc_apm.marginal.expression.operations import TRUTHS
+from pymc_apm.marginal.expression.summands import is_impossible
+from pymc_apm.marginal.expression.tensors import Tensor
+from pymc_apm.marginal.factor_graph.terms import Term
+
+#: No state lies beyond this, so that every one is a whole number in floating point.
+FARTHEST = 2.0**52
+_JAGGED = {*TRUTHS, "max", "lookup", "floor", "rint", "mod", "floordiv", "sin", "cos", "tan"}
+_JAGGED |= {"j0", "j1", "jv", "arctan2"}
+
+
+@dataclass
+class Limit:
+    """``sign × value ≥ least`` for the latent values ``ids``."""
+
+    ids: Array
+    sign: Array
+    least: Node
+
+    def apply(self, low: Array, high: Array, coefficients: Any = None) -> None:
+        """Tighten the least and the largest values."""
+        least = rows_of(evaluate(self.least, coefficients, self.ids), self.ids.size)
+        np.fmax.at(low, self.ids[self.sign > 0], least[self.sign > 0])
+        np.fmin.at(high, self.ids[self.sign < 0], -least[self.sign < 0])
+
+
+def limits(terms: list[Term], size: int) -> tuple[Array, Array, list[Limit], list[Term]]:
+    """Return the limits that the data set, those that move with θ, and the terms still needed."""
+    low, high = np.full(size, -FARTHEST), np.full(size, FARTHEST)
+    moving, kept = [], []
+    for term in terms:
+        limit = _limit_of(term)
+        if limit and limit.least.op == "const":
+            limit.apply(low, high)
+        else:
+            moving += [limit] if limit else []
+            kept.append(term)
+    return low, high, moving, kept
+
+
+def _limit_of(term: Term) -> Limit | None:
+    """Read a term that forbids ``±value + offset < 0`` or ``≤ 0``."""
+    is_negated = term.node.op == "not"
+    node = term.node.args[0] if is_negated else term.node
+    if not term.forbids or node.op not in ("lt", "le"):
+        return None
+    difference = apply("sub", *node.args[:: -1 if is_negated else 1])
+    latent = latent_parts(difference)
+    if difference.degree != 1 or len(latent) != 1 or latent[0].op == "sum":
+        return None
+    slope = differentiator(latent[0])(difference)
+    offset = rewrite(difference, {latent[0]: ZERO}.get)
+    if slope.op != "const" or not (np.abs(slope.data) == 1).all():
+        return None
+    if offset.op == "const" and not offset.is_number:
+        return None
+    if (node.op == "lt") != is_negated:
+        least = apply("neg", apply("floor", offset))
+    else:
+        least = apply("add", apply("floor", apply("neg", offset)), 1)
+    return Limit(rows_of(latent[0].data, term.count), rows_of(slope.data, term.count), least)
+
+
+def implied_limits(
+    rv: Any, ids: Array, terms: list[Term], indices: list[tuple[Tensor, float]]
+) -> list[Term]:
+    """Return limits on a discrete variable that its own ``terms`` imply, but do not state.
+
+    They come from its type, from a mixture none of whose components can be negative, and from the
+    ``indices`` with which it looks itself up in a table. A negative index is valid in PyTensor,
+    but unless a lower limit says otherwise, it would only repeat a state under another name.
+    """
+
+    def rule(places: Array, *condition: Any) -> Term:
+        return Term(rv.name, False, places, apply(*condition), True, None)
+
+    if not ids.size:
+        return []
+    size = 1 + max(
+        ids.max(), *(n.data.max() for n in walk(t.node for t in terms) if n.op == "latent"), 0
+    )
+    low, _, moving, others = limits(terms, size)
+    is_own = np.isin(np.arange(size), ids)
+    is_open = is_own & (low == -FARTHEST)
+    for limit in moving:
+        is_open[limit.ids[limit.sign > 0]] = False
+
+    found, places = [], ids - ids[0]
+    if rv.dtype != "int64":
+        least, most = (
+            (0, 1) if rv.dtype == "bool" else (np.iinfo(rv.dtype).min, np.iinfo(rv.dtype).max)
+        )
+        value = leaf("latent", ids)
+        found += [rule(places, "lt", value, least), rule(places, "lt", most, value)]
+    for term in others if is_open.any() else ():
+        for value in (part for part in latent_parts(term.node) if part.op == "latent"):
+            if is_open[value.data].any():
+                negative = rewrite(term.value, {value: within(value, -np.inf, -1)}.get)
+                rows = np.flatnonzero(is_impossible(negative, term.count) & is_own[value.data])
+                found += [rule(term.places, "lt", value, 0).subset(rows)] if rows.size else []
+    for index, length in indices:
+        for at, node in index.parts():
+            for term, wanted in (
+                (rule(at, "lt", node, 0), is_open),
+                (rule(at, "le", length, node), is_own),
+            ):
+                if (limit := _limit_of(term)) and wanted[limit.ids].any():
+                    found.append(term.subset(np.flatnonzero(wanted[limit.ids])))
+    return found
+
+
+def spikes(terms: list[Term]) -> tuple[Array, Array]:
+    """Return the pairs (latent value, number) at which a term treats that one number apart."""
+    pairs = [np.zeros((2, 0))]
+    for node in walk(term.node for term in terms if not term.forbids):
+        for value, number in (node.args, node.args[::-1]) if node.op == "eq" else ():
+            if value.op == "latent" and number.op == "const":
+                pairs.append(np.array(np.broadcast_arrays(value.data, number.data)))
+    ids, numbers = np.unique(np.hstack(pairs), axis=1)
+    return ids[numbers == np.floor(numbers)].astype(int), numbers[numbers == np.floor(numbers)]
+
+
+def may_have_several_peaks(terms: list[Term], low: Array, high: Array, wanted: Array) -> Array:
+    """Return which ``wanted`` values have a term that is not a plain function of a count.
+
+    The usual families, with a count as their value, size or rate, have one peak in it between
+    ``low`` and ``high``. A mixture, a table, or a function of something that falls and rises again
+    need not. This decides only how widely the states are searched.
+    """
+    found = np.zeros(low.size, bool)
+    for term in terms:
+        values = [node for node in walk([term.node]) if node.op == "latent"]
+        ranges = {v: within(v, low[v.data].min(), high[v.data].max()) for v in values}
+        node = rewrite(term.node, ranges.get)
+        for value in values:
+            if wanted[value.data].any() and _is_jagged(node, ranges[value], term.forbids):
+                found[value.data] = True
+    return found & wanted
+
+
+def _is_jagged(root: Node, value: Node, forbids: bool) -> bool:
+    unread, monotone, turning, jagged = range(4)
+
+    def shape(node: Node, args: list[int]) -> int:
+        if node.op == "switch" and _is_edge_case(node):
+            return args[2]
+        op, most = node.op, max(args)
+        reading = [arg for arg, own in zip(node.args, args, strict=True) if own]
+        if not most or op in ("add", "sub", "neg", "sum", "switch"):
+            return jagged if op == "switch" and args[0] else most
+        if op in ("mul", "div") and len(reading) == 1 and (op == "mul" or args[0]):
+            return most
+        if op == "logaddexp" and any(is_impossible(arg, arg.size).all() for arg in node.args):
+            return most
+        if forbids and op in ("lt", "le", "not", "and"):
+            return jagged if most >= turning else monotone
+        is_mixture = op in ("logaddexp", "softplus") and reading[0].degree > 1
+        if op in _JAGGED or is_mixture or most >= turning:
+            return jagged
+        turns = op in ("sqr", "abs", "pow", "mul", "div") and min(arg.low for arg in reading) < 0
+        return turning if turns else monotone
+
+    def known(node: Node) -> int | None:
+        return monotone if node == value else None if node.degree and node.args else unread
+
+    return fold(root, known, shape) == jagged
+
+
+def _is_edge_case(switch: Node) -> bool:
+    """Whether a switch only says what 0 × log(0) is, as PyMC's densities do."""
+    first = switch.args[1]
+    ends = first.args[1:] if first.op == "switch" else [first]
+    is_plain = all(end.equals(0) or end.equals(-np.inf) for end in ends)
+    return is_plain and any(node.op == "eq" for node in walk(switch.args[:1]))

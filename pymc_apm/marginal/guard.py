@@ -1,0 +1,172 @@
+"""Checking a derived estimator against PyMC's own density, also where the chain does not go.
+
+At a stored draw all went well, or it would not have been stored. So the guard also compares the
+densities at latent values from the prior and at proposals that would be rejected, and looks for
+mass that the particles do not reach.
+
+Its test of a low estimate at θ′ rests on Markov's inequality. With u a posterior draw at θ, the
+ratio r = p(y, u | θ′) / p(y, u | θ) has a mean of at most L(θ′) / L(θ). So the chance that
+L(θ′) < r L(θ) / K is at most 1 / K, and estimates that stay below that are wrong.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_apm.arrays import Array
+from pymc_apm.marginal.factor_graph.graphs import may_index_by
+from pymc_apm.mcmc.estimator import Values
+from pymc_apm.mcmc.likelihood import EstimatorError
+from pymc_apm.mcmc.messages import Outbox
+
+_LOG_K = 15.0
+_NEGLIGIBLE = -9.0  # the log of a ratio of posterior densities
+_RETRIES = 10
+_DEEP = -30.0  # below this log density, either formula may have lost its digits
+_FAULT = (
+    "This is a fault in pymc_apm, and the posterior would be wrong. Please report the model, and "
+    "sample it with NUTS."
+)
+
+
+class Place(NamedTuple):
+    """One value of the parameters."""
+
+    point: dict[str, Array]  # of all the model's values, with the latent ones at their start
+    log_prior: float
+    params: Values
+    describe: Any  # writes the parameters out
+
+
+class Guard:
+    """Belongs to one `MarginalEngine`. It has no state, and changes no draw."""
+
+    def __init__(self, engine: Any) -> None:
+        self._engine, self._analysis, self._reference = engine, engine.analysis, engine.reference
+
+    def check_terms(self, point: dict[str, Array], coefficients: Array) -> bool:
+        """Stop unless the terms add up to PyMC's density at a particle; say if there was one."""
+        coordinates = self._particle(coefficients)
+        if coordinates is not None and (text := self._difference(point, coefficients, coordinates)):
+            raise EstimatorError(f"{text}. {_FAULT}")
+        return coordinates is not None
+
+    def inspect(self, here: Place, state: Any, rng: np.random.Generator, outbox: Outbox) -> None:
+        """Check a stored draw, and the latent values far from it."""
+        coefficients = here.params["coefficients"]
+        self._check_draw(here, state)
+        if not self.check_terms(here.point, coefficients):
+            return
+        near = self._particle(coefficients)
+        prior, log_density = self._engine.prior_sampler.draw(here.point, rng)
+        far = self._analysis.with_values(near, self._engine.joined(prior))
+        is_moved = rng.random(near.size) * near.size < 2
+        for coordinates in (far, np.where(is_moved, far, near)) if log_density < math.inf else ():
+            self._warn_of_difference(here, coordinates, outbox)
+        for ids, part in self._analysis.parts if "latent_modes" not in outbox.sent else ():
+            if (rivals := ids[part.rival_modes(coefficients, [far[ids]], rng)]).size:
+                names = sorted({self._analysis.variable_of(rival) for rival in rivals[:1000]})
+                outbox.send("latent_modes", names=names, count=rivals.size)
+
+    def inspect_proposal(
+        self, here: Place, there: Place, state: Any, rng: np.random.Generator, outbox: Outbox
+    ) -> None:
+        """Check the terms at a proposal, and that its estimates are not too low."""
+        if (coordinates := self._particle(there.params["coefficients"])) is not None:
+            self._warn_of_difference(there, coordinates, outbox)
+        n, best = state.n_particles, self._engine.estimate(there.params, state.n_particles, rng)
+        if best > state.log_estimate - _LOG_K or "cut_off" in outbox.sent:
+            return
+        latent = self._engine.split(state.latent)
+        log_ratio = self._joint(there.point | latent) - self._joint(here.point | latent)
+        least = state.log_estimate + log_ratio - _LOG_K
+        matters = math.inf > log_ratio > _NEGLIGIBLE + here.log_prior - there.log_prior
+        again = (self._engine.estimate(there.params, n, rng) for _ in range(_RETRIES))
+        if matters and best < least and all(estimate < least for estimate in again):
+            outbox.send("cut_off", where=there.describe())
+
+    def _particle(self, coefficients: Array) -> Array | None:
+        found = self._analysis.integrate(coefficients, 2, 1)
+        return found[1] if found and np.isfinite(found[0]).all() else None
+
+    def _joint(self, point: dict[str, Array]) -> float:
+        """Return log p(y, u | θ) by PyMC."""
+        rows = self._reference(point)
+        with np.errstate(all="ignore"):
+            return float(sum(rows[k].sum() for k in self._engine.involved)) if rows else math.nan
+
+    def _check_draw(self, here: Place, state: Any) -> None:
+        point = here.point | self._engine.split(state.latent)
+        joint = self._joint(point)
+        # Their difference is -log p(u | y, θ), and no density lies beyond the range of a float.
+        if (
+            abs(state.log_estimate - joint)
+            > 1500 * state.latent.size + 1e-4 * abs(joint)
+            < math.inf
+        ):
+            raise EstimatorError(
+                f"The estimate of the log-likelihood is {state.log_estimate:.8g} where PyMC's log "
+                f"density is {joint:.8g}. {_FAULT}"
+            )
+        density = self._analysis.density
+        for rv, value in zip(self._engine.latent, self._engine.values, strict=True):
+            states, graph = point[value.name], density.graphs[rv]
+            is_signed = states.dtype.kind == "i" and (states < 0).any()
+            if (
+                is_signed
+                and rv in density.involved
+                and may_index_by([density.stand_ins[value]], [graph])
+            ):
+                shifted = (point | {value.name: states + k * (states < 0)} for k in range(1, 65))
+                own, *others = filter(None, map(self._reference, (point, *shifted)))
+                if any(np.array_equal(own[rv.name], other[rv.name]) for other in others):
+                    text = f"A negative index has been taken for a state of {rv.name!r}"
+                    raise EstimatorError(f"{text}. {_FAULT}")
+
+    def _warn_of_difference(self, place: Place, coordinates: Array, outbox: Outbox) -> None:
+        coefficients = place.params["coefficients"]
+        if "other_density" in outbox.sent or not np.isfinite(coordinates).all():
+            return
+        if text := self._difference(place.point, coefficients, coordinates, is_far=True):
+            outbox.send("other_density", text=text, where=place.describe())
+
+    def _difference(
+        self, point: dict[str, Array], coefficients: Array, coordinates: Array, is_far: bool = False
+    ) -> str:
+        """Describe a log density that differs from PyMC's by more than rounding explains."""
+        values = self._analysis.values(coordinates, coefficients)
+        point = point | self._engine.split(values)
+        ours = self._analysis.by_source(coefficients, coordinates)
+        ours |= {
+            k: (rows, np.abs(rows).sum())
+            for k, rows in self._reference.without_terms(point).items()
+        }
+        # Beyond this, a transformed value may round to the edge of its support.
+        is_extreme = not np.abs(values[self._engine.is_transformed]).max(initial=0) < -_DEEP
+        suspects = self._reference.names
+        for is_stable in (False, True):
+            theirs = self._reference(point, is_stable) if suspects else None
+            if theirs is None:
+                return ""
+            suspects = [
+                name for name in suspects if _differ(*ours[name], theirs[name], is_far, is_extreme)
+            ]
+        return "".join(
+            f"PyMC's log density of {name!r} is {theirs[name].sum():.8g}, but the terms derived "
+            f"from it add up to {ours[name][0].sum():.8g}"
+            for name in suspects[:1]
+        )
+
+
+@np.errstate(all="ignore")
+def _differ(ours: Array, size: float, theirs: Array, is_far: bool, is_extreme: bool) -> bool:
+    """Compare two sets of rows. ``size`` is that of the numbers that were added up to ours."""
+    totals = np.array([ours.sum(), theirs.sum()])
+    if not np.isfinite(totals).any():
+        return False
+    is_deep = not (ours.min(initial=0) > _DEEP or theirs.min(initial=0) > _DEEP)
+    if (is_deep or is_extreme) and (is_far or not np.isfinite(totals).all()):
+        return False
+    # PyMC keeps some constants in single precision.
+    return not abs(totals[0] - totals[1]) < 1e-5 * (10 + size) < math.inf

@@ -1,1 +1,0 @@
-"""An interpreter of vector instructions, compiled once, so that no model needs compiling."""

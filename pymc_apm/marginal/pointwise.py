@@ -1,0 +1,105 @@
+"""The likelihood as a product over parts of the data that are independent given the parameters.
+
+Each block of latent values that some data depend on is one part, with those values integrated out.
+Each row of an observed variable that reads no latent value is another.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from pymc_apm.arrays import Array
+from pymc_apm.marginal.expression.algebra import total
+from pymc_apm.marginal.expression.assembler import Numbers
+from pymc_apm.marginal.expression.summands import NO_LATENT, any_latent
+from pymc_apm.marginal.factor_graph.concrete import Function
+from pymc_apm.marginal.factor_graph.normalisation import lacks_constant, why_unnormalised
+
+
+class Pointwise:
+    """Splits an engine's likelihood. ``members`` names a variable and an index for each part."""
+
+    def __init__(self, engine: Any) -> None:
+        self.analysis = analysis = engine.analysis
+        density, model = analysis.density, engine.model
+        shapes = {
+            rv.name: np.shape(density.value_at_start(density.graphs[rv])) for rv in density.involved
+        }
+        # For each row of each density, the least and the largest block that it reads.
+        ends = {
+            name: np.tile([[analysis.blocks.size], [NO_LATENT]], int(np.prod(shape)) or 1)
+            for name, shape in shapes.items()
+        }
+        with_data = [np.zeros(0, int)]
+        for term in (term for term in density.terms if term.node.degree and not term.forbids):
+            ids = any_latent(term.node, term.count)
+            places, blocks = term.places[ids != NO_LATENT], analysis.blocks[ids[ids != NO_LATENT]]
+            np.minimum.at(ends[term.name][0], places, blocks)
+            np.maximum.at(ends[term.name][1], places, blocks)
+        for term in (term for term in density.terms if term.node.degree and term.is_data):
+            ids = any_latent(term.node, term.count)
+            with_data.append(analysis.blocks[ids[ids != NO_LATENT]])
+        self.kept = np.unique(np.concatenate(with_data))
+        members = analysis.block_members()
+        self.members = [members[block] for block in self.kept]
+        #: Why a block's value would be wrong, if so.
+        self.problem = _problem(model, engine.latent, ends)
+
+        part_of = np.full(len(members) + 1, NO_LATENT)  # whose own place is the last
+        part_of[self.kept] = np.arange(self.kept.size)
+        homes, parts = {}, []
+        for rv in density.involved:
+            least, largest = ends[rv.name]
+            homes[rv.name] = own = np.where(least == largest, part_of[largest], NO_LATENT)
+            if rv not in model.free_RVs:
+                free = [
+                    t.places for t in analysis.free_terms if t.name == rv.name and not t.forbids
+                ]
+                is_alone = np.isin(np.arange(own.size), np.concatenate([own[:0], *free]))
+                is_alone |= (largest == NO_LATENT) & (rv in model.observed_RVs)
+                rows = np.flatnonzero(is_alone & (own == NO_LATENT))
+                own[rows] = len(self.members) + np.arange(rows.size)
+                self.members += [(rv.name, _index(row, shapes[rv.name])) for row in rows]
+        for term in (term for term in analysis.free_terms if not term.forbids):
+            if (rows := np.flatnonzero(homes[term.name][term.places] != NO_LATENT)).size:
+                parts.append((homes[term.name][term.places[rows]], term.subset(rows).node))
+        count = max(len(self.members), 1)
+        self._free = Numbers(total(count, parts), density.input_count, count)
+
+        others = {rv: g for rv, g in density.other_graphs.items() if rv in model.observed_RVs}
+        self._names = [value.name for value in density.stand_ins]
+        self._others = Function([*density.stand_ins.values()], [*others.values()])
+        for rv, rows in zip(others, self.other_rows(density.start, flat=False), strict=True):
+            self.members += [(rv.name, index) for index in np.ndindex(rows.shape)]
+
+    def other_rows(self, point: dict[str, Array], flat: bool = True) -> Any:
+        """Return the log densities of the observed variables that read no latent value."""
+        rows = [np.asarray(own) for own in self._others(*(point[name] for name in self._names))]
+        return np.concatenate([[], *(own.ravel() for own in rows)]) if flat else rows
+
+    def __call__(self, coefficients: Array, n: int, key: int) -> Array:
+        """Return the log estimate of each part before the `other_rows`; NaN if there is none."""
+        values, found = (
+            self._free(coefficients).copy(),
+            self.analysis.integrate(coefficients, n, key),
+        )
+        values[: self.kept.size] += found[0][self.kept] if found else np.nan
+        return values
+
+
+def _index(row: int, shape: tuple[int, ...]) -> tuple[int, ...]:
+    return tuple(map(int, np.unravel_index(row, shape)))
+
+
+def _problem(model: Any, latent: list[Any], ends: dict[str, Array]) -> str:
+    """A block's value is a likelihood only if the prior of its own latent values adds up to one."""
+    for rv in (rv for rv in latent if rv.name in ends):
+        least, largest = ends[rv.name]
+        reason = why_unnormalised(model, rv)
+        if lacks_constant(rv.owner.op):
+            reason = "PyMC leaves a factor out of its density"
+        elif (least < largest).any():
+            reason = "one row of its density covers several blocks"
+        if reason:
+            return f"{rv.name!r} ({reason})"
+    return ""

@@ -1,0 +1,262 @@
+"""The ``rng`` that a compiled filter hands to the user's functions.
+
+It is the chain's Generator under a Numba subtype with three additions. Parameters are checked as
+in NumPy. Some may be arrays, which Numba's Generator refuses. And arrays of normals, the main cost
+of most filters, come from a vectorised Box-Muller transform of SplitMix64 bits keyed by the
+Generator.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+from numba import types
+from numba.extending import intrinsic, overload, overload_method, register_model
+from numba.np.random.generator_core import NumPyRandomGeneratorTypeModel
+
+from pymc_apm.arrays import Array
+from pymc_apm.numerics import single_draws
+from pymc_apm.numerics.binomials import NUMBA_SERIES, binomials
+from pymc_apm.numerics.caching import cached
+from pymc_apm.numerics.parameter_rules import COUNTS, RULES
+from pymc_apm.numerics.vector_math import FAST, GOLDEN, circle, log, unit
+
+_PLAIN = numba.typeof(np.random.default_rng(0))
+
+
+class FastGenerator(types.NumPyRandomGeneratorType):
+    """The subtype."""
+
+    binomial_series = NUMBA_SERIES
+
+    def __init__(self) -> None:
+        super().__init__("FastGenerator")
+        self.name = "Generator"
+
+
+register_model(FastGenerator)(NumPyRandomGeneratorTypeModel)
+FAST_GENERATOR = FastGenerator()
+# Strict checking would refuse a lambda for lacking the annotations of the function it implements.
+_method = functools.partial(overload_method, FastGenerator, strict=False)
+
+
+def relabel(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    """Generate the code that passes a value on under another type."""
+    context.nrt.incref(builder, signature.return_type, arguments[0])
+    return arguments[0]
+
+
+@intrinsic
+def as_fast(typing_context: Any, rng: Any) -> Any:
+    """Return a Generator under the subtype."""
+    return FAST_GENERATOR(rng), relabel
+
+
+@intrinsic
+def as_plain(typing_context: Any, rng: Any) -> Any:
+    """Return a Generator under Numba's own type."""
+    return _PLAIN(rng), relabel
+
+
+@cached(**FAST)
+def _normals(key: Any, count: int) -> Array:
+    pairs = (count + 15) // 16 * 8  # whole vectors, so that no scalar loop mops up
+    out = np.empty(2 * pairs)
+    first, second = out[:pairs], out[pairs:]
+    for i in range(pairs):
+        first[i] = math.sqrt(-2 * log(2 - unit(key + np.uint64(2 * i) * GOLDEN)))
+    for i in range(pairs):
+        cosine, sine = circle(unit(key + np.uint64(2 * i + 1) * GOLDEN) - 1.5)
+        second[i] = first[i] * sine
+        first[i] *= cosine
+    return out[:count]
+
+
+def is_none(argument: Any) -> bool:
+    """Whether an argument, as Numba types it, is None or left out."""
+    return argument is None or isinstance(argument, types.NoneType | types.Omitted)
+
+
+def _any_array(*arguments: Any) -> bool:
+    return any(isinstance(argument, types.Array) for argument in arguments)
+
+
+def shape_of(size: Any, first: Any, second: Any) -> Any:
+    """Return the shape of a draw, by NumPy's rules."""
+
+
+@overload(shape_of, strict=False)
+def _shape_overload(size: Any, first: Any, second: Any) -> Any:
+    if isinstance(size, types.Integer):
+        return lambda size, first, second: (size,)
+    if not is_none(size):
+        return lambda size, first, second: size
+    return lambda size, first, second: np.broadcast_shapes(np.shape(first), np.shape(second))
+
+
+def spread(value: Any, shape: Any) -> Any:
+    """Return an array broadcast to ``shape`` and flattened, and a number as it is."""
+
+
+@overload(spread, strict=False)
+def _spread_overload(value: Any, shape: Any) -> Any:
+    if isinstance(value, types.Array):
+        return lambda value, shape: np.ascontiguousarray(np.broadcast_to(value, shape)).ravel()
+    return lambda value, shape: value
+
+
+def item(values: Any, place: int) -> Any:
+    """Return one element of what `spread` gave."""
+
+
+@overload(item, strict=False, inline="always")
+def _item_overload(values: Any, place: Any) -> Any:
+    return (
+        (lambda values, place: values[place])
+        if isinstance(values, types.Array)
+        else lambda values, place: values
+    )
+
+
+@numba.njit
+def _normal_array(rng: Any, shape: Any) -> Array:
+    count = 1
+    for length in shape:
+        count *= length
+    if count < 0:
+        raise ValueError("negative dimensions are not allowed")
+    plain = as_plain(rng)
+    key = np.uint64(plain.random() * 2.0**53) ^ (np.uint64(plain.random() * 2.0**11) << 53)
+    return _normals(np.uint64(key), count).reshape(shape)
+
+
+@_method("standard_normal")
+def _standard_normal(rng: Any, size: Any = None) -> Any:
+    if is_none(size):
+        return lambda rng, size=None: as_plain(rng).standard_normal()
+    return lambda rng, size=None: _normal_array(rng, shape_of(size, 0, 0))
+
+
+@_method("normal")
+def _normal(rng: Any, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
+    if is_none(size) and not _any_array(loc, scale):
+
+        def one(rng: Any, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
+            if scale < 0:
+                raise ValueError("scale < 0")
+            return as_plain(rng).normal(loc, scale)
+
+        return one
+
+    def normal(rng: Any, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
+        if np.any(scale < 0):
+            raise ValueError("scale < 0")
+        normals = _normal_array(rng, shape_of(size, loc, scale))
+        draws = loc + scale * normals
+        if draws.size != normals.size:
+            raise ValueError("rng.normal needs a size that covers the shapes of loc and scale")
+        return draws
+
+    return normal
+
+
+def _broadcasting(one: Callable[..., Any], dtype: type, first: Any, second: Any, size: Any) -> Any:
+    """Return a compiled ``draw(rng, first, second, size)`` from a function that draws ``one``."""
+    if is_none(size) and not _any_array(first, second):
+        return numba.njit(lambda rng, first, second, size: one(as_plain(rng), first, second))
+
+    @numba.njit
+    def draw(rng: Any, first: Any, second: Any, size: Any) -> Any:
+        shape, plain = shape_of(size, first, second), as_plain(rng)
+        firsts, seconds, out = spread(first, shape), spread(second, shape), np.empty(shape, dtype)
+        flat: Any = out.ravel()
+        for i in range(flat.size):
+            flat[i] = one(plain, item(firsts, i), item(seconds, i))
+        return out
+
+    return draw
+
+
+@numba.njit
+def _filled(value: Any, shape: Any, kind: Any) -> Array:
+    out, values = np.empty(shape, kind), spread(value, shape)
+    flat: Any = out.ravel()
+    for i in range(flat.size):
+        flat[i] = item(values, i)
+    return out
+
+
+@_method("binomial")
+def _binomial(rng: Any, n: Any, p: Any, size: Any = None) -> Any:
+    if is_none(size) and not _any_array(n, p):
+        return lambda rng, n, p, size=None: single_draws.binomial(as_plain(rng), n, p)
+    series = rng.binomial_series
+    kind = np.float64 if isinstance(getattr(n, "dtype", n), types.Float) else np.int64
+
+    def binomial(rng: Any, n: Any, p: Any, size: Any = None) -> Any:
+        shape = shape_of(size, n, p)
+        trials, chances = _filled(n, shape, kind), _filled(p, shape, np.float64)
+        return binomials(as_plain(rng), trials.ravel(), chances.ravel(), series).reshape(shape)
+
+    return binomial
+
+
+@_method("poisson")
+def _poisson(rng: Any, lam: Any = 1.0, size: Any = None) -> Any:
+    draw = _broadcasting(single_draws.poisson, np.int64, lam, 0, size)
+    return lambda rng, lam=1.0, size=None: draw(rng, lam, 0, size)
+
+
+@_method("negative_binomial")
+def _negative_binomial(rng: Any, n: Any, p: Any, size: Any = None) -> Any:
+    draw = _broadcasting(single_draws.negative_binomial, np.int64, n, p, size)
+    return lambda rng, n, p, size=None: draw(rng, n, p, size)
+
+
+@_method("gamma")
+def _gamma(rng: Any, shape: Any, scale: Any = 1.0, size: Any = None) -> Any:
+    draw = _broadcasting(single_draws.gamma, np.float64, shape, scale, size)
+    return lambda rng, shape, scale=1.0, size=None: draw(rng, shape, scale, size)
+
+
+def _checked(name: str, parameters: str, refused: str) -> None:
+    """Put NumPy's checks before one of Numba's samplers. Numba needs the arguments spelt out."""
+    names = [parameter.split("=")[0] for parameter in parameters.split(", ")]
+    last = ["size", "dtype"] if name == "standard_gamma" else ["size"]
+    signature = f"rng, {parameters}, size=None" + ", dtype=np.float64" * ("dtype" in last)
+    # Numba's gamma sampler, which is under several others, loops for ever on a NaN.
+    has_nan = " or ".join(f"{n} != {n}" for n in names)
+    ones = ", ".join(["1.0", "2.0", "3.0"][: len(names)] + last)
+    on_nan = "" if name in COUNTS else f"if {has_nan}: return spoilt(as_plain(rng).{name}({ones}))"
+    if name == "zipf":  # every draw is 1 by then, and beyond 1024 Numba's sampler never returns
+        names = ["min(a, 1024.0)"]
+    source = f"""
+def overload({signature}):
+    def draw({signature}):
+        if {refused}:
+            raise ValueError("rng.{name} refuses its parameters: {refused}")
+        {on_nan}
+        return as_plain(rng).{name}({", ".join(names + last)})
+    return draw
+"""
+    namespace: dict[str, Any] = {"np": np, "as_plain": as_plain, "spoilt": _spoilt}
+    exec(source, namespace)
+    _method(name)(namespace["overload"])
+
+
+def _spoilt(draws: Any) -> Any:
+    """Return NaN in the shape and type of ``draws``."""
+
+
+@overload(_spoilt, strict=False)
+def _spoilt_overload(draws: Any) -> Any:
+    if isinstance(draws, types.Array):
+        return lambda draws: np.full_like(draws, np.nan)
+    return lambda draws: type(draws)(np.nan)
+
+
+for _name, _rule in RULES.items():
+    _checked(_name, *_rule)

@@ -1,0 +1,78 @@
+"""One draw from each distribution that a compiled filter's ``rng`` broadcasts.
+
+Numba's samplers check no parameters, and some never return for invalid ones.
+"""
+
+import math
+from typing import Any
+
+import numba
+import numpy as np
+
+from pymc_apm.numerics.parameter_rules import BINOMIAL_NEEDS, LARGEST_POISSON
+
+
+@numba.njit
+def binomial(rng: Any, n: Any, p: Any) -> Any:
+    """Draw from the binomial distribution."""
+    if not (0 <= n < 2.0**63 and n == np.int64(n) and 0 <= p <= 1):
+        raise ValueError(BINOMIAL_NEEDS)
+    n, p = np.int64(n), np.float64(p)
+    return _small_binomial(rng, n, p) if 0 < p <= 0.5 and 0 < n * p <= 30 else rng.binomial(n, p)
+
+
+@numba.njit(error_model="numpy")
+def _small_binomial(rng: Any, n: int, p: float) -> Any:
+    """Inversion, with NumPy's draws. No division waits for the one before, which helps."""
+    odds, first = p / (1 - p), math.exp(n * math.log(1 - p))
+    most = min(n, n * p + 10 * math.sqrt(n * p * (1 - p) + 1))
+    while True:
+        count, mass, rest = 0, first, rng.random()
+        while rest > mass and count <= most:
+            count, rest = count + 1, rest - mass
+            mass *= (n - count + 1) * odds / count
+        if count <= most:
+            return count
+
+
+@numba.njit
+def poisson(rng: Any, lam: Any, _: Any) -> Any:
+    """Draw from the Poisson distribution."""
+    if not 0 <= lam <= LARGEST_POISSON:
+        raise ValueError("rng.poisson needs 0 <= lam < 9.2e18")
+    return rng.poisson(np.float64(lam)) if lam < 10 else _large_poisson(rng, np.float64(lam))
+
+
+@numba.njit(error_model="numpy")
+def _large_poisson(rng: Any, lam: float) -> Any:
+    """Hörmann's transformed rejection. Numba's rounds towards zero, which doubles P(0)."""
+    width = 0.931 + 2.53 * math.sqrt(lam)
+    tails = 0.02483 * width - 0.059
+    while True:
+        place, height = rng.random() - 0.5, rng.random()
+        margin = 0.5 - abs(place)
+        count = np.floor((2 * tails / margin + width) * place + lam + 0.43)
+        if margin >= 0.07 and height <= 0.9277 - 3.6224 / (width - 2):
+            return np.int64(count)
+        if count >= 0 and (margin >= 0.013 or height <= margin):
+            hat = (1.1239 + 1.1328 / (width - 3.4)) / (tails / margin**2 + width)
+            if math.log(height * hat) <= count * math.log(lam) - lam - math.lgamma(count + 1):
+                return np.int64(count)
+
+
+@numba.njit
+def negative_binomial(rng: Any, n: Any, p: Any) -> Any:
+    """Draw from the negative binomial distribution."""
+    if not (n > 0 and 0 < p <= 1) or (1 - p) / p * (n + 10 * math.sqrt(n)) > LARGEST_POISSON:
+        raise ValueError("rng.negative_binomial needs n > 0, 0 < p <= 1 and a mean below 9e18")
+    if n == np.inf:  # with p = 1
+        return np.int64(0)
+    return poisson(rng, rng.gamma(np.float64(n), (1 - p) / p), 0)
+
+
+@numba.njit
+def gamma(rng: Any, shape: Any, scale: Any) -> Any:
+    """Draw from the gamma distribution."""
+    if shape < 0 or scale < 0:
+        raise ValueError("rng.gamma needs shape >= 0 and scale >= 0")
+    return np.nan if shape != shape else rng.gamma(np.float64(shape), np.float64(scale))

@@ -1,0 +1,82 @@
+"""Whether a result comes from a given step, with the data that the step holds now."""
+
+import math
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_apm.arrays import Array
+from pymc_apm.diagnostics import groups
+from pymc_apm.diagnostics.positions import FOREIGN
+from pymc_apm.mcmc.chain import NO_SEED
+from pymc_apm.mcmc.likelihood import Likelihood, noise_level
+from pymc_apm.mcmc.messages import from_flags
+from pymc_apm.mcmc.walker import State
+from pymc_apm.results import resemblance
+from pymc_apm.step.core import Core
+
+NOT_REPEATED = FOREIGN.format("its likelihood estimates cannot be repeated")
+_TRIED = 7
+
+
+def check_provenance(idata: Any, core: Core, positions: Array) -> None:
+    """Refuse a result whose data differ from the model's, or whose estimates the step's do."""
+    held = core.contents()
+    for name, stored in (groups.group(idata, "observed_data") or {}).items():
+        own = held.get(str(name)) if name in core.model.named_vars else None
+        is_comparable = (
+            own is not None and stored.dtype.kind in "fiub" and own.shape == stored.shape
+        )
+        if is_comparable and not np.allclose(own, stored, rtol=1e-6, atol=0, equal_nan=True):
+            raise ValueError(f"{NOT_REPEATED} The values of {name!r} differ.")
+    if not any(_gave(core, positions, stats) for stats in groups.step_statistics(idata)):
+        raise ValueError(NOT_REPEATED)
+
+
+def _gave(core: Core, positions: Array, stats: xr.Dataset) -> bool:
+    """Whether the stored estimates come out again, or failing that, could have come from here."""
+    likelihood = Likelihood(core.estimator, core.target.describe)
+    likelihood.forgives = True
+    names = ("log_likelihood_estimate", "estimate_particles", "estimate_seed")
+    columns = [stats[name].values.ravel() for name in names]
+    rows = positions.reshape(-1, positions.shape[2])
+
+    def saved(row: int) -> State:
+        return State(rows[row], math.nan, *(column[row].item() for column in columns))
+
+    def estimate(state: State, seed: int) -> float:
+        log_prior, params = core.target.evaluate(state.position)
+        if log_prior == -math.inf:
+            return log_prior
+        return likelihood.estimate(params, state.n_particles, seed, state.position)
+
+    def repeats(state: State) -> bool:
+        return math.isclose(
+            estimate(state, state.seed), state.log_estimate, rel_tol=1e-7, abs_tol=1e-5
+        )
+
+    some = [saved(row) for row in np.linspace(0, len(rows) - 1, _TRIED).astype(int)]
+    if some[0].seed == NO_SEED:  # correlated estimates, which only their level can vouch for
+        logs = np.array([[estimate(state, seed) for seed in range(20)] for state in some])
+        sigma, stored = max(map(noise_level, logs)), [state.log_estimate for state in some]
+        return bool(
+            np.median(abs(stored - np.median(logs, axis=1))) < 0.05 + 6 * sigma + 2 * sigma**2
+        )
+    # The rounding of a stored draw can change its estimate.
+    if sum(map(repeats, some)) > _TRIED // 2:
+        return True
+    is_current = (stats["estimator_version"] == (core.engine.version if core.engine else 0)).all()
+    is_seeded = "global_randomness" not in from_flags(int(stats["message_flags"].max()))
+    if core.derived and is_current and is_seeded:
+        return False
+    tried = resemblance.rows_to_try(len(rows), 0, 1)
+    _, firsts, counts = np.unique(columns[2][tried], return_index=True, return_counts=True)
+    trials = [
+        resemblance.Trial(
+            state, estimate(state, state.seed), estimate(state, state.seed + 1), count, True
+        )
+        for state, count in zip(map(saved, tried[firsts]), counts, strict=True)
+    ]
+    sigma = float(stats["sigma_hat"].max())
+    return resemblance.agree(trials, False, max(sigma, 0.3) if sigma == sigma else math.inf)
