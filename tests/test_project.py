@@ -59,8 +59,8 @@ def test_every_message_and_public_name_is_in_the_manual():
 
 #: The rooms from the bottom up, with the libraries that each may use besides NumPy and SciPy.
 ROOMS = {
-    "mcmc": set(),
     "numerics": {"numba", "llvmlite"},
+    "mcmc": set(),
     "estimators": {"numba", "llvmlite", "cloudpickle", "pandas"},
     "workers": {"cloudpickle", "threadpoolctl"},
     "marginal": {"numba", "llvmlite", "pymc", "pytensor"},

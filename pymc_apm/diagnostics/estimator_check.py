@@ -6,15 +6,15 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from scipy import stats
 
 from pymc_apm.arrays import Array
 from pymc_apm.diagnostics.probe import Probe, climb, particles_for
 from pymc_apm.mcmc.checks import positive_number, whole_number
 from pymc_apm.mcmc.estimator import Values
-from pymc_apm.mcmc.likelihood import log_mean, noise_level
+from pymc_apm.mcmc.likelihood import noise_level
 from pymc_apm.mcmc.optimal import INDEPENDENCE_SIGMA
 from pymc_apm.mcmc.warmup.noise import NOISELESS
+from pymc_apm.numerics.weights import log_mean, pareto_shape
 
 _BIAS_SIGMA = 1.1  # noisy enough to show a bias, quiet enough for a mean of weights to be reliable
 _HEAVY_SHAPE = 0.55  # a Pareto shape above 0.5 means infinite variance
@@ -178,7 +178,7 @@ def _check_tails(check: EstimatorCheck, logs: Array, n: int) -> None:
     if np.unique(tail).size < 0.8 * tail.size or tail[0] == -np.inf:
         return  # counts of hits, which are bounded
     excess = np.expm1(np.minimum(tail[1:] - tail[0], 200))
-    shape = stats.genpareto.fit(excess / np.median(excess), 0.2, floc=0)[0]
+    shape = pareto_shape(excess)
     if shape > _HEAVY_SHAPE:
         check.problems["tails"] = (
             f"The estimates have a heavy upper tail (Pareto shape {shape:.2f} at N={n}; above 0.5 "

@@ -11,10 +11,11 @@ from pymc_apm.diagnostics.positions import checked_core, particles_near, positio
 from pymc_apm.diagnostics.probe import Probe, climb, particles_for
 from pymc_apm.mcmc.checks import positive_number, whole_number
 from pymc_apm.mcmc.estimator import Values
-from pymc_apm.mcmc.likelihood import Likelihood, log_mean, noise_level
+from pymc_apm.mcmc.likelihood import Likelihood, noise_level
 from pymc_apm.mcmc.optimal import INDEPENDENCE_SIGMA
 from pymc_apm.mcmc.streams import SEED_LIMIT
 from pymc_apm.mcmc.warmup.edges import UNTAMED
+from pymc_apm.numerics.weights import log_mean
 
 
 def _plain_ticks(axis: Any) -> None:

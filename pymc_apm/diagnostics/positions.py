@@ -27,7 +27,7 @@ def positions_of(idata: Any, core: Any) -> Array:
     """Return the draws of a step's parameters on the sampler's scale: (chain, draw, place)."""
     draws, expected = groups.posterior(idata), core.default_values()
     shape, target = (draws.sizes["chain"], draws.sizes["draw"]), core.target
-    stats = groups.group(idata, "sample_stats") or {}
+    stats: Any = groups.group(idata, "sample_stats") or {}
     stored = {re.sub(r"^sampler_\d+__", "", str(key)): stats[key] for key in stats}
     positions, missing = np.empty((*shape, target.dimension)), []
     for rv, part in zip(target.variables, target.parts, strict=True):

@@ -1,7 +1,17 @@
-"""Estimators derived from a model: its graph, then terms, blocks, a proposal and an estimate.
+"""Estimators derived from a PyMC model.
 
-`translate` rewrites the log density as elementwise expressions (`symbolic`), in which it is plain
-which latent values each term reads. The structure and the numbers both come from those
-expressions, so a tie cannot be missed without changing the density, which `engine` checks against
-PyMC's own. `continuous` and `discrete` integrate the blocks, running the terms on `machine`.
+The likelihood L(θ) = ∫ p(y, u | θ) du has no formula, but the model has one for its integrand.
+Latent values u that no chain of terms ties together fall into independent *blocks*, so that
+L = Π_b L_b, and a product of independent unbiased estimates of the L_b is unbiased.
+
+    factor_graph/   the model → terms f_t with Σ_t f_t(u) = log p(y, u | θ). Must be exact.
+    laplace/        a Gaussian near the mode of each continuous block. May be rough.
+    importance/     particles from that Gaussian, weighted by the terms: the estimate of L_b.
+    elimination/    the sums over discrete blocks.
+    expression/     the scalar formulas that all four compute with.
+
+An importance weight p(y, u | θ) / q(u) has the mean L_b for any q that covers the support and does
+not depend on the particles. So a poor mode costs only noise, while a wrong term gives a wrong
+posterior. `prior_sampling` stands in where no Gaussian can be fitted, and `guard` checks the whole
+against PyMC's own density. Open `engine.py` first, then `analysis.py`.
 """

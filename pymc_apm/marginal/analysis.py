@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from pymc_apm.arrays import Array
-from pymc_apm.marginal.continuous.integrator import Continuous
 from pymc_apm.marginal.elimination.integrator import Discrete
 from pymc_apm.marginal.expression.algebra import rewrite, total
 from pymc_apm.marginal.expression.assembler import Numbers
@@ -14,6 +13,7 @@ from pymc_apm.marginal.expression.nodes import Node, evaluate, latents_in, leaf,
 from pymc_apm.marginal.expression.summands import NO_LATENT
 from pymc_apm.marginal.factor_graph.density import Density
 from pymc_apm.marginal.factor_graph.terms import Refusal, Term, naming
+from pymc_apm.marginal.importance.integrator import Continuous
 
 
 class Analysis:
@@ -121,7 +121,7 @@ class Analysis:
             return np.concatenate([[0.0], *rows])
 
         # New coordinates with an infinite Jacobian make other terms infinite too.
-        return (
+        return bool(
             -np.inf in least(self.density.terms)
             and np.isfinite(least(self.density.extra_terms)).all()
         )

@@ -89,7 +89,7 @@ class MarginalEngine(Engine):
             self._take_apart()
         density = self.analysis.density
         for point, coefficients in zip(density.points, density.trial_inputs, strict=True):
-            if self.guard.check_terms(point, coefficients):
+            if self.guard.check_terms(point, coefficients) is not None:
                 break
 
     def _take_apart(self) -> None:

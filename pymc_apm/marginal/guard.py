@@ -45,20 +45,19 @@ class Guard:
     def __init__(self, engine: Any) -> None:
         self._engine, self._analysis, self._reference = engine, engine.analysis, engine.reference
 
-    def check_terms(self, point: dict[str, Array], coefficients: Array) -> bool:
-        """Stop unless the terms add up to PyMC's density at a particle; say if there was one."""
+    def check_terms(self, point: dict[str, Array], coefficients: Array) -> Array | None:
+        """Stop unless the terms add up to PyMC's density at a particle; return that, if any."""
         coordinates = self._particle(coefficients)
         if coordinates is not None and (text := self._difference(point, coefficients, coordinates)):
             raise EstimatorError(f"{text}. {_FAULT}")
-        return coordinates is not None
+        return coordinates
 
     def inspect(self, here: Place, state: Any, rng: np.random.Generator, outbox: Outbox) -> None:
         """Check a stored draw, and the latent values far from it."""
         coefficients = here.params["coefficients"]
         self._check_draw(here, state)
-        if not self.check_terms(here.point, coefficients):
+        if (near := self.check_terms(here.point, coefficients)) is None:
             return
-        near = self._particle(coefficients)
         prior, log_density = self._engine.prior_sampler.draw(here.point, rng)
         far = self._analysis.with_values(near, self._engine.joined(prior))
         is_moved = rng.random(near.size) * near.size < 2
@@ -144,13 +143,14 @@ class Guard:
         }
         # Beyond this, a transformed value may round to the edge of its support.
         is_extreme = not np.abs(values[self._engine.is_transformed]).max(initial=0) < -_DEEP
-        suspects = self._reference.names
+        suspects, theirs = self._reference.names, {}
         for is_stable in (False, True):
-            theirs = self._reference(point, is_stable) if suspects else None
-            if theirs is None:
+            if not suspects or not (theirs := self._reference(point, is_stable)):
                 return ""
             suspects = [
-                name for name in suspects if _differ(*ours[name], theirs[name], is_far, is_extreme)
+                name
+                for name in suspects
+                if _differ(ours[name][0], ours[name][1], theirs[name], is_far, is_extreme)
             ]
         return "".join(
             f"PyMC's log density of {name!r} is {theirs[name].sum():.8g}, but the terms derived "

@@ -87,7 +87,7 @@ class Pointwise:
         return values
 
 
-def _index(row: int, shape: tuple[int, ...]) -> tuple[int, ...]:
+def _index(row: Any, shape: tuple[int, ...]) -> tuple[int, ...]:
     return tuple(map(int, np.unravel_index(row, shape)))
 
 

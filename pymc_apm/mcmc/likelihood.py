@@ -132,11 +132,6 @@ class Likelihood:
         ) from (error.__cause__ if own else error)
 
 
-def log_mean(logs: Array) -> float:
-    """Return the log of the mean of the estimates with these logs."""
-    return float(np.logaddexp.reduce(logs)) - math.log(logs.size)
-
-
 def noise_level(log_estimates: Any) -> float:
     """Return σ̂, the standard deviation of log estimates, extended to estimates of zero.
 

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import linalg, special
 
 from pymc_apm.arrays import Array
+from pymc_apm.numerics.weights import log_sum_exp
 
 
 def multiply_rows(matrix: Array, rows: Array) -> Array:
@@ -19,12 +20,6 @@ def multiply_rows(matrix: Array, rows: Array) -> Array:
 def inverse_of(root: Array) -> Array:
     """Invert a lower triangular matrix."""
     return np.ascontiguousarray(linalg.lapack.dtrtri(root, lower=1)[0])
-
-
-def log_sum_exp(logs: Array) -> Array:
-    """Sum over the first axis; SciPy's version is too slow for a single point."""
-    largest = logs.max(axis=0)
-    return largest + np.log(np.exp(logs - largest).sum(axis=0))
 
 
 def unskew(z: Array, radius: Array, skew: Array) -> tuple[Array, Array]:

@@ -5,14 +5,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import stats
 
 from pymc_apm.arrays import Array
 from pymc_apm.diagnostics import groups
 from pymc_apm.diagnostics.positions import FOREIGN, checked_core, particles_near, positions_of
 from pymc_apm.marginal.factor_graph.normalisation import missing_constant, why_unnormalised
 from pymc_apm.mcmc.estimator import Estimate, copy_params
-from pymc_apm.mcmc.likelihood import Likelihood, log_mean, noise_level
+from pymc_apm.mcmc.likelihood import Likelihood, noise_level
 from pymc_apm.mcmc.messages import log
 from pymc_apm.mcmc.mixture import Mixture
 from pymc_apm.mcmc.proposal import Proposal
@@ -21,6 +20,7 @@ from pymc_apm.mcmc.streams import SEED_LIMIT
 from pymc_apm.mcmc.walker import PRIOR_GUARD
 from pymc_apm.mcmc.warmup.clusters import Sample, fit_mixture
 from pymc_apm.mcmc.warmup.windows import autocorrelation_times
+from pymc_apm.numerics.weights import log_mean, pareto_shape
 from pymc_apm.results.provenance import check_provenance
 from pymc_apm.step.core import Core
 from pymc_apm.workers.estimates import Outcome, attempt
@@ -208,5 +208,5 @@ def _summarise(logs: Array) -> Evidence:
     excess = tail[1:] - tail[0]
     shape = 0.0 if excess.max() < 1e-9 else math.inf
     if np.median(excess) > 1e-12:
-        shape = stats.genpareto.fit(excess / np.median(excess), 0.2, floc=0)[0]
+        shape = pareto_shape(excess)
     return Evidence(estimate, float(weights.std(ddof=1) / math.sqrt(logs.size)), float(shape))

@@ -105,7 +105,7 @@ def _of_blocks(idata: Any, core: Any, workers: Workers) -> xr.DataArray:
             "that can be found. Use pm.compute_log_likelihood or log_evidence instead."
         )
     if len(values[0]) < len(parts.members):
-        values = np.hstack([values, [parts.other_rows(target.full_point(row)) for row in rows]])
+        values = list(np.hstack([values, [parts.other_rows(target.full_point(r)) for r in rows]]))
     labels = _block_labels(core.model, parts.members[: parts.kept.size])
     labels += [f"{name}{list(index) or ''}" for name, index in parts.members[parts.kept.size :]]
     coords = {"chain": draws["chain"].values, "draw": draws["draw"].values, "block": labels}

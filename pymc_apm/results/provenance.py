@@ -24,7 +24,7 @@ def check_provenance(idata: Any, core: Core, positions: Array) -> None:
     """Refuse a result whose data differ from the model's, or whose estimates the step's do."""
     held = core.contents()
     for name, stored in (groups.group(idata, "observed_data") or {}).items():
-        own = held.get(str(name)) if name in core.model.named_vars else None
+        own: Any = held.get(str(name)) if name in core.model.named_vars else None
         is_comparable = (
             own is not None and stored.dtype.kind in "fiub" and own.shape == stored.shape
         )

@@ -68,8 +68,8 @@ class Core:
         if not self.engine:
             check_wrapped(self.target, point, self.estimator, self._engines, self._concerns)
         elif self.derived:
-            names = map(position_name, self.target.variables)
-            self._position_parts = dict(zip(names, self.target.parts, strict=True))
+            pairs = zip(self.target.variables, self.target.parts, strict=True)
+            self._position_parts = {position_name(rv): part for rv, part in pairs}
         elif self.engine.is_chaotic:
             names = (re.sub(r"\W+", "_", name).strip("_") for name in self.target.place_names())
             self._position_names = [f"position_{at}_{name}" for at, name in enumerate(names)]
@@ -199,7 +199,7 @@ class Core:
             return
         state, proposal, guard = walker.state, walker.tuning.proposal, self.derived.guard
         here, rng = self._place(state.position), chain.side_generator(purpose=1)
-        proposals = [walker.far_below] if is_low else []
+        proposals: list[Any] = [walker.far_below] if is_low else []
         if is_due:
             guard.inspect(here, state, rng, chain.outbox)
             move = proposal.root @ rng.standard_normal(state.position.size)

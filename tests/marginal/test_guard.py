@@ -7,9 +7,9 @@ import pytest
 
 from pymc_apm import APM, EstimatorError, summary
 from pymc_apm.marginal import engine, prior_sampling
-from pymc_apm.marginal.continuous import plan
 from pymc_apm.marginal.factor_graph import dependence, support, translate, variables
 from pymc_apm.marginal.factor_graph.rules import arithmetic
+from pymc_apm.marginal.laplace import tables
 from pymc_apm.mcmc.estimator import Estimate
 from tests.helpers import run
 from tests.marginal.test_faults import by_scan
@@ -23,7 +23,7 @@ def failure_is_zero(patch):
 
 def nan_in_an_unused_branch(patch):
     failure_is_zero(patch)
-    patch.setattr(plan.Builder, "_finite", lambda _, port, count: (port.coefficients, port.offset))
+    patch.setattr(tables.Tables, "_finite", lambda _, eta, count: (eta.coefficients, eta.offset))
     x, cut, u = np.arange(1.0, 9), pm.Normal("a", 0, 3), pm.Normal("u", 1, 0.3)
     rate = 3 * pt.switch(x > cut, pt.exp(u * pt.log(x - cut)), 1)
     pm.Poisson("y", rate, observed=[3, 2, 4, 3, 5, 7, 11, 13])

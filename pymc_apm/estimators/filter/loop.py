@@ -8,6 +8,7 @@ import numpy as np
 
 from pymc_apm.arrays import Array
 from pymc_apm.numerics.caching import cached
+from pymc_apm.numerics.resampling import systematic
 from pymc_apm.numerics.vector_math import exp
 
 # The loop keeps its place in an array, so that a failure can be traced even from compiled code.
@@ -50,33 +51,6 @@ def add_weights(log_weights: Array, increments: Array) -> None:
         invalid += not increments[i] < np.inf
     if invalid:
         raise ValueError("a log weight is NaN or +inf; a weight of zero must be -inf")
-
-
-@cached(fastmath={"reassoc"})
-def _sum(values: Array) -> float:
-    total = 0.0
-    for i in range(values.size):
-        total += values[i]
-    return total
-
-
-@cached(error_model="numpy")
-def systematic(weights: Array, uniform: float, parents: Array) -> None:
-    """Fill ``parents`` by systematic resampling, without a branch that depends on the weights."""
-    n, last = weights.size, weights.size - 1
-    while last > 0 and not weights[last] > 0:
-        last -= 1
-    # Mark where each particle's offspring begin; one with none is overwritten by the next.
-    parents[:] = 0
-    scale, reached = n / _sum(weights), 0.0
-    for i in range(last):
-        reached += weights[i]
-        place = np.uint64(math.ceil(reached * scale - uniform))
-        if place < np.uint64(n):
-            parents[place] = i + 1
-    highest = parents[0]
-    for i in range(n):
-        highest = parents[i] = max(parents[i], highest)
 
 
 @cached()

@@ -9,7 +9,15 @@ from scipy import sparse
 from pymc_apm.arrays import Array
 from pymc_apm.marginal import ordering
 from pymc_apm.marginal.elimination import kernel
-from pymc_apm.marginal.elimination.kernel import Cliques, States, Tables, Windows
+from pymc_apm.marginal.elimination.kernel import (
+    ARGUMENT,
+    FAMILY,
+    Cliques,
+    Results,
+    States,
+    Tables,
+    Windows,
+)
 from pymc_apm.marginal.elimination.states import MOST_CELLS, WINDOW, Intervals, choose_intervals
 from pymc_apm.marginal.expression.algebra import ZERO, apply, ranges, rewrite, spelt_out, total
 from pymc_apm.marginal.expression.assembler import Assembler, slot
@@ -115,7 +123,9 @@ class Discrete:
         near = np.maximum(np.minimum(start[owners] - WINDOW // 2, high - WINDOW + 1), low)
         first = np.where(is_searched | ((low > -FARTHEST) & (not from_start)), low, near)
         stride = np.where(is_searched, np.maximum(np.ceil((high - low + 1) / WINDOW), 1), 1.0)
-        return Windows(self._window_places, low, high, is_searched, first, stride)
+        return Windows(
+            self._window_places, self._places[owners], low, high, is_searched, first, stride
+        )
 
     def _limits_at(self, coefficients: Array) -> tuple[Array, Array]:
         low, high = (array.copy() for array in self._limits[:2])
@@ -126,20 +136,19 @@ class Discrete:
     def _integrate(
         self, coefficients: Array, n: int, key: int, windows: Windows
     ) -> tuple[Array, Array]:
-        totals, size = np.empty(self.block_count), self._places.size
-        picked = np.empty(size)
-        kernel.integrate(
-            self._machine.loaded(coefficients), self._tables, self._cliques, self._states, windows,
-            np.uint64(key), 1 if self.is_exact else n, totals, np.empty(totals.size),
-            np.empty(size, np.int64), picked,
-        )  # fmt: skip
-        return totals, picked[self._places]
+        blocks, size = self.block_count, self._places.size
+        results = Results(
+            *np.empty((2, blocks)), np.empty(blocks, bool), np.empty(size, int), np.empty(size)
+        )
+        plan = (self._machine.loaded(coefficients), self._tables, self._cliques, self._states)
+        kernel.integrate(*plan, windows, results, np.uint64(key), 1 if self.is_exact else n)
+        return results.log_estimates, results.picked[self._places]
 
     def _fresh_windows(self, coefficients: Array) -> Windows:
         if self._moving and not self.is_exact:
             return self._windows(*self._limits_at(coefficients), self._limits[2])
         usual = self._usual_windows
-        return Windows(*usual[:4], usual.first.copy(), usual.stride.copy())
+        return Windows(*usual[:-2], usual.first.copy(), usual.stride.copy())
 
     def __call__(self, coefficients: Array, n: int, key: int) -> tuple[Array, Array]:
         """Return each block's log of the mean of ``n`` estimates, and one draw of the values."""
@@ -161,7 +170,7 @@ class Discrete:
         for start in [*starts, limits[0], np.where(limits[1] < FARTHEST, limits[1], 0)]:
             start = np.where(np.abs(start) < FARTHEST, start, 0)
             moved = self._windows(*limits, start, from_start=True)
-            other_totals, other = self._integrate(coefficients, 2, rng.integers(2**63), moved)
+            other_totals, other = self._integrate(coefficients, 2, int(rng.integers(2**63)), moved)
             owners, is_away = found.owners[found.has_window], np.zeros_like(rivals)
             is_away[owners[np.abs(moved.first - windows.first) > span]] = True
             is_covered = (low <= other[found.owners]) & (other[found.owners] <= high)
@@ -179,7 +188,7 @@ def _plan(
     constants: int,
 ) -> tuple[Tables, Cliques]:
     widths = np.diff(pattern.starts)
-    ports: list[Any] = []
+    arguments: list[Any] = []
     families, latents, homes, factors, table = [], [np.zeros(0, int)], [], [], 0
 
     def add_factors(places: Array, rows: Array, ids: Array, strides: Array) -> None:
@@ -203,10 +212,18 @@ def _plan(
         )
         program = assembler.program([(output, node)], count)
         families.append(
-            [program, count, len(ports), len(ports) + radices.size, output, table, radices.prod()]
+            [
+                program,
+                count,
+                len(arguments),
+                len(arguments) + radices.size,
+                output,
+                table,
+                radices.prod(),
+            ]
         )
         for address, ids, radix in zip(addresses, group.ids.T, radices, strict=True):
-            ports.append([address, sum(map(len, latents)), radix])
+            arguments.append([address, sum(map(len, latents)), radix])
             latents.append(ids)
         strides = count * np.cumprod(radices) // radices
         add_factors(
@@ -233,8 +250,8 @@ def _plan(
 
     home = np.concatenate(homes)
     tables = Tables(
-        np.array(families, np.int64).reshape(-1, 7),
-        np.array(ports, np.int64).reshape(-1, 3),
+        np.array(families, np.int64).ravel().view(FAMILY),
+        np.array(arguments, np.int64).ravel().view(ARGUMENT),
         np.concatenate(latents).astype(np.uint64),
         np.zeros(messages[-1]),
         int(constants),

@@ -12,13 +12,19 @@ import numpy as np
 from pymc_apm.arrays import Array
 from pymc_apm.marginal.elimination.states import WINDOW
 from pymc_apm.marginal.expression.assembler import SETUP
-from pymc_apm.marginal.expression.interpreter import kernel, run, subroutine
+from pymc_apm.marginal.expression.interpreter import Machine, kernel, run, subroutine
 from pymc_apm.marginal.factor_graph.support import FARTHEST
 from pymc_apm.numerics.vector_math import any_exp, any_log, uniform
 
-#: The columns of `Tables.families`.
-PROGRAM, COUNT, FIRST_PORT, LAST_PORT, OUTPUT, TABLE, COMBINATIONS = range(7)
+#: Terms that share a program. It reads the arguments from ``first`` up to ``last``, and writes at
+#: ``output``; the results for each combination of their states are kept from ``table`` on.
+FAMILY = np.dtype(
+    [(k, np.int64) for k in ("program", "rows", "first", "last", "output", "table", "combinations")]
+)
+#: Where a program reads one of its latent values, where their numbers are, and their most states.
+ARGUMENT = np.dtype([(name, np.int64) for name in ("address", "latents", "radix")])
 _NEGLIGIBLE = math.log(1e-4)  # beside a window's best state
+_HOPELESS = -30.0  # beside a value's best state
 _MOST_ROUNDS = 60
 
 
@@ -26,7 +32,7 @@ class Tables(NamedTuple):
     """Each term is tabulated over the states of its latent values: combination first, then row."""
 
     families: Array
-    ports: Array  # rows of (address, first place in `latents`, most states)
+    arguments: Array
     latents: Array
     values: Array  # the terms' tables, then the messages
     constants: int  # the address of each block's terms without latent values
@@ -60,6 +66,7 @@ class Windows(NamedTuple):
     """Window w has the states from ``places[w]`` on, and may move from ``low`` to ``high``."""
 
     places: Array
+    owners: Array  # the value of each
     low: Array
     high: Array
     is_searched: Array
@@ -67,26 +74,37 @@ class Windows(NamedTuple):
     stride: Array
 
 
+class Results(NamedTuple):
+    """Room for an estimate and a draw."""
+
+    log_estimates: Array  # by block, like the next two
+    latest: Array  # the log of the latest of the estimates that are averaged, over their number
+    is_taken: Array  # whether the draw comes from that one
+    states: Array  # by value: the number of the state that is drawn
+    picked: Array
+
+
 @subroutine
-def _tabulate(machine: Any, tables: Tables, states: States) -> None:
-    memory, starts = machine[2], states.starts
-    for f in range(tables.families.shape[0]):
+def _tabulate(machine: Machine, tables: Tables, states: States) -> None:
+    """Evaluate each term at every combination of the states of its latent values."""
+    memory, starts = machine.memory, states.starts
+    for f in range(tables.families.size):
         family = tables.families[f]
-        count = family[COUNT]
-        for combination in range(family[COMBINATIONS]):
+        count = family.rows
+        for combination in range(family.combinations):
             rest = combination
-            for p in range(family[FIRST_PORT], family[LAST_PORT]):
-                digit, rest = rest % tables.ports[p, 2], rest // tables.ports[p, 2]
-                port, latents = memory[tables.ports[p, 0] :], tables.latents[tables.ports[p, 1] :]
+            for a in range(family.first, family.last):
+                argument = tables.arguments[a]
+                digit, rest = np.uint64(rest % argument.radix), rest // argument.radix
+                inputs, latents = memory[argument.address :], tables.latents[argument.latents :]
                 for r in range(count):
                     j = latents[r]
-                    port[r] = states.values[
-                        min(starts[j] + np.uint64(digit), starts[j + np.uint64(1)] - np.uint64(1))
-                    ]
-            run(machine, family[PROGRAM], 0, count)
+                    last = starts[j + np.uint64(1)] - np.uint64(1)
+                    inputs[r] = states.values[min(starts[j] + digit, last)]
+            run(machine, family.program, 0, count)
             output, table = (
-                memory[family[OUTPUT] :],
-                tables.values[family[TABLE] + combination * count :],
+                memory[family.output :],
+                tables.values[family.table + combination * count :],
             )
             for r in range(count):
                 table[r] = output[r] if output[r] < np.inf else -np.inf
@@ -231,6 +249,17 @@ def _move_windows(states: States, windows: Windows) -> bool:
         is_open = (left == 0 and first > low) or (right == WINDOW - 1 and end < high)
         if high < low or (not is_open and (stride == 1 or right - left >= WINDOW // 3)):
             continue
+        owner, best, rise = windows.owners[w], -np.inf, 0.0
+        for k in range(states.starts[owner], states.starts[owner + 1]):
+            best = max(best, states.max_marginals[k])
+        for k in range(1, WINDOW):
+            if max(heights[k - 1], heights[k]) == largest:
+                rise = max(rise, abs(heights[k] - heights[k - 1]))
+        is_rising = (heights[0] == largest and first > low) or (
+            heights[WINDOW - 1] == largest and end < high
+        )
+        if largest + rise < best + _HOPELESS and not is_rising:
+            continue
         # A density that is still rising at the edge has far to go.
         if left == 0:
             begin -= span * (3 if heights[0] == largest else 0.25)
@@ -245,15 +274,9 @@ def _move_windows(states: States, windows: Windows) -> bool:
 
 
 @subroutine
-def _pick(
-    cliques: Cliques,
-    states: States,
-    key: Any,
-    counter: int,
-    wanted: Array,
-    chosen: Array,
-    picked: Array,
-) -> None:
+def _pick(cliques: Cliques, states: States, results: Results, key: Any, counter: int) -> None:
+    """Draw the values backwards, each given those that were eliminated after it."""
+    wanted, chosen, picked = results.is_taken, results.states, results.picked
     for j in range(cliques.blocks.size - 1, -1, -1):
         if not wanted[cliques.blocks[j]]:
             continue
@@ -273,10 +296,11 @@ def _pick(
 
 @kernel
 def integrate(
-    machine: Any, tables: Tables, cliques: Cliques, states: States, windows: Windows, key: Any,
-    n: int,    totals: Array, latest: Array, chosen: Array, picked: Array,
+    machine: Machine, tables: Tables, cliques: Cliques, states: States, windows: Windows,
+    results: Results, key: Any, n: int,
 ) -> None:  # fmt: skip
     """Move the windows; fill in each block's log of the mean of ``n`` estimates, and a draw."""
+    totals, latest = results.log_estimates, results.latest
     run(machine, SETUP, 0, 1)
     for b in range(totals.size):
         totals[b] = -np.inf
@@ -285,7 +309,7 @@ def integrate(
         _lay_out(states, windows, key, counter, rounds == 0)
         counter += 3 * windows.places.size
         for b in range(totals.size):
-            latest[b] = machine[2][tables.constants + b] - math.log(n)
+            latest[b] = machine.memory[tables.constants + b] - math.log(n)
         _tabulate(machine, tables, states)
         _eliminate(tables, cliques, states, latest, rounds == 0)
         if rounds:  # still placing the windows, which no random number may influence
@@ -298,6 +322,8 @@ def integrate(
                 totals[b] = max(totals[b], estimate) + math.log1p(
                     any_exp(-abs(totals[b] - estimate))
                 )
-            latest[b] = done == 0 or any_log(uniform(key, counter + b)) < estimate - totals[b]
-        _pick(cliques, states, key, counter + totals.size, latest, chosen, picked)
-        counter, done = counter + totals.size + picked.size, done + 1
+            results.is_taken[b] = (
+                done == 0 or any_log(uniform(key, counter + b)) < estimate - totals[b]
+            )
+        _pick(cliques, states, results, key, counter + totals.size)
+        counter, done = counter + totals.size + results.picked.size, done + 1

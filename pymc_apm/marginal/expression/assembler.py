@@ -9,7 +9,15 @@ from typing import Any
 import numpy as np
 
 from pymc_apm.arrays import Array
-from pymc_apm.marginal.expression.interpreter import CHUNK, OPCODES, WIDTH, kernel, routines, run
+from pymc_apm.marginal.expression.interpreter import (
+    CHUNK,
+    OPCODES,
+    WIDTH,
+    Machine,
+    kernel,
+    routines,
+    run,
+)
 from pymc_apm.marginal.expression.nodes import Node, rows_of, walk
 
 SETUP = 0
@@ -21,20 +29,19 @@ def slot(address: int, count: int) -> Node:
     return Node("slot", (), np.array([address]), count)
 
 
-class Machine:
-    """Programs with their memory, which begins with the vector of coefficients."""
+class Programs:
+    """Finished programs, with their memory."""
 
     def __init__(self, code: Array, starts: Array, memory: Array, places: Array) -> None:
-        self._arrays = (code, starts, memory, places)
-        self.memory = memory
+        self.machine, self.memory = Machine(code, starts, memory, places, routines()), memory
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Machine, self._arrays
+        return Programs, self.machine[:4]  # another process has other addresses
 
-    def loaded(self, coefficients: Array) -> tuple[Array, ...]:
-        """Return what `run` takes."""
+    def loaded(self, coefficients: Array) -> Machine:
+        """Return the machine, with these coefficients in its memory."""
         self.memory[: coefficients.size] = coefficients
-        return (*self._arrays, routines())
+        return self.machine
 
 
 class Assembler:
@@ -124,8 +131,8 @@ class Assembler:
         number = len(self._programs)
         self._programs.append([])
         homes = {node: address for address, node in outputs}
-        order = walk(homes, lambda node: node.args if node.degree else ())
-        order = [node for node in order if node.degree and node.op != "slot"]
+        below = walk(homes, lambda node: node.args if node.degree else ())
+        order = [node for node in below if node.degree and node.op != "slot"]
         last_use = {arg: node for node in order for arg in node.args}
         held: dict[Node, Operand] = {}
         free = list(self._registers)
@@ -164,13 +171,13 @@ class Assembler:
                 self._emit(number, "copy", [(address, True), operand(node)])
         return number
 
-    def finish(self) -> Machine:
-        """Return the machine with all that has been asked for."""
+    def finish(self) -> Programs:
+        """Return all that has been asked for."""
         memory = np.zeros(self._size)
         for address, values in self._constants:
             memory[address : address + values.size] = values
         code = [instruction for program in self._programs for instruction in program]
-        return Machine(
+        return Programs(
             np.array(code, np.int64).reshape(-1, WIDTH),
             np.cumsum([0, *map(len, self._programs)]),
             memory,
@@ -179,7 +186,7 @@ class Assembler:
 
 
 @kernel
-def _run_setup(machine: Any) -> None:
+def _run_setup(machine: Machine) -> None:
     run(machine, SETUP, 0, 1)
 
 

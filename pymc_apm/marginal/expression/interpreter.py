@@ -3,11 +3,13 @@
 An instruction is (operation, out, a, b, c, moving, length): four addresses in one array of floats,
 and bits that say which of them move along with the row. Rows go in chunks that fit the cache. An
 instruction with a length of its own covers that many values instead.
+
+`nodes.evaluate` is its plain twin.
 """
 
 import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
@@ -45,6 +47,16 @@ subroutine = numba.njit(_nrt=False, no_cfunc_wrapper=True, no_cpython_wrapper=Tr
 inline = numba.njit(inline="always", **FAST)
 
 
+class Machine(NamedTuple):
+    """What `run` needs. The memory begins with the vector of coefficients."""
+
+    code: Array
+    starts: Array  # of each program in the code
+    memory: Array
+    places: Array  # that the instructions gather from and scatter to
+    routines: Array  # this process's `routines`
+
+
 @intrinsic
 def call_special(typing_context: Any, address: Any, arguments: Any) -> Any:
     """Call a function of SciPy by its address, which unlike its name can be cached."""
@@ -76,7 +88,7 @@ def _call_interpreter(typing_context: Any, address: Any, arguments: Any) -> Any:
 
 
 @inline
-def run(machine: Any, program: int, first: int, last: int) -> None:
+def run(machine: Machine, program: int, first: int, last: int) -> None:
     """Run a program. Going by address keeps the interpreter out of each caller's code."""
     code, starts, memory, places, routines = machine
     span = (
@@ -86,6 +98,26 @@ def run(machine: Any, program: int, first: int, last: int) -> None:
         np.int64(last),
     )
     _call_interpreter(routines[RUN], (code, memory, places, routines, *span))
+
+
+@inline
+def ndtri(machine: Machine, chance: float) -> float:
+    """Return the standard normal quantile."""
+    return call_special(machine.routines[NDTRI], (chance,))
+
+
+@subroutine
+def add_into(out: Array, homes: Array, values: Array) -> None:
+    """Add ``values[i]`` to ``out[homes[i]]``."""
+    done = homes.size // 4 * 4 if out.size == 1 else 0
+    if done:  # through memory, each addition would wait for the one before
+        a = b = c = d = 0.0
+        for i in range(done // 4):
+            a, b = a + values[4 * i], b + values[4 * i + 1]
+            c, d = c + values[4 * i + 2], d + values[4 * i + 3]
+        out[0] += (a + b) + (c + d)
+    for i in range(np.uint64(done), np.uint64(homes.size)):
+        out[homes[i]] += values[i]
 
 
 @numba.njit(**FAST)

@@ -28,8 +28,8 @@ class Linear:
         entries = [(p.rows, *coefficient(p.node, p.rows.size)) for p in parts if p.node.degree]
         size = 1 + max((ids.max() for _, ids, _ in entries), default=0)
         keys = np.concatenate([np.zeros(0, int), *(rows * size + ids for rows, ids, _ in entries)])
-        distinct, places = np.unique(keys, return_inverse=True)
-        places = np.split(places, np.cumsum([rows.size for rows, _, _ in entries])[:-1])
+        distinct, inverse = np.unique(keys, return_inverse=True)
+        places = np.split(inverse, np.cumsum([rows.size for rows, _, _ in entries])[:-1])
         merged = [(at, entry[2]) for at, entry in zip(places, entries, strict=False)]
         values, kept = total(max(distinct.size, 1), merged), np.arange(distinct.size)
         if values.op == "const" and values.data.any():

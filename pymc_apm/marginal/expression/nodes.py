@@ -179,7 +179,9 @@ def evaluate(
     def of_operation(node: Node, args: list[Array]) -> Array:
         if node.op == "sum":
             pairs = zip(node.data, args, strict=True)
-            return sum(np.bincount(rows, rows_of(arg, rows.size), node.size) for rows, arg in pairs)
+            return np.sum(
+                [np.bincount(at, rows_of(arg, at.size), node.size) for at, arg in pairs], 0
+            )
         if node.op == "lookup":
             inside = (args[0] >= 0) & (args[0] < args[1].size)
             return np.where(inside, args[1][np.where(inside, args[0], 0).astype(int)], np.nan)

@@ -69,7 +69,9 @@ class Signs:
         if "float" not in getattr(node.outputs[0].type, "dtype", ""):
             return Facts(Range.FINITE)
         if "Switch" in names:
-            taken = [] if self._dependence.of(inputs[0]) else np.unique(self._value(inputs[0]) != 0)
+            taken: Any = (
+                [] if self._dependence.of(inputs[0]) else np.unique(self._value(inputs[0]) != 0)
+            )
             facts = self._weakest([inputs[2 - int(k)] for k in taken] or inputs[1:])
             return facts if len(taken) else Facts(facts.range)
         if names & {*_MOVES, "Cast", "Second"}:

@@ -28,6 +28,8 @@ FARTHEST = 2.0**52
 _JAGGED = {*TRUTHS, "max", "lookup", "floor", "rint", "mod", "floordiv", "sin", "cos", "tan"}
 _JAGGED |= {"j0", "j1", "jv", "arctan2"}
 
+_DENSITIES = {"gammaln", "sqr", "abs"}  # in a log-sum-exp, these show a mixture and not a link
+
 
 @dataclass
 class Limit:
@@ -124,8 +126,8 @@ def implied_limits(
                 (rule(at, "lt", node, 0), is_open),
                 (rule(at, "le", length, node), is_own),
             ):
-                if (limit := _limit_of(term)) and wanted[limit.ids].any():
-                    found.append(term.subset(np.flatnonzero(wanted[limit.ids])))
+                if (read := _limit_of(term)) and wanted[read.ids].any():
+                    found.append(term.subset(np.flatnonzero(wanted[read.ids])))
     return found
 
 
@@ -174,7 +176,9 @@ def _is_jagged(root: Node, value: Node, forbids: bool) -> bool:
             return most
         if forbids and op in ("lt", "le", "not", "and"):
             return jagged if most >= turning else monotone
-        is_mixture = op in ("logaddexp", "softplus") and reading[0].degree > 1
+        is_mixture = op in ("logaddexp", "softplus") and any(
+            n.op in _DENSITIES for n in walk(reading) if n.degree
+        )
         if op in _JAGGED or is_mixture or most >= turning:
             return jagged
         turns = op in ("sqr", "abs", "pow", "mul", "div") and min(arg.low for arg in reading) < 0
@@ -188,7 +192,14 @@ def _is_jagged(root: Node, value: Node, forbids: bool) -> bool:
 
 def _is_edge_case(switch: Node) -> bool:
     """Whether a switch only says what 0 × log(0) is, as PyMC's densities do."""
-    first = switch.args[1]
+    condition, first, _ = switch.args
     ends = first.args[1:] if first.op == "switch" else [first]
-    is_plain = all(end.equals(0) or end.equals(-np.inf) for end in ends)
-    return is_plain and any(node.op == "eq" for node in walk(switch.args[:1]))
+    gives_an_edge = all(end.equals(0) or end.equals(-np.inf) for end in ends)
+    if first.op == "switch" and gives_an_edge:
+        return True
+    numbers = [node.args[1] for node in walk([condition]) if node.op == "eq"]
+    is_of_power = gives_an_edge or (first.op == "switch" and not first.degree)
+    return any(
+        n.equals(-np.inf) or (n.equals(0) and (is_of_power or condition.op == "and"))
+        for n in numbers
+    )

@@ -11,10 +11,11 @@ from collections.abc import Callable
 import numpy as np
 
 from pymc_apm.arrays import Array
-from pymc_apm.mcmc.likelihood import log_mean, noise_level
+from pymc_apm.mcmc.likelihood import noise_level
 from pymc_apm.mcmc.walker import Walker
 from pymc_apm.mcmc.warmup.noise import replicate
 from pymc_apm.mcmc.warmup.probes import Probes
+from pymc_apm.numerics.weights import log_mean
 
 _CAP = 10.0  # on a weight: that only lowers its mean, and makes the standard error reliable
 _SPAN = 16

@@ -11,6 +11,7 @@ from scipy import special
 
 from pymc_apm.arrays import Array
 from pymc_apm.mcmc.mixture import Mixture, Warp, inverse_of, student, unskew
+from pymc_apm.numerics.weights import systematic_rows
 
 _COUNTS = (2, 4, 7, 12)
 _DOFS = np.array([2.0, 3.0, 5.0, 9.0, 18.0, 40.0, 150.0])
@@ -64,7 +65,7 @@ class Sample:
         """Return at most ``count`` draws, by systematic resampling."""
         if len(self.points) <= count:
             return self
-        rows = np.searchsorted(np.cumsum(self.weights)[:-1], (np.arange(count) + 0.5) / count)
+        rows = systematic_rows(self.weights, 0.5, count)
         rows, copies = np.unique(rows, return_counts=True)
         return Sample(
             self.points[rows], copies / count, min(self.size, count**2 / (copies**2).sum())

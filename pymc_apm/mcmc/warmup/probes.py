@@ -10,9 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_apm.arrays import Array
-from pymc_apm.mcmc.likelihood import log_mean, noise_level
+from pymc_apm.mcmc.likelihood import noise_level
 from pymc_apm.mcmc.walker import Walker
 from pymc_apm.mcmc.warmup.clusters import Sample
+from pymc_apm.numerics.weights import log_mean
 
 _EDGE, _FLANK = 0.006, 0.1  # quantiles
 _BEYOND, _FURTHER, _FAR = 0.3, 1.0, 2.0  # standard deviations past the edge

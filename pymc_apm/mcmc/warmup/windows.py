@@ -8,8 +8,9 @@ import numpy as np
 from scipy import fft, stats
 
 from pymc_apm.arrays import Array
-from pymc_apm.mcmc.mixture import Mixture, log_sum_exp
+from pymc_apm.mcmc.mixture import Mixture
 from pymc_apm.mcmc.walker import Walker
+from pymc_apm.numerics.weights import log_sum_exp
 
 _ROWS = 600  # kept per window
 _MOST_WINDOWS = 8

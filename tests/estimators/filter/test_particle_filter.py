@@ -17,8 +17,8 @@ from scipy import stats
 
 from pymc_apm import APM, EstimatorError, ParticleFilter
 from pymc_apm.estimators.filter.compiled import CompiledLoop
-from pymc_apm.estimators.filter.loop import systematic
 from pymc_apm.mcmc.engine import engine_of
+from pymc_apm.numerics.resampling import systematic
 from tests.helpers import assert_same_run, run
 from tests.linear_gaussian import FULL, GAPS, kalman, make_filter, make_model
 

@@ -157,7 +157,7 @@ STEPS = st.lists(
 
 
 def generated(steps):
-    """Return the latent variables, the parameters, and a graph in which each step reads the last."""
+    """Return the latent variables, the parameters, and a graph whose steps each read the last."""
     u, v, k = (pt.tensor(n, shape=s, dtype=d) for n, s, d in VARIABLES[:3])
     theta = pt.tensor("theta", shape=(3,))
     pool = [pt.as_tensor(np.asarray(data)) for data in DATA]

@@ -32,7 +32,7 @@ def test_a_checkpoint_keeps_its_draws_and_goes_on_with_the_same_law(stored, tmp_
 def test_other_covariates_are_still_refused(stored, tmp_path):
     folder, other = (
         shutil.copytree(stored, tmp_path / "run"),
-        STEPS[stored.name](DOSE + [0, 0, 0.5]),
+        STEPS[stored.name](DOSE + np.array([0, 0, 0.5])),
     )
     with pytest.raises(pymc_apm.CheckpointError, match="have changed"):
         pymc_apm.sample(DRAWS + 5, step=other, checkpoint=folder, **OPTIONS)

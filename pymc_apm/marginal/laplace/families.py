@@ -1,4 +1,4 @@
-"""Terms as functions of a few linear combinations of latent values, their *ports*."""
+"""Terms as functions of a few linear predictors."""
 
 import functools
 from dataclasses import dataclass, replace
@@ -23,12 +23,12 @@ _POLYNOMIAL = {"latent", "add", "sub", "neg", "mul", "div", "sqr", "pow", "sum"}
 
 @dataclass
 class Family:
-    """``count`` terms of one shape, in which `placeholder` p stands for port p."""
+    """``count`` terms of one shape, in which `placeholder` p stands for predictor p."""
 
     name: str
     count: int
     node: Node
-    ports: list[Linear]
+    predictors: list[Linear]
 
     @property
     def is_quadratic(self) -> bool:
@@ -42,28 +42,31 @@ class Family:
 
     @functools.cached_property
     def slopes(self) -> list[Node]:
-        return [differentiator(placeholder(p))(self.node) for p in range(len(self.ports))]
+        return [differentiator(placeholder(p))(self.node) for p in range(len(self.predictors))]
 
     @functools.cached_property
     def curvatures(self) -> dict[tuple[int, int], Node]:
         """The second derivatives that are not zero, for p ≤ q."""
         found: dict[Any, Any] = {}
-        for q in range(len(self.ports)):
+        for q in range(len(self.predictors)):
             derivative = differentiator(placeholder(q))
             found |= {(p, q): derivative(self.slopes[p]) for p in range(q + 1)}
         return {pair: node for pair, node in found.items() if node != ZERO}
 
     def reads(self, size: int) -> list[sparse.csr_array]:
-        """Return, for each port, which latent values each row reads."""
-        return [incidence(port.rows, port.ids, (self.count, size)) for port in self.ports]
+        """Return, for each predictor, which latent values each row reads."""
+        return [
+            incidence(predictor.rows, predictor.ids, (self.count, size))
+            for predictor in self.predictors
+        ]
 
 
-def placeholder(port: int) -> Node:
-    """Return the node that stands for a port."""
-    return slot(-1 - port, 1)
+def placeholder(predictor: int) -> Node:
+    """Return the node that stands for a predictor."""
+    return slot(-1 - predictor, 1)
 
 
-def _ports_of(root: Node) -> tuple[Node, ...]:
+def _predictors_of(root: Node) -> tuple[Node, ...]:
     """Return the largest linear parts; if several, what they share up to a shift and scale."""
     found = [
         arg for node in walk([root]) if node.degree > 1 for arg in node.args if arg.degree == 1
@@ -108,25 +111,25 @@ def without_folds(terms: list[Term], blocks: Array) -> list[Term] | None:
 
 
 def families(terms: list[Term]) -> list[Family]:
-    """Group nonlinear terms by their ports."""
+    """Group nonlinear terms by their predictors."""
     groups: dict[tuple[int, bool, tuple[Node, ...]], tuple[str, Node]] = {}
     done: dict[Node, Node] = {}
     for term in terms:
         with naming(term.name):
             node = spelt_out(term.value, 1, done)
-            ports = _ports_of(node)
-            if len(ports) > WIDEST_TERM:
+            predictors = _predictors_of(node)
+            if len(predictors) > WIDEST_TERM:
                 raise Unsupported(
                     f"has a nonlinear term in more than {WIDEST_TERM} separate latent values. Use "
                     "NUTS"
                 )
-        key = (term.count, node.degree < CURVED, ports)
+        key = (term.count, node.degree < CURVED, predictors)
         name, earlier = groups.get(key, (term.name, ZERO))
         groups[key] = name, apply("add", earlier, node)
     found = []
-    for (count, _, ports), (name, node) in groups.items():
+    for (count, _, predictors), (name, node) in groups.items():
         with naming(name):
-            stand_ins = {port: placeholder(p) for p, port in enumerate(ports)}
-            linears = [Linear.of(port, count) for port in ports]
+            stand_ins = {predictor: placeholder(p) for p, predictor in enumerate(predictors)}
+            linears = [Linear.of(predictor, count) for predictor in predictors]
             found.append(Family(name, count, rewrite(node, stand_ins.get), linears))
     return found

@@ -1,1 +1,0 @@
-"""Continuous blocks: a Gaussian fitted at the mode, corrected by weighted particles."""

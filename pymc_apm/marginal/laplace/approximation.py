@@ -1,0 +1,103 @@
+"""The Laplace approximation of a model's continuous blocks, and a search for other modes."""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+
+from pymc_apm.arrays import Array
+from pymc_apm.marginal.expression.algebra import total
+from pymc_apm.marginal.expression.assembler import Assembler
+from pymc_apm.marginal.expression.linear import coefficient
+from pymc_apm.marginal.factor_graph.terms import Term
+from pymc_apm.marginal.laplace import newton
+from pymc_apm.marginal.laplace.families import families, without_folds
+from pymc_apm.marginal.laplace.records import Gaussian, Search, Slots
+from pymc_apm.marginal.laplace.tables import Order, Tables
+from pymc_apm.numerics.caching import Shortcuts
+
+
+class Laplace:
+    """Fits a Gaussian to latent values numbered from 0, given the terms that read them.
+
+    Terms without latent values are added to the block of their neighbour. The `gaussian` is in the
+    order of elimination, where value i stands at ``order.places[i]``.
+    """
+
+    def __init__(self, terms: list[Term], start: Array, inputs: int, is_angle: Array) -> None:
+        size, found = start.size, families([term for term in terms if term.value.degree > 1])
+        order = Order.of(found, size)
+        if hidden := without_folds(terms, order.blocks[order.places]):
+            terms, found = hidden, families([term for term in hidden if term.value.degree > 1])
+            order = Order.of(found, size)
+        self._start, self._is_angle = (own[np.argsort(order.places)] for own in (start, is_angle))
+        assembler = Assembler(inputs)
+        tables = Tables(found, order, assembler)
+        self.order, self.terms, self._parts = order, tables.terms, tables.parts
+        self.pattern, self.products = order.as_record(self._is_angle), tables.products()
+        #: For each family that is not quadratic, whether it has any second derivative.
+        self.is_bent = [bool(f.curvatures) for f in tables.families[: tables.terms.curved]]
+
+        blocks, count = order.blocks[order.places], int(order.blocks.max()) + 1
+        linear = [coefficient(term.node, term.count) for term in terms if term.value.degree == 1]
+        linear = [(order.places[ids], node) for ids, node in linear]
+        assembler.place(total(size, linear), size, tables.parts["linear"].start)
+        constants = [(blocks[t.neighbours], t.value) for t in terms if not t.value.degree]
+        assembler.place(total(count, constants), count, tables.parts["constant"].start)
+        self.programs = assembler.finish()
+
+        entries = self.pattern.rows.size
+        self.gaussian = Gaussian(*map(np.zeros, (size, entries, *[size] * 3, count, count)))
+        self.search = Search(*map(np.zeros, (*[size] * 4, entries, *[count] * 5)))
+        self._call = Shortcuts()
+
+    @functools.cached_property
+    def slots(self) -> Slots:
+        return Slots(**{name: self.programs.memory[part] for name, part in self._parts.items()})
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Pickled, the slots would no longer be views of the memory.
+        return {name: value for name, value in self.__dict__.items() if name != "slots"}
+
+    def fit(self, coefficients: Array, tolerance: float, start: Array | None = None) -> bool:
+        """Leave a fit in `gaussian`; return whether it can be used."""
+        self.gaussian.point[:] = self._start if start is None else start
+        return self._call(
+            newton.find_mode,
+            *(self.programs.loaded(coefficients), self.terms, self.slots, self.products),
+            *(self.pattern, self.gaussian, self.search, tolerance),
+        )
+
+    def _mode(self, coefficients: Array, start: Array) -> tuple[Array, Array, Array]:
+        """Return a mode, its conditional standard deviations, and the log of each block's mass."""
+        is_sound = self.fit(coefficients, 0.01, start)
+        gaussian, blocks = self.gaussian, self.pattern.blocks
+        with np.errstate(all="ignore"):
+            mass = gaussian.height + np.bincount(blocks, np.log(gaussian.scale))
+        repairs = np.where(self._is_angle, 0, gaussian.repair)
+        is_peak = (gaussian.distance < 0.01) & (np.bincount(blocks, repairs) == 0)
+        # A lone value that a wall has stopped is at a peak too.
+        is_peak |= (self.search.retreats > 0) & (np.bincount(blocks) == 1)
+        is_peak &= (self.search.faults == 0) & is_sound
+        return gaussian.point.copy(), gaussian.scale.copy(), np.where(is_peak, mass, np.nan)
+
+    def rival_modes(
+        self, coefficients: Array, starts: list[Array], rng: np.random.Generator
+    ) -> Array:
+        """Return the latent values with another mode of weight, from these starts and others."""
+        blocks, places = self.pattern.blocks, self.order.places
+        mode, spread, mass = self._mode(coefficients, self._start)
+        mass = np.where(np.isnan(mass), -np.inf, mass)  # any peak beats a search that failed
+        reach = np.sqrt(np.mean((mode - self._start) ** 2)) + np.minimum(spread, 1)
+        starts = [*(start[np.argsort(places)] for start in starts), 2 * self._start - mode, -mode]
+        starts += [mode + scale * reach * rng.standard_normal(mode.size) for scale in (1, 2, 3, 5)]
+        rivals = np.zeros(mode.size, bool)
+        for start in starts if self.terms.curved else ():
+            other, _, other_mass = self._mode(coefficients, start)
+            turns = self._is_angle * np.round((other - mode) / math.tau)
+            is_far = np.abs(other - mode - math.tau * turns) > 4 * spread
+            # In a large block the search moves many values at once, and each may cost a little.
+            allowance = np.where(np.bincount(blocks) > 1, 3 + 1.5 * np.bincount(blocks, is_far), 4)
+            rivals |= is_far & (other_mass > mass - allowance)[blocks]
+        return np.flatnonzero(rivals[places])

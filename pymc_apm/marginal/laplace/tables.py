@@ -1,0 +1,213 @@
+"""From families of terms to the `records`, and to programs for the machine."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from pymc_apm.arrays import Array
+from pymc_apm.marginal import ordering
+from pymc_apm.marginal.expression.algebra import apply, ranges, rewrite, take, total
+from pymc_apm.marginal.expression.assembler import Assembler, slot
+from pymc_apm.marginal.expression.linear import Linear
+from pymc_apm.marginal.expression.nodes import Node
+from pymc_apm.marginal.factor_graph.terms import naming
+from pymc_apm.marginal.laplace import records
+from pymc_apm.marginal.laplace.families import Family, placeholder
+
+#: Latent values drawn between two chances to resample.
+STAGE = 48
+_WIDE = 200  # pairs of entries in one term, above which a list of them would be too long
+
+
+def as_index(values: Array) -> Array:
+    """Return indices as unsigned numbers, which a kernel need not check for being negative."""
+    return np.ascontiguousarray(values, dtype=np.uint32)
+
+
+def _joined(arrays: list[Array]) -> Array:
+    return np.concatenate([np.zeros(0, int), *arrays])
+
+
+def _as_records(tables: list[Array], dtype: np.dtype) -> Array:
+    flat = _joined([table.ravel() for table in tables])
+    return flat.astype(dtype[0]).view(dtype)
+
+
+@dataclass
+class Order:
+    """Where each latent value stands, and the block and the stage of each place.
+
+    The values are drawn from the last place to the first, so stage 0 stands at the end.
+    """
+
+    places: Array
+    blocks: Array
+    stages: Array
+    pattern: ordering.Pattern
+
+    @classmethod
+    def of(cls, families: list[Family], size: int) -> "Order":
+        """Order the values so that the factor stays sparse."""
+        ties, reads = sparse.csr_array((size, size)), [sparse.csr_array((0, size))]
+        for family in families:
+            own = family.reads(size)
+            reads.append(sum(own[1:], own[0]))
+            with naming(family.name):
+                for p, q in family.curvatures:
+                    ties = ties + ordering.ties_of(own[p], own[q])
+        ties = sparse.csr_array(ties + ties.T)
+        blocks = ordering.blocks_of(sparse.csr_array(sparse.vstack(reads)))
+        order = ordering.fill_reducing(ties)
+        order = order[np.argsort(blocks[order], kind="stable")]
+        from_end = np.cumsum(np.bincount(blocks))[blocks[order]] - 1 - np.arange(size)
+        by_stage = np.argsort(-(from_end // STAGE), kind="stable")
+        order = order[by_stage]
+        pattern = ordering.filled(ties[order][:, order], blocks[order])
+        return cls(np.argsort(order), blocks[order], from_end[by_stage] // STAGE, pattern)
+
+    def as_record(self, is_angle: Array) -> records.Pattern:
+        """Return the pattern as the kernels read it."""
+        pattern, columns = self.pattern, self.pattern.columns
+        below = np.flatnonzero(pattern.rows != columns)
+        below = below[np.argsort(pattern.rows[below], kind="stable")]
+        row_starts = np.searchsorted(pattern.rows[below], np.arange(self.blocks.size + 1))
+        parts = (pattern.starts, pattern.rows, row_starts, below, columns[below], self.blocks)
+        return records.Pattern._make(
+            [*map(as_index, parts), is_angle[: None if is_angle.any() else 0]]
+        )
+
+
+class Tables:
+    """Numbers the terms of the families, curved ones first and by stage within each."""
+
+    def __init__(self, families: list[Family], order: Order, assembler: Assembler) -> None:
+        self.families = sorted(families, key=lambda f: (f.is_quadratic, not f.curvatures))
+        self._order, self._assembler = order, assembler
+        counts = [[1, len(f.predictors), len(f.curvatures)] for f in self.families]
+        counts = [np.multiply(f.count, own) for f, own in zip(self.families, counts, strict=True)]
+        #: Where each family's terms, predictors and second derivatives begin.
+        self._firsts = np.cumsum([[0, 0, 0], *counts], axis=0)
+        terms, predictors, curvatures = self._firsts[-1]
+        sizes = dict.fromkeys(("offset", "predictor", "change", "slope"), predictors)
+        sizes |= {"value": terms, "residual": terms, "curvature": curvatures, "infinite": 1}
+        sizes["coefficient"] = 1 + sum(p.ids.size for family in families for p in family.predictors)
+        sizes |= {"linear": order.blocks.size, "constant": order.blocks.max() + 1}
+        #: Where in the machine's memory each of the `records.Slots` lies.
+        self.parts = {name: slice(at := assembler.reserve(n), at + n) for name, n in sizes.items()}
+        self._entries: list[tuple[Array, Array]] = []
+        self._leads: list[Array] = []
+        self._infinite: list[tuple[Array, Node]] = []
+        table = [self._add(number, family) for number, family in enumerate(self.families)]
+        assembler.place(total(1, self._infinite), 1, self.parts["infinite"].start)
+        owners, latents = (_joined([entry[k] for entry in self._entries]) for k in (0, 1))
+        leads, starts = _joined(self._leads), np.searchsorted(owners, np.arange(predictors + 1))
+        self.terms = records.Terms(
+            _as_records(table, records.FAMILY),
+            sum(not family.is_quadratic for family in families),
+            *map(as_index, (order.blocks[leads], leads, starts, owners, latents)),
+        )
+
+    def _add(self, number: int, family: Family) -> Array:
+        count, places, place = family.count, self._order.places, self._assembler.place
+        first_term, first_predictor, _ = self._firsts[number]
+        leads = np.full(count, places.size - 1)
+        for predictor in family.predictors:
+            np.minimum.at(leads, predictor.rows, places[predictor.ids])
+        rows = np.argsort(self._order.stages[leads], kind="stable")
+        self._leads.append(leads[rows])
+        for p, predictor in enumerate(family.predictors):
+            first = first_predictor + p * count
+            owners, latents = first + np.argsort(rows)[predictor.rows], places[predictor.ids]
+            entries, done = np.lexsort((latents, owners)), sum(own.size for own, _ in self._entries)
+            coefficients, offset = self._finite(predictor, count)
+            place(take(coefficients, entries), entries.size, self.parts["coefficient"].start + done)
+            place(take(offset, rows), count, self.parts["offset"].start + first)
+            self._entries.append((owners[entries], latents[entries]))
+        programs = self._programs(number, family, rows)
+        return np.array([first_term, first_predictor, count, len(family.predictors), *programs])
+
+    def _finite(self, predictor: Linear, count: int) -> tuple[Node, Node]:
+        """Return a predictor's coefficients and offset, with any NaN moved into the offset.
+
+        There it does no harm if a switch passes the predictor by. An infinite coefficient becomes
+        a NaN too, which is not what PyMC computes, so those are counted.
+        """
+        given = predictor.coefficients
+        if given.is_finite:
+            return given, predictor.offset
+        self._infinite.append((np.zeros(given.size, int), apply("eq", apply("abs", given), np.inf)))
+        spoilt = total(count, [(predictor.rows, apply("sub", given, given))])
+        return apply("finite", given), apply("add", predictor.offset, spoilt)
+
+    def _programs(self, number: int, family: Family, rows: Array) -> tuple[int, int]:
+        """Write the programs for f, f′ and f″, and for f(η + δ) - f - f′ δ - δᵀ f″ δ / 2."""
+        count, width = family.count, len(family.predictors)
+        first_term, first_predictor, first_curvature = self._firsts[number]
+
+        def slots(name: str, first: int, many: int) -> list[Node]:
+            return [slot(self.parts[name].start + first + k * count, count) for k in range(many)]
+
+        def at(predictors: list[Node], node: Node) -> Node:
+            return rewrite(
+                take(node, rows), {placeholder(p): x for p, x in enumerate(predictors)}.get
+            )
+
+        eta, change, slope = (
+            slots(k, first_predictor, width) for k in ("predictor", "change", "slope")
+        )
+        curvature = slots("curvature", first_curvature, len(family.curvatures))
+        value, residual_slot = (slots(name, first_term, 1)[0] for name in ("value", "residual"))
+        # An expansion need not be right, only finite: the residual makes up the difference.
+        derivatives = [at(eta, node) for node in (*family.slopes, *family.curvatures.values())]
+        if not family.is_quadratic:
+            derivatives = [apply("finite", node) for node in derivatives]
+        outputs = zip(
+            [value, *slope, *curvature], [at(eta, family.fitted), *derivatives], strict=True
+        )
+        first = self._assembler.program([(home.data[0], node) for home, node in outputs], count)
+        if family.is_quadratic:
+            return first, 0
+        secants = list(slope)
+        for (p, q), own in zip(family.curvatures, curvature, strict=True):
+            half = apply("mul", 0.5 if p == q else 1, change[q])
+            secants[p] = apply("add", secants[p], apply("mul", own, half))
+        moved = [apply("add", *pair) for pair in zip(eta, change, strict=True)]
+        residual = apply("sub", at(moved, family.node), value)
+        for secant, own in zip(secants, change, strict=True):
+            residual = apply("sub", residual, apply("mul", secant, own))
+        return first, self._assembler.program([(residual_slot.data[0], residual)], count)
+
+    def products(self) -> tuple[records.Products, ...]:
+        """Return those of the quadratic families, and those of the others."""
+        starts, latents = (
+            a.astype(int) for a in (self.terms.entry_starts, self.terms.entry_latents)
+        )
+        narrow: list[list[Array]] = [[], []]
+        wide: list[list[Array]] = [[], []]
+        for family, (_, first, first_curvature) in zip(self.families, self._firsts, strict=False):
+            rows = np.arange(family.count)
+            for k, (p, q) in enumerate(family.curvatures):
+                for pair in dict.fromkeys([(p, q), (q, p)]):
+                    firsts = [
+                        first_curvature + k * rows.size,
+                        *(first + j * rows.size for j in pair),
+                    ]
+                    table = rows[:, None] + firsts
+                    widths = np.diff(starts)[table[:, 1:]]
+                    is_wide = widths.prod(axis=1) > _WIDE
+                    wide[not family.is_quadratic].append(table[is_wide])
+                    table, widths = table[~is_wide], widths[~is_wide]
+                    owner = np.repeat(np.arange(len(table)), widths[:, 0])
+                    left, counts = ranges(starts[table[:, 1]], widths[:, 0]), widths[owner, 1]
+                    right = ranges(starts[table[owner, 2]], counts)
+                    left, owner = np.repeat(left, counts), np.repeat(owner, counts)
+                    places = self._order.pattern.find(latents[left], latents[right])
+                    found = np.column_stack([places, table[owner, 0], left, right])
+                    narrow[not family.is_quadratic].append(found[latents[left] <= latents[right]])
+        return tuple(
+            records.Products(
+                _as_records(a, records.ENTRY_PAIR), _as_records(b, records.PREDICTOR_PAIR)
+            )
+            for a, b in zip(narrow, wide, strict=True)
+        )
