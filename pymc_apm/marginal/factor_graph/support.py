@@ -174,14 +174,14 @@ def _is_jagged(root: Node, value: Node, forbids: bool) -> bool:
             return most
         if op == "logaddexp" and any(is_impossible(arg, arg.size).all() for arg in node.args):
             return most
-        if forbids and op in ("lt", "le", "not", "and"):
+        if forbids and op in ("lt", "le", "eq", "not", "and"):
             return jagged if most >= turning else monotone
         is_mixture = op in ("logaddexp", "softplus") and any(
             n.op in _DENSITIES for n in walk(reading) if n.degree
         )
         if op in _JAGGED or is_mixture or most >= turning:
             return jagged
-        turns = op in ("sqr", "abs", "pow", "mul", "div") and min(arg.low for arg in reading) < 0
+        turns = op in ("sqr", "abs", "pow", "mul") and min(arg.low for arg in reading) < 0
         return turning if turns else monotone
 
     def known(node: Node) -> int | None:
