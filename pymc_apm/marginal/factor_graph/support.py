@@ -192,13 +192,14 @@ def _is_jagged(root: Node, value: Node, forbids: bool) -> bool:
 
 def _is_edge_case(switch: Node) -> bool:
     """Whether a switch only says what 0 × log(0) is, as PyMC's densities do."""
-    condition, first, _ = switch.args
+    condition, first, second = switch.args
     ends = first.args[1:] if first.op == "switch" else [first]
     gives_an_edge = all(end.equals(0) or end.equals(-np.inf) for end in ends)
     if first.op == "switch" and gives_an_edge:
         return True
     numbers = [node.args[1] for node in walk([condition]) if node.op == "eq"]
-    is_of_power = gives_an_edge or (first.op == "switch" and not first.degree)
+    is_power = second.op == "mul" and any(arg.op == "log" for arg in second.args)
+    is_of_power = gives_an_edge or (not first.degree and (first.op == "switch" or is_power))
     return any(
         n.equals(-np.inf) or (n.equals(0) and (is_of_power or condition.op == "and"))
         for n in numbers
