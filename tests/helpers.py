@@ -1,6 +1,7 @@
 """A conjugate model and small conveniences that many tests share."""
 
 import math
+from dataclasses import replace
 
 import arviz as az
 import numpy as np
@@ -69,7 +70,7 @@ class ThetaTarget:
     def describe(self, position):
         return f"theta={position[0]}"
 
-    def name_edge(self, place, edge, centre):
+    def name_tail(self, place, edge, centre):
         return f"{'low' if edge[0] < centre[0] else 'high'} values of theta"
 
 
@@ -79,9 +80,13 @@ def started(estimator, seed=0, start=0.0, **settings):
     return chain
 
 
+def retune(chain, **changes):
+    chain.sampler.retune(replace(chain.sampler.tuning, **changes))
+
+
 def positions(chain, draws, tune=0):
     """Run a bare chain; return its kept positions as (1, draw, d)."""
     for _ in range(tune):
         chain.draw()
     chain.stop_tuning()
-    return np.array([[chain.draw() and chain.walker.state.position for _ in range(draws)]])
+    return np.array([[chain.draw() and chain.sampler.state.position for _ in range(draws)]])

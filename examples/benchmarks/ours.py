@@ -12,14 +12,16 @@ import pymc as pm
 import simulators
 
 sys.path.insert(0, str(Path(__file__).parents[2]))
+
 from examples import models
 from examples.paper import respiratory as paper
 from examples.validation import cases, costs
 from examples.validation.harness import flat
 from pymc_apm import APM, PM, EpochAdaptation, RandomEffects
-from pymc_apm.mcmc.warmup.edges import Edges
-from pymc_apm.mcmc.warmup.moves import Moves
-from pymc_apm.mcmc.warmup.survey import Survey
+from pymc_apm.mcmc.adaptation.curvature import Curvature
+from pymc_apm.mcmc.adaptation.independence import IndependenceFit
+from pymc_apm.mcmc.adaptation.tails import TailNoise
+from pymc_apm.mcmc.adaptation.windows import Windows
 from pymc_apm.step.core import core_of
 
 QUIET = {"cores": 1, "progressbar": False, "compute_convergence_checks": False}
@@ -134,10 +136,10 @@ def fitting(seed):
         return cases.noisy(lambda params: (2 * params["x"] - np.exp(params["x"])).sum())
 
     for owner, name in (
-        (Moves, "learn"),
-        (Moves, "scout"),
-        (Edges, "update"),
-        (Survey, "_end_round"),
+        (Windows, "_learn_proposal"),
+        (IndependenceFit, "aimed_at_tails"),
+        (TailNoise, "update"),
+        (Curvature, "_end_round"),
     ):
         setattr(owner, name, timing(getattr(owner, name)))
     for make in (

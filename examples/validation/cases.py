@@ -304,6 +304,24 @@ def noise_falls_slowly():
 
 
 @case
+def rare_huge_weights():
+    """The log varies little, but one weight in 300 holds a third of the mean."""
+    log_likelihood, to_uniform = one_normal()
+    plain = noisy(log_likelihood, lambda params, n: 0.1 / n)
+    return (
+        lambda p, n, rng: plain(p, n, rng) + np.log(rng.binomial(n, 1 / 300) * 90 / n + 0.7),
+        to_uniform,
+    )
+
+
+@case
+def skewed():
+    pm.Flat("x", shape=10)
+    estimator = noisy(lambda params: (2 * params["x"] - np.exp(params["x"])).sum())
+    return estimator, lambda idata: stats.gamma.cdf(np.exp(flat(idata, "x")), 2)
+
+
+@case
 def integer():
     pm.DiscreteUniform("k", 0, 200)
     log_likelihood, to_uniform = one_normal()

@@ -9,11 +9,11 @@ import numpy as np
 
 from pymc_apm.arrays import Array
 from pymc_apm.diagnostics.probe import Probe, climb, particles_for
+from pymc_apm.mcmc.adaptation.noise import NOISELESS
 from pymc_apm.mcmc.checks import positive_number, whole_number
 from pymc_apm.mcmc.estimator import Values
 from pymc_apm.mcmc.likelihood import noise_level
 from pymc_apm.mcmc.optimal import INDEPENDENCE_SIGMA
-from pymc_apm.mcmc.warmup.noise import NOISELESS
 from pymc_apm.numerics.weights import log_mean, pareto_shape
 
 _BIAS_SIGMA = 1.1  # noisy enough to show a bias, quiet enough for a mean of weights to be reliable

@@ -9,12 +9,12 @@ from pymc_apm.arrays import Array
 from pymc_apm.diagnostics import groups
 from pymc_apm.diagnostics.positions import checked_core, particles_near, positions_of
 from pymc_apm.diagnostics.probe import Probe, climb, particles_for
+from pymc_apm.mcmc.adaptation.tails import UNTAMED
 from pymc_apm.mcmc.checks import positive_number, whole_number
 from pymc_apm.mcmc.estimator import Values
 from pymc_apm.mcmc.likelihood import Likelihood, noise_level
 from pymc_apm.mcmc.optimal import INDEPENDENCE_SIGMA
 from pymc_apm.mcmc.streams import SEED_LIMIT
-from pymc_apm.mcmc.warmup.edges import UNTAMED
 from pymc_apm.numerics.weights import log_mean
 
 

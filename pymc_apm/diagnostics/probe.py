@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from pymc_apm.arrays import Array
-from pymc_apm.mcmc.engine import engine_of
 from pymc_apm.mcmc.estimator import Values, check_signature, copy_params
 from pymc_apm.mcmc.likelihood import Likelihood, format_values, noise_level
 from pymc_apm.mcmc.streams import SEED_LIMIT
@@ -30,7 +29,9 @@ class Probe:
         core = core_of(subject)
         # The coefficients of a derived estimator would tell the user nothing.
         self._shown = (
-            {**core.default_values(), **(params or {})} if core and core.derived else self._params
+            {**core.default_values(), **(params or {})}
+            if core and core.engine.graphs
+            else self._params
         )
         self._likelihood = Likelihood(estimator, format_values)
         self._rng = np.random.default_rng(rng)
@@ -40,8 +41,7 @@ class Probe:
         return format_values(self._shown)
 
     def explain_zero(self, n: int) -> str:
-        engine = engine_of(self._likelihood.estimator)
-        return engine.explain_zero(self._params, n) if engine else ""
+        return self._likelihood.engine.explain_zero(self._params, n)
 
     def seeds(self, count: int) -> list[int]:
         return self._rng.integers(SEED_LIMIT, size=count).tolist()

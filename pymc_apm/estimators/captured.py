@@ -4,7 +4,7 @@ import contextlib
 import functools
 import inspect
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from types import CodeType, ModuleType
 from typing import Any
@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 
 from pymc_apm.arrays import Array
-from pymc_apm.mcmc.engine import engine_of
+from pymc_apm.mcmc.engine import BuiltIn, Engine, engine_of
 
+ABSENT = object()
 _MOST_OBJECTS = 20_000
 _MOST_ITEMS = 1000  # of one container
 
@@ -56,16 +57,25 @@ def as_numbers(value: Any) -> Array | None:
     return None
 
 
-def _read_by(function: Any, names: list[str]) -> Iterator[tuple[str, Any]]:
-    yield from (
-        (name, function.__globals__[name]) for name in names if name in function.__globals__
-    )
-    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
-        with contextlib.suppress(ValueError):  # an empty cell
-            yield name, cell.cell_contents
-    arguments = function.__code__.co_varnames[: function.__code__.co_argcount]
-    yield from zip(arguments[::-1], (function.__defaults__ or ())[::-1], strict=False)
-    yield from (function.__kwdefaults__ or {}).items()
+def cell_value(cell: Any) -> Any:
+    """Return what a cell of a closure holds, or `ABSENT`."""
+    with contextlib.suppress(ValueError):
+        return cell.cell_contents
+    return ABSENT
+
+
+def references(function: Any) -> Iterator[tuple[str, Callable[[], Any]]]:
+    """Yield the name of each global, enclosed or default value of a function, and its getter."""
+    code, space, partial = function.__code__, function.__globals__, functools.partial
+    for name in filter(space.__contains__, names_in(code)):
+        yield name, partial(space.get, name, ABSENT)
+    for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
+        yield name, partial(cell_value, cell)
+    with_default = code.co_varnames[: code.co_argcount][::-1][: len(function.__defaults__ or ())]
+    for place, name in enumerate(with_default):
+        yield name, partial(lambda k: function.__defaults__[k], -1 - place)
+    for name in function.__kwdefaults__ or ():
+        yield name, partial(function.__kwdefaults__.get, name)
 
 
 def _parts(name: str, value: Any, names: dict[str, None]) -> Iterator[tuple[str, Any]]:
@@ -104,15 +114,14 @@ def captured(subject: Any, name: str = "estimator") -> Iterator[tuple[str, Any]]
         fresh, known = [], len(names)
         for name, value in queue:
             is_table = hasattr(type(value), "iloc") and value.ndim == 2
-            if engine_of(value) or (not is_table and as_numbers(value) is not None):
+            if isinstance(value, BuiltIn) or (not is_table and as_numbers(value) is not None):
                 yield name, value
             elif not inspect.isfunction(value):
                 fresh.append((name, value))
             elif value is subject or not is_library(value) or "pymc_apm" in value.__module__:
                 yield name, value
-                own = names_in(value.__code__)
-                names.update(dict.fromkeys(own))
-                found += _read_by(value, own)
+                names.update(dict.fromkeys(names_in(value.__code__)))
+                found += ((key, read()) for key, read in references(value))
         holders += fresh
         for name, value in holders if len(names) > known else fresh:
             if not isinstance(value, str | int | type | None):
@@ -126,13 +135,18 @@ def captured(subject: Any, name: str = "estimator") -> Iterator[tuple[str, Any]]
                 queue.append((name, value))
 
 
+def engines_in(estimator: Any) -> list[Engine]:
+    """Return the engines of the built-in estimators that ``estimator`` is or may call."""
+    return [engine_of(value) for _, value in captured(estimator) if isinstance(value, BuiltIn)]
+
+
 def holdings(estimator: Any) -> dict[str, Any]:
     """Return, by name, all the data and functions that an estimator can be seen to use."""
     found, queue = {}, [("estimator", estimator)]
     for name, subject in queue:
         for key, value in captured(subject, name):
-            if engine := engine_of(value):
-                parts = engine.contents().items()
+            if isinstance(value, BuiltIn):
+                parts = engine_of(value).contents().items()
                 queue += [(f"{key}'s {part}", item) for part, item in parts if len(queue) < 999]
             else:
                 found[key if key == name else f"{key} in {name}"] = value

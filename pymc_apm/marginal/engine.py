@@ -20,10 +20,10 @@ from pymc_apm.marginal.factor_graph.terms import Refusal, naming
 from pymc_apm.marginal.factor_graph.variables import sources_of
 from pymc_apm.marginal.guard import Guard
 from pymc_apm.marginal.prior_sampling import PriorSampler
-from pymc_apm.mcmc.engine import BuiltIn, Engine
+from pymc_apm.mcmc.engine import NOTHING, BuiltIn, Engine
 from pymc_apm.mcmc.estimator import Estimate, Values
 from pymc_apm.mcmc.likelihood import EstimatorError
-from pymc_apm.mcmc.messages import Concerns, log
+from pymc_apm.mcmc.messages import log
 
 _NO_LATENT_VARIABLES = (
     "This model has no latent variables to integrate out: none is discrete, has many values, or is "
@@ -73,16 +73,21 @@ class MarginalEngine(Engine):
     """Integrates the given variables out of a model, following changes to its data."""
 
     name = "derived estimator"
-    is_derived = True
+    advice_on_zero = (
+        "Look in the data for a missing covariate or a response that the model rules out. If they "
+        "are right, pass initvals where they are plausible."
+    )
+    inputs = NOTHING
+    is_unbiased, can_correlate, stores_position = True, False, "by variable"
     version = 1
 
     def __init__(self, model: Any, latent: list[Any]) -> None:
-        self.concerns = Concerns()
+        super().__init__()
         self.model, self.latent = model, latent
         self.values = [model.rvs_to_values[rv] for rv in latent]
         self._analyse()
         if curved := [rv.name for rv in latent if choice.is_curved(model, rv)]:
-            self.concerns.say("curved_latent", names=curved)
+            self.warned.warn("curved_latent", names=curved)
 
     def _analyse(self) -> None:
         with naming(self.latent[0].name), limited_nodes(), quietly():
@@ -94,7 +99,7 @@ class MarginalEngine(Engine):
 
     def _take_apart(self) -> None:
         model = self.model
-        drawn = childless(model, self.latent)
+        drawn = childless(model, list(self.latent))
         self._integrated = [rv for rv in self.latent if rv not in drawn]
         if not self._integrated:
             raise Refusal(
@@ -105,14 +110,12 @@ class MarginalEngine(Engine):
         self._forward = ForwardDraws(model, drawn) if drawn else None
         density = analysis.density
         self.start = {value.name: density.start[value.name] for value in self.values}
-        self.prior_terms = density.prior_terms
-        self.log_prior = pt.sum(self.prior_terms)
         read = {*ancestors([density.coefficients]), *(self._forward.given if self._forward else ())}
         #: The parameters that share a term with latent values.
         self.needed = [v for v in model.value_vars if v in read and v not in self.values]
         flat = (pt.as_tensor(v, allow_xtensor_conversion=True).ravel() for v in self.needed)
         parameters = pt.concatenate([pt.zeros(0, dtype="float64"), *flat])
-        self.inputs = {"coefficients": density.coefficients, "parameters": parameters}
+        self.graphs = {"coefficients": density.coefficients, "parameters": parameters}
         self._integrated_values = [model.rvs_to_values[rv] for rv in self._integrated]
         self.is_transformed = np.repeat(
             [model.rvs_to_transforms[rv] is not None for rv in self._integrated],
@@ -126,7 +129,9 @@ class MarginalEngine(Engine):
         self._sources = sources_of(model)
         shared = (
             v
-            for v in ancestors([*self._sources, *model.rvs_to_values.values()])
+            for v in ancestors(
+                [*self._sources, *model.rvs_to_values.values(), *density.graphs.values()]
+            )
             if isinstance(v, SharedVariable)
         )
         self._data = {v: v.get_value() for v in shared if not isinstance(v.type, RandomType)}
@@ -141,6 +146,16 @@ class MarginalEngine(Engine):
         )
         self.overhead = 16.0 if is_continuous else 1.0
         self.most_particles = max(_PARTICLE_MEMORY // cost * 4, 256)
+
+    @property
+    def first_particles(self) -> int:
+        return self.least_particles
+
+    def prior_terms(self, model: Any) -> list[Any]:
+        return self.analysis.density.prior_terms
+
+    def inspect(self, chain: Any) -> None:
+        self.guard.inspect(chain)
 
     def follow(self) -> None:
         """Analyse the model again if it, or its data, have changed."""
@@ -181,13 +196,13 @@ class MarginalEngine(Engine):
         """Return an estimate's latent values by variable."""
         return self._split(values, self._integrated_values)
 
-    def joined(self, point: dict[str, Array]) -> Array:
+    def joined(self, point: Values) -> Array:
         """Undo `split`."""
         return np.concatenate([point[v.name].ravel() for v in self._integrated_values], dtype=float)
 
-    def latent_values(self, values: Array, point: Any, rng: Any) -> dict[str, Array]:
+    def latent_values(self, state: Any, point: Any, rng: Any) -> dict[str, Array]:
         """Return all latent variables. ``point`` and ``rng`` are functions, called if needed."""
-        found = self.split(values)
+        found = self.split(state.latent)
         return found | self._forward(point() | found, rng()) if self._forward else found
 
     def explain_zero(self, params: Values, n: int) -> str:
@@ -207,13 +222,6 @@ class MarginalEngine(Engine):
             f"No latent values were found at which row {term.places[~np.isfinite(rows)].min()} of "
             f"{term.name!r} (flattened) is possible."
         )
-
-    def prepare(self, params: Values) -> None:
-        """Do nothing: `follow` has to run before the parameters are even compiled."""
-
-    def responses(self) -> list[Array]:
-        """Return nothing: the data are the model's own."""
-        return []
 
     def contents(self) -> dict[str, Any]:
         """Return the model's ``pm.Data``."""

@@ -9,20 +9,26 @@ ratio r = p(y, u | θ′) / p(y, u | θ) has a mean of at most L(θ′) / L(θ).
 L(θ′) < r L(θ) / K is at most 1 / K, and estimates that stay below that are wrong.
 """
 
+import functools
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymc_apm.arrays import Array
-from pymc_apm.marginal.factor_graph.graphs import may_index_by
 from pymc_apm.mcmc.estimator import Values
 from pymc_apm.mcmc.likelihood import EstimatorError
-from pymc_apm.mcmc.messages import Outbox
+from pymc_apm.mcmc.messages import MessageQueue
+from pymc_apm.mcmc.state import PRIOR_GUARD
 
+#: The kept draws that are checked.
+_INSPECTED = {1, 300, 3000, 30_000}
+#: Among the kept draws that meet an estimate near zero, those whose proposal is checked.
+_INSPECTED_LOW = {3**power for power in range(12)}
+_LARGE_MOVE = 3.0  # in steps of the random walk
 _LOG_K = 15.0
 _NEGLIGIBLE = -9.0  # the log of a ratio of posterior densities
-_RETRIES = 10
+_RETRIES, _LONGEST_TABLE = 10, 64
 _DEEP = -30.0  # below this log density, either formula may have lost its digits
 _FAULT = (
     "This is a fault in pymc_apm, and the posterior would be wrong. Please report the model, and "
@@ -38,6 +44,12 @@ class Place(NamedTuple):
     params: Values
     describe: Any  # writes the parameters out
 
+    @classmethod
+    def at(cls, position: Array, target: Any) -> "Place":
+        log_prior, params = target.evaluate(position)
+        describe = functools.partial(target.describe, position)
+        return cls(target.full_point(position), log_prior, params, describe)
+
 
 class Guard:
     """Belongs to one `MarginalEngine`. It has no state, and changes no draw."""
@@ -52,7 +64,25 @@ class Guard:
             raise EstimatorError(f"{text}. {_FAULT}")
         return coordinates
 
-    def inspect(self, here: Place, state: Any, rng: np.random.Generator, outbox: Outbox) -> None:
+    def inspect(self, chain: Any) -> None:
+        """Check a few of a chain's kept draws, and proposals around them."""
+        sampler, is_due = chain.sampler, chain.draws in _INSPECTED
+        is_low = sampler.far_below is not None and chain.monitor.low_draws in _INSPECTED_LOW
+        if not (is_due or is_low):
+            return
+        state, walk, rng = sampler.state, sampler.tuning.proposal, chain.side_generator(purpose=1)
+        here, proposals = Place.at(state.position, chain.target), [sampler.far_below] * is_low
+        if is_due:
+            self._inspect_draw(here, state, rng, chain.messages)
+            move = walk.root @ rng.standard_normal(state.position.size)
+            proposals.append(state.position + _LARGE_MOVE * walk.scale * move / move.size**0.5)
+        for there in (Place.at(position, chain.target) for position in proposals):
+            if there.log_prior > here.log_prior - PRIOR_GUARD:
+                self._inspect_proposal(here, there, state, rng, chain.messages)
+
+    def _inspect_draw(
+        self, here: Place, state: Any, rng: np.random.Generator, messages: MessageQueue
+    ) -> None:
         """Check a stored draw, and the latent values far from it."""
         coefficients = here.params["coefficients"]
         self._check_draw(here, state)
@@ -62,20 +92,25 @@ class Guard:
         far = self._analysis.with_values(near, self._engine.joined(prior))
         is_moved = rng.random(near.size) * near.size < 2
         for coordinates in (far, np.where(is_moved, far, near)) if log_density < math.inf else ():
-            self._warn_of_difference(here, coordinates, outbox)
-        for ids, part in self._analysis.parts if "latent_modes" not in outbox.sent else ():
+            self._warn_of_difference(here, coordinates, messages)
+        for ids, part in self._analysis.parts if "latent_modes" not in messages.sent else ():
             if (rivals := ids[part.rival_modes(coefficients, [far[ids]], rng)]).size:
                 names = sorted({self._analysis.variable_of(rival) for rival in rivals[:1000]})
-                outbox.send("latent_modes", names=names, count=rivals.size)
+                messages.send("latent_modes", names=names, count=rivals.size)
 
-    def inspect_proposal(
-        self, here: Place, there: Place, state: Any, rng: np.random.Generator, outbox: Outbox
+    def _inspect_proposal(
+        self,
+        here: Place,
+        there: Place,
+        state: Any,
+        rng: np.random.Generator,
+        messages: MessageQueue,
     ) -> None:
         """Check the terms at a proposal, and that its estimates are not too low."""
         if (coordinates := self._particle(there.params["coefficients"])) is not None:
-            self._warn_of_difference(there, coordinates, outbox)
+            self._warn_of_difference(there, coordinates, messages)
         n, best = state.n_particles, self._engine.estimate(there.params, state.n_particles, rng)
-        if best > state.log_estimate - _LOG_K or "cut_off" in outbox.sent:
+        if best > state.log_estimate - _LOG_K or "cut_off" in messages.sent:
             return
         latent = self._engine.split(state.latent)
         log_ratio = self._joint(there.point | latent) - self._joint(here.point | latent)
@@ -83,7 +118,7 @@ class Guard:
         matters = math.inf > log_ratio > _NEGLIGIBLE + here.log_prior - there.log_prior
         again = (self._engine.estimate(there.params, n, rng) for _ in range(_RETRIES))
         if matters and best < least and all(estimate < least for estimate in again):
-            outbox.send("cut_off", where=there.describe())
+            messages.send("cut_off", where=there.describe())
 
     def _particle(self, coefficients: Array) -> Array | None:
         found = self._analysis.integrate(coefficients, 2, 1)
@@ -108,27 +143,33 @@ class Guard:
                 f"The estimate of the log-likelihood is {state.log_estimate:.8g} where PyMC's log "
                 f"density is {joint:.8g}. {_FAULT}"
             )
-        density = self._analysis.density
         for rv, value in zip(self._engine.latent, self._engine.values, strict=True):
-            states, graph = point[value.name], density.graphs[rv]
-            is_signed = states.dtype.kind == "i" and (states < 0).any()
-            if (
-                is_signed
-                and rv in density.involved
-                and may_index_by([density.stand_ins[value]], [graph])
-            ):
-                shifted = (point | {value.name: states + k * (states < 0)} for k in range(1, 65))
-                own, *others = filter(None, map(self._reference, (point, *shifted)))
-                if any(np.array_equal(own[rv.name], other[rv.name]) for other in others):
-                    text = f"A negative index has been taken for a state of {rv.name!r}"
-                    raise EstimatorError(f"{text}. {_FAULT}")
+            if rv.name in self._engine.involved and self._wraps_around(point, rv.name, value.name):
+                text = f"A negative index has been taken for a state of {rv.name!r}"
+                raise EstimatorError(f"{text}. {_FAULT}")
 
-    def _warn_of_difference(self, place: Place, coordinates: Array, outbox: Outbox) -> None:
+    def _wraps_around(self, point: dict[str, Array], name: str, key: str) -> bool:
+        """Whether negative states repeat those a table's length above, and end where it does."""
+        states = point[key]
+        if states.dtype.kind != "i" or states.min(initial=0) >= 0:
+            return False
+
+        def density(replacement: Any) -> Any:
+            moved = np.where(states < 0, replacement, states)
+            return (self._reference(point | {key: moved}) or {}).get(name)
+
+        own = density(states)
+        return density(-_LONGEST_TABLE - 1) is None and any(
+            np.array_equal(own, density(states + k)) and density(-k - 1) is None
+            for k in range(1, _LONGEST_TABLE + 1)
+        )
+
+    def _warn_of_difference(self, place: Place, coordinates: Array, messages: MessageQueue) -> None:
         coefficients = place.params["coefficients"]
-        if "other_density" in outbox.sent or not np.isfinite(coordinates).all():
+        if "other_density" in messages.sent or not np.isfinite(coordinates).all():
             return
         if text := self._difference(place.point, coefficients, coordinates, is_far=True):
-            outbox.send("other_density", text=text, where=place.describe())
+            messages.send("other_density", text=text, where=place.describe())
 
     def _difference(
         self, point: dict[str, Array], coefficients: Array, coordinates: Array, is_far: bool = False

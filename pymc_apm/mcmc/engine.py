@@ -1,27 +1,48 @@
-"""The one interface through which the other rooms use the package's own estimators."""
+"""The one protocol through which the package uses an estimator, of whatever kind.
 
-import contextlib
+`Engine` itself describes a user's own function, of which nothing is known. The built-in estimators
+and the one derived from a model override what they know better.
+"""
+
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Sequence
+from types import MappingProxyType
+from typing import Any, Literal
 
 import numpy as np
 
 from pymc_apm.arrays import Array
 from pymc_apm.mcmc.estimator import Params, Values, copy_params
-from pymc_apm.mcmc.messages import Concerns
+from pymc_apm.mcmc.messages import Warnings
+from pymc_apm.mcmc.settings import Settings
+
+NOTHING: Values = MappingProxyType({})
 
 
-class Engine(ABC):
-    """The working part of a built-in estimator, kept apart so that none of it is public."""
+class Engine:
+    """What is known about an estimator, kept apart from it so that none of this is public."""
 
-    #: The public class, for messages.
-    name: str
-    #: The expressions the estimator reads; None for the step's own variables.
+    #: For messages.
+    name = "estimator"
+    advice_on_zero = (
+        "Pass initvals where the data are plausible or a larger n_particles, and check that the "
+        "estimator works in log space, so that small weights do not round to zero."
+    )
+
+    # What it reads and what it takes over from the model.
+    #: Expressions in the model's variables; None for the step's own variables.
     inputs: Values | None = None
     #: Whether it needs the step's own variables or inputs besides.
     takes_step_inputs = False
+    #: Further inputs, which it has written itself in the model's value variables.
+    graphs: Values = NOTHING
+    #: The model's variables that it integrates out, their value variables, and a value of each.
+    latent: Sequence[Any] = ()
+    values: Sequence[Any] = ()
+    start: Values = NOTHING
+
+    # What its particles cost.
     #: Fewer particles than this save no time.
     least_particles: int = 1
     #: The part of a call's time that does not grow with N, in particles.
@@ -30,28 +51,59 @@ class Engine(ABC):
     granule: int = 1
     #: More than this would take too much memory.
     most_particles: float = math.inf
-    #: Whether it comes from the model itself, whose latent variables the step then owns.
-    is_derived = False
+
+    # How its estimates behave.
+    #: Whether it is unbiased by construction, so that warm-up need not test that.
+    is_unbiased = False
+    #: Whether it is, or could be written as, a function of standard normals.
+    can_correlate = True
     #: Rises when a seed comes to give another estimate; stored with each draw.
     version = 0
     #: Whether the last bit of a parameter can change the whole estimate.
     is_chaotic = False
+    #: How a result stores θ on the sampler's scale, if the posterior would not do to repeat one.
+    stores_position: Literal["by place", "by variable", None] = None
+
     #: While this is a list, each call adds its params to it.
     heard: list[Params] | None = None
-    concerns: Concerns
+
+    def __init__(self) -> None:
+        self.warned = Warnings()
+
+    @property
+    def first_particles(self) -> int:
+        """The N that warm-up starts from."""
+        return self.least_particles if self.least_particles > 1 else Settings.n_particles
 
     def hear(self, params: Values) -> None:
         """Note the params of a call, if anyone is listening."""
         if self.heard is not None:
             self.heard.append(copy_params(params))
 
-    @abstractmethod
-    def responses(self) -> list[Array]:
-        """Return the observations, in each form that a model might hold them in."""
+    def follow(self) -> None:
+        """Take in any change to the model or its data, before the `graphs` are compiled."""
 
-    @abstractmethod
+    def prior_terms(self, model: Any) -> list[Any]:
+        """Return the parts of the model's log density that the estimate does not cover."""
+        return model.logp(sum=False)
+
+    def prepare(self, params: Values) -> None:
+        """Read the data afresh, check it against ``params`` and compile."""
+
+    def latent_values(self, state: Any, point: Callable[..., Any], rng: Any) -> dict[str, Array]:
+        """Return a draw of the `values` for a state. The other arguments are called if needed."""
+        return {}
+
+    def inspect(self, chain: Any) -> None:
+        """Check the latest kept draw of a chain, and tell its messages of any fault."""
+
+    def responses(self) -> list[Array]:
+        """Return its own observations, in each form that a model might hold them in."""
+        return []
+
     def contents(self) -> dict[str, Any]:
         """Return, by name, all the data and functions that an estimate depends on."""
+        return {}
 
     def explain_zero(self, params: Values, n: int) -> str:
         """Return a sentence on why the estimate is zero at ``params``, or nothing."""
@@ -61,22 +113,11 @@ class Engine(ABC):
         """Return, for a series, how much of the noise each observation causes."""
         return {}
 
-    @contextlib.contextmanager
-    def as_first_released(self) -> Iterator[bool]:
-        """Compute as the first release did; yield whether that differs from today."""
-        yield False
 
-    def has_steady_stream(self) -> bool:
-        """Whether a seed gives the same random numbers under every supported NumPy and Numba."""
-        return True
-
-    @abstractmethod
-    def prepare(self, params: Values) -> None:
-        """Read the data afresh, check it against ``params`` and compile."""
-
-
-class Replayable(Engine):
+class Replayable(Engine, ABC):
     """An engine whose latent values are not in the model, and are drawn after the run."""
+
+    is_unbiased = True
 
     @abstractmethod
     def draw_latent(
@@ -121,5 +162,5 @@ class BuiltIn:
 
 
 def engine_of(estimator: Any) -> Any:
-    """Return the `Engine` of a built-in estimator, and None for any other."""
-    return estimator._engine if isinstance(estimator, BuiltIn) else None
+    """Return the `Engine` of any estimator."""
+    return estimator._engine if isinstance(estimator, BuiltIn) else Engine()

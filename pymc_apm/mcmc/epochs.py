@@ -2,14 +2,16 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from pymc_apm.arrays import Array
 from pymc_apm.mcmc.checks import positive_number, whole_number
 from pymc_apm.mcmc.estimator import check_signature
 from pymc_apm.mcmc.likelihood import noise_level
-from pymc_apm.mcmc.streams import SEED_LIMIT
-from pymc_apm.mcmc.walker import Walker
+from pymc_apm.mcmc.messages import MessageQueue
+from pymc_apm.mcmc.settings import Settings
+from pymc_apm.mcmc.state import Tuning
+from pymc_apm.mcmc.transition import Sampler
 
 
 def _inverse_root(epoch: int) -> float:
@@ -68,44 +70,44 @@ class EpochAdaptation:
 class Epochs:
     """One chain's progress through Algorithm 1."""
 
-    anchor: Array  # θ̂
+    centre: Array  # θ̂
     total: Array
     iterations: int = 0
     log_estimates: list[float] = field(default_factory=list)
     seeds: list[int] = field(default_factory=list)
 
-    def update(self, walker: Walker, rule: EpochAdaptation, max_particles: int) -> None:
-        """Account for the transition that ``walker`` just made."""
+    def update(self, sampler: Sampler, settings: Settings, messages: MessageQueue) -> Tuning:
+        """Do the rest of iteration ℓ, whose transition has just been made; return N_ℓ and σ̂_ℓ."""
+        rule, tuning, most = settings.epochs, sampler.tuning, settings.max_particles
+        assert rule is not None
         if not self.seeds:
-            rng = walker.stream.generator()
-            self.seeds = rng.integers(SEED_LIMIT, size=rule.epoch_size).tolist()
-        self._estimate_at_anchor(walker, self.seeds.pop())
+            self.seeds = sampler.stream.seeds(rule.epoch_size)
+        self._estimate_at_centre(sampler, self.seeds.pop())
         self.iterations += 1
-        self.total = self.total + walker.state.position
+        self.total = self.total + sampler.state.position
         epoch, remainder = divmod(self.iterations, rule.epoch_size)
         if remainder:
-            return
-        tuning = walker.tuning
-        tuning.sigma_hat = noise_level(self.log_estimates) if self.log_estimates else math.nan
-        if walker.stream.generator().random() < rule._chance(epoch):
-            if tuning.sigma_hat > tuning.target_sigma + rule.tolerance:
-                tuning.n_particles = min(tuning.n_particles + rule.step_size, max_particles)
-            elif (
-                tuning.sigma_hat < tuning.target_sigma - rule.tolerance
-                and tuning.n_particles > rule.step_size
-            ):
-                tuning.n_particles -= rule.step_size
-        self.anchor = self.total / self.iterations
-        self.log_estimates = []
+            return tuning
+        n, a, sigma_opt = tuning.n_particles, rule.step_size, tuning.target_sigma
+        sigma_hat = noise_level(self.log_estimates) if self.log_estimates else math.nan
+        if sampler.stream.generator().random() < rule._chance(epoch):
+            if sigma_hat > sigma_opt + rule.tolerance:
+                n = min(n + a, most)
+            elif sigma_hat < sigma_opt - rule.tolerance and n > a:
+                n -= a
+        self.centre, self.log_estimates = self.total / self.iterations, []
+        if n >= most and sigma_hat > 1.5 * sigma_opt:
+            messages.send("max_particles", n=n, sigma=sigma_hat, target=sigma_opt)
+        return replace(tuning, n_particles=n, sigma_hat=sigma_hat)
 
-    def _estimate_at_anchor(self, walker: Walker, seed: int) -> None:
-        log_prior, params = walker.target.evaluate(self.anchor)
+    def _estimate_at_centre(self, sampler: Sampler, seed: int) -> None:
+        log_prior, params = sampler.target.evaluate(self.centre)
         if log_prior == -math.inf:  # a support with holes: this epoch measures nothing
             return
-        likelihood, n = walker.likelihood, walker.tuning.n_particles
-        if walker.auxiliary is None:  # fresh draws have the same law as recycled ones
-            self.log_estimates.append(likelihood.estimate(params, n, seed, self.anchor))
+        likelihood, n = sampler.likelihood, sampler.tuning.n_particles
+        if sampler.auxiliary is None:  # fresh draws have the same law as recycled ones
+            self.log_estimates.append(likelihood.estimate(params, n, seed, self.centre))
         else:
-            source = walker.target.evaluate(walker.proposed)[1]
-            moved = likelihood.move(walker.auxiliary, source, params, n, self.anchor)
-            self.log_estimates.append(likelihood.estimate_from(params, moved, n, self.anchor))
+            source = sampler.target.evaluate(sampler.attempt.candidate.position)[1]
+            moved = likelihood.move(sampler.auxiliary, source, params, n, self.centre)
+            self.log_estimates.append(likelihood.estimate_from(params, moved, n, self.centre))

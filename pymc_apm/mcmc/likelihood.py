@@ -1,13 +1,15 @@
 """Calls to the user's estimator: seeded, counted and checked."""
 
+import contextlib
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
 from pymc_apm.arrays import Array
+from pymc_apm.mcmc.engine import engine_of
 from pymc_apm.mcmc.estimator import Estimate, Estimator, RecyclingEstimator, Values
 from pymc_apm.mcmc.interrupts import reraise_interrupt
 from pymc_apm.mcmc.streams import Reseeder
@@ -59,7 +61,7 @@ class Likelihood:
 
     def __init__(self, estimator: Estimator, describe: Callable[[Any], str]) -> None:
         self.estimator: Any = estimator
-        self.describe = describe
+        self.engine, self.describe = engine_of(estimator), describe
         self.recycles = isinstance(estimator, RecyclingEstimator)
         self.generator = Reseeder()
         self.calls = 0
@@ -67,6 +69,16 @@ class Likelihood:
         #: Gets estimates from elsewhere: ``fetch(params, n, seed, where)()`` is the result.
         self.fetch: Callable[..., Callable[[], Any]] | None = None
         self.forgives = False  # whether a failure counts as an estimate of zero
+
+    @contextlib.contextmanager
+    def forgiving(self, is_on: bool = True) -> Iterator[None]:
+        """Count a failure as an estimate of zero, at places where the chain need not go."""
+        before, self.forgives = self.forgives, is_on
+        try:
+            with np.errstate(all="ignore") if is_on else contextlib.nullcontext():
+                yield
+        finally:
+            self.forgives = before
 
     def estimate(self, params: Values, n: int, seed: int, where: Any) -> float:
         """Return a log estimate from fresh auxiliary variables."""
@@ -98,7 +110,7 @@ class Likelihood:
         value = self._guarded(self.estimator.estimate, n, where, params, copy.deepcopy(auxiliary))
         return self._checked(value, n, where)
 
-    def nudge(self, normals: Array, correlation: float, seed: int) -> Array:
+    def correlated(self, normals: Array, correlation: float, seed: int) -> Array:
         """Return standard normals with the given correlation to ``normals``."""
         moved = self.generator(seed).standard_normal(np.shape(normals))
         moved *= math.sqrt(1 - correlation**2)

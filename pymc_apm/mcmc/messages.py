@@ -166,7 +166,7 @@ KEPT = {
 
 
 @dataclass
-class Outbox:
+class MessageQueue:
     """Messages waiting for a draw to carry them; each kind is sent once."""
 
     sent: list[str] = field(default_factory=list)
@@ -178,10 +178,10 @@ class Outbox:
             self.waiting.append([kind, TEXTS[kind].format(**details)])
 
 
-class Concerns(set[str]):
+class Warnings(set[str]):
     """The kinds of message given outside any chain, where they can be logged at once."""
 
-    def say(self, kind: str, **details: Any) -> None:
+    def warn(self, kind: str, **details: Any) -> None:
         if kind not in self:
             self.add(kind)
             log.warning(TEXTS[kind].format(**details))

@@ -1,4 +1,8 @@
-"""A mixture of Student-t's, skewed along each axis: the law of the independent proposals."""
+"""A mixture of Student-t's, skewed along each axis: the law of the independence proposal.
+
+A skewed value is sinh(arcsinh(y) + amount), as in Jones and Pewsey (2009), with y shifted and
+scaled so that the map is the identity near the centre.
+"""
 
 import math
 from dataclasses import dataclass
@@ -22,30 +26,30 @@ def inverse_of(root: Array) -> Array:
     return np.ascontiguousarray(linalg.lapack.dtrtri(root, lower=1)[0])
 
 
-def unskew(z: Array, radius: Array, skew: Array) -> tuple[Array, Array]:
-    """Do `Warp.straighten` on standardised values, given ``hypot(1, z)``."""
-    lean = np.tanh(skew)
+def unskew(z: Array, radius: Array, amounts: Array) -> tuple[Array, Array]:
+    """Do `Skew.remove` on standardised values, given ``hypot(1, z)``."""
+    lean = np.tanh(amounts)
     return z - lean * (radius - 1), np.log1p(-lean * z / radius)
 
 
 @dataclass(frozen=True)
-class Warp:
+class Skew:
     """Stretches one side of each axis and shrinks the other. It is the identity near ``centre``."""
 
     centre: Array
     spread: Array
-    skew: Array
+    amounts: Array
 
-    def straighten(self, points: Array) -> tuple[Array, Array]:
+    def remove(self, points: Array) -> tuple[Array, Array]:
         """Return points without their skew, and the log slope of that along each axis."""
         z = (points - self.centre) / self.spread
-        straight, slopes = unskew(z, np.sqrt(1 + z * z), self.skew)
-        return self.centre + self.spread * straight, slopes
+        symmetric, slopes = unskew(z, np.sqrt(1 + z * z), self.amounts)
+        return self.centre + self.spread * symmetric, slopes
 
-    def bend(self, points: Array) -> Array:
-        """Undo `straighten`."""
-        y = (points - self.centre) / self.spread * np.cosh(self.skew) - np.sinh(self.skew)
-        return self.centre + self.spread * np.sinh(np.arcsinh(y) + self.skew)
+    def apply(self, points: Array) -> Array:
+        """Undo `remove`."""
+        y = (points - self.centre) / self.spread * np.cosh(self.amounts) - np.sinh(self.amounts)
+        return self.centre + self.spread * np.sinh(np.arcsinh(y) + self.amounts)
 
 
 @dataclass(frozen=True)
@@ -56,7 +60,7 @@ class Mixture:
     means: Array
     roots: Array
     dofs: Array
-    warp: Warp | None = None
+    skew: Skew | None = None
 
     @cached_property
     def _inverses(self) -> Array:
@@ -69,14 +73,16 @@ class Mixture:
         of_tails = special.gammaln(dofs / 2 + half) - special.gammaln(dofs / 2)
         return np.log(self.weights) + of_tails - half * np.log(math.pi * dofs) - volumes
 
-    def _distances(self, straight: Array, blas: bool) -> Array:
-        """Return the squared distance of each unwarped point from each component."""
+    def _distances(self, symmetric: Array, blas: bool) -> Array:
+        """Return the squared distance of each unskewed point from each component."""
         if blas:
-            columns = straight.T.copy()
+            columns = symmetric.T.copy()
             pairs = zip(self._inverses, self.means[..., None], strict=True)
             whites = (inverse @ (columns - mean) for inverse, mean in pairs)  # each fits the cache
             return np.array([np.einsum("in,in->n", white, white) for white in whites])
-        white = np.einsum("kij,knj->kni", self._inverses, straight - self.means[:, None], order="C")
+        white = np.einsum(
+            "kij,knj->kni", self._inverses, symmetric - self.means[:, None], order="C"
+        )
         return np.einsum("kni,kni->kn", white, white)
 
     def by_component(self, distances: Array) -> Array:
@@ -88,10 +94,10 @@ class Mixture:
 
     def log_density(self, points: Array, blas: bool = False) -> Array:
         """Return the log density at each row. ``blas`` is faster, but needs `one_thread`."""
-        if self.warp is None:
+        if self.skew is None:
             return log_sum_exp(self.by_component(self._distances(points, blas)))
-        straight, slopes = self.warp.straighten(points)
-        return log_sum_exp(self.by_component(self._distances(straight, blas))) + slopes.sum(axis=1)
+        symmetric, slopes = self.skew.remove(points)
+        return log_sum_exp(self.by_component(self._distances(symmetric, blas))) + slopes.sum(axis=1)
 
     def transform(self, normals: Array, uniforms: Array, rng: np.random.Generator) -> Array:
         """Turn a row of normals and a uniform number into each draw."""
@@ -100,7 +106,7 @@ class Mixture:
         points = self.means[chosen]
         for component, root in enumerate(self.roots):
             points[chosen == component] += multiply_rows(root, white[chosen == component])
-        return points if self.warp is None else self.warp.bend(points)
+        return points if self.skew is None else self.skew.apply(points)
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         """Return ``count`` draws."""
@@ -109,16 +115,16 @@ class Mixture:
         )
 
     def joined(self, other: "Mixture", share: float) -> "Mixture":
-        """Return this mixture with ``share`` given to the components of another, under one warp."""
+        """Return this mixture with ``share`` given to the components of another, under one skew."""
         weights = np.concatenate([(1 - share) * self.weights, share * other.weights])
         parts = (
             np.concatenate([getattr(self, n), getattr(other, n)])
             for n in ("means", "roots", "dofs")
         )
         means, roots, dofs = parts
-        return Mixture(weights, means, roots, dofs, self.warp)
+        return Mixture(weights, means, roots, dofs, self.skew)
 
 
-def student(mean: Array, root: Array, dof: float, warp: Warp | None = None) -> Mixture:
+def student(mean: Array, root: Array, dof: float, skew: Skew | None = None) -> Mixture:
     """Return a mixture of one."""
-    return Mixture(np.ones(1), mean[None], root[None], np.array([dof], dtype=float), warp)
+    return Mixture(np.ones(1), mean[None], root[None], np.array([dof], dtype=float), skew)

@@ -1,6 +1,8 @@
 """A chain's state as plain data: dicts, lists, numbers, text and arrays.
 
-It serves PyMC's ``sampling_state`` and workers. Checkpoints translate it to names of their own.
+It serves PyMC's ``sampling_state``, workers and checkpoints. So the names in `RECORDS` are a stored
+format. A class or a field may be renamed freely, as only this table follows, but to store anything
+else takes a new format (CONTRIBUTING.md).
 """
 
 import dataclasses
@@ -8,40 +10,83 @@ from typing import Any
 
 import numpy as np
 
+from pymc_apm.mcmc.adaptation.burn_in import BurnIn
+from pymc_apm.mcmc.adaptation.curvature import Curvature
+from pymc_apm.mcmc.adaptation.history import History, Tally, Window
+from pymc_apm.mcmc.adaptation.independence import IndependenceFit
+from pymc_apm.mcmc.adaptation.modes import Mode, Modes
+from pymc_apm.mcmc.adaptation.noise import NoiseModel
+from pymc_apm.mcmc.adaptation.particles import NoiseControl
+from pymc_apm.mcmc.adaptation.schedule import Adaptation
+from pymc_apm.mcmc.adaptation.search import Search
+from pymc_apm.mcmc.adaptation.tails import TailNoise
+from pymc_apm.mcmc.adaptation.windows import Windows
 from pymc_apm.mcmc.epochs import Epochs
-from pymc_apm.mcmc.messages import Outbox
-from pymc_apm.mcmc.mixture import Mixture, Warp
+from pymc_apm.mcmc.messages import MessageQueue
+from pymc_apm.mcmc.mixture import Mixture, Skew
+from pymc_apm.mcmc.monitor import Monitor
 from pymc_apm.mcmc.particle_rule import ParticleRule
 from pymc_apm.mcmc.proposal import Proposal
+from pymc_apm.mcmc.state import State, Tuning
 from pymc_apm.mcmc.streams import Stream
-from pymc_apm.mcmc.walker import Progress, State, Tuning
-from pymc_apm.mcmc.warmup.correlation import CorrelationControl
-from pymc_apm.mcmc.warmup.edges import Edges
-from pymc_apm.mcmc.warmup.moves import Moves
-from pymc_apm.mcmc.warmup.noise import Thermostat
-from pymc_apm.mcmc.warmup.particles import ParticleControl
-from pymc_apm.mcmc.warmup.peaks import Expedition
-from pymc_apm.mcmc.warmup.schedule import Warmup
-from pymc_apm.mcmc.warmup.search import Search
-from pymc_apm.mcmc.warmup.survey import Peak, Survey
-from pymc_apm.mcmc.warmup.windows import History, Tally, Window
-from pymc_apm.mcmc.watchers import Watchers
+from pymc_apm.mcmc.transition import Progress
 
-RECORDS = {
-    record.__name__: record
-    for record in (
-        *(Epochs, Outbox, Stream, Progress, State, Tuning, Watchers),
-        *(Proposal, Mixture, Warp, ParticleRule, Warmup, Expedition, Search, Survey, Peak, Moves),
-        *(CorrelationControl, ParticleControl, Thermostat, Edges, History, Tally, Window),
-    )
+#: Each stored record, with its class and its fields. "stored=attribute" renames a field.
+RECORDS: dict[str, tuple[type, str]] = {
+    "Stream": (Stream, "key used"),
+    "State": (State, "position log_prior log_estimate n_particles seed normals log_fit latent"),
+    "Tuning": (
+        Tuning,
+        "proposal n_particles correlation target_sigma steps_per_draw sigma_hat rule prior_guard",
+    ),
+    "Proposal": (Proposal, "mean root scale fit fit_share"),
+    "Mixture": (Mixture, "weights means roots dofs skew"),
+    "Skew": (Skew, "centre spread amounts"),
+    "ParticleRule": (ParticleRule, "centre spread low high coefficients offset most"),
+    "Progress": (Progress, "block cursor stalled"),
+    "Epochs": (Epochs, "centre total iterations log_estimates seeds"),
+    "MessageQueue": (MessageQueue, "sent waiting"),
+    "Monitor": (Monitor, "looks_unlogged resting rate low_draws"),
+    "Adaptation": (Adaptation, "phase modes noise draws"),
+    "Modes": (Modes, "origin found tops starts restarts"),
+    "Mode": (Mode, "mean root log_mass"),
+    "NoiseControl": (NoiseControl, "model checked_at flat caution least"),
+    "NoiseModel": (NoiseModel, "exponent log_variance weight"),
+    "Search": (
+        Search,
+        "is_over steps bounded path_step alive cursor sweeps flat_rounds path log_targets "
+        "log_steps",
+    ),
+    "Curvature": (Curvature, "is_over trial best generator rounds failures log_targets"),
+    "Windows": (
+        Windows,
+        "is_over window history fit tails inefficiency size gain is_rising is_biased count calm "
+        "troubled",
+    ),
+    "Window": (
+        Window,
+        "length fit count rows log_targets draws draw_log_targets walks fits in_place",
+    ),
+    "Tally": (Tally, "count acceptance squared_jumps"),
+    "History": (History, "windows transitions"),
+    "IndependenceFit": (IndependenceFit, "main wide share refits is_complex uncovered"),
+    "TailNoise": (TailNoise, "positions needs rounds untamed"),
+    "BurnIn": (BurnIn, "is_over left"),
 }
+
+
+def stored_fields(record: str) -> dict[str, str]:
+    """Map a record's stored fields to its class's attributes."""
+    pairs = (field.split("=") for field in RECORDS[record][1].split())
+    return {pair[0]: pair[-1] for pair in pairs}
 
 
 def pack(value: Any) -> Any:
     """Return a copy of ``value`` made of plain data."""
     if dataclasses.is_dataclass(value):
-        fields = {item.name: getattr(value, item.name) for item in dataclasses.fields(value)}
-        return {"record": type(value).__name__, **pack(fields)}
+        (record,) = (name for name, (kind, _) in RECORDS.items() if kind is type(value))
+        fields = {name: getattr(value, own) for name, own in stored_fields(record).items()}
+        return {"record": record, **pack(fields)}
     if isinstance(value, dict):
         return {key: pack(item) for key, item in value.items()}
     if isinstance(value, list):
@@ -69,4 +114,7 @@ def unpack(data: Any) -> Any:
     if data.keys() == {"nan"}:
         return float("nan")
     fields = {key: unpack(item) for key, item in data.items() if key != "record"}
-    return RECORDS[data["record"]](**fields) if "record" in data else fields
+    if "record" not in data:
+        return fields
+    attributes = stored_fields(data["record"])
+    return RECORDS[data["record"]][0](**{attributes[key]: item for key, item in fields.items()})

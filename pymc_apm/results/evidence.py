@@ -10,16 +10,17 @@ from pymc_apm.arrays import Array
 from pymc_apm.diagnostics import groups
 from pymc_apm.diagnostics.positions import FOREIGN, checked_core, particles_near, positions_of
 from pymc_apm.marginal.factor_graph.normalisation import missing_constant, why_unnormalised
+from pymc_apm.mcmc.adaptation.history import autocorrelation_times
+from pymc_apm.mcmc.adaptation.mixture_fit import fit_mixture
+from pymc_apm.mcmc.adaptation.sample import Sample
 from pymc_apm.mcmc.estimator import Estimate, copy_params
 from pymc_apm.mcmc.likelihood import Likelihood, noise_level
 from pymc_apm.mcmc.messages import log
 from pymc_apm.mcmc.mixture import Mixture
 from pymc_apm.mcmc.proposal import Proposal
 from pymc_apm.mcmc.settings import Settings
+from pymc_apm.mcmc.state import PRIOR_GUARD
 from pymc_apm.mcmc.streams import SEED_LIMIT
-from pymc_apm.mcmc.walker import PRIOR_GUARD
-from pymc_apm.mcmc.warmup.clusters import Sample, fit_mixture
-from pymc_apm.mcmc.warmup.windows import autocorrelation_times
 from pymc_apm.numerics.weights import log_mean, pareto_shape
 from pymc_apm.results.provenance import check_provenance
 from pymc_apm.step.core import Core

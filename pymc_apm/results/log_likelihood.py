@@ -17,8 +17,8 @@ from pymc_apm.mcmc.messages import log
 from pymc_apm.results.labels import labelled
 from pymc_apm.results.provenance import NOT_REPEATED, check_provenance
 from pymc_apm.results.replay import Replay
-from pymc_apm.step.borrowed import add_group
 from pymc_apm.step.core import core_of
+from pymc_apm.step.stand_ins import add_group
 from pymc_apm.workers.pool import Workers
 
 _ERROR, _MOST_PARTICLES = 0.02, 1024  # for blocks
@@ -63,7 +63,7 @@ def add_log_likelihood(
     with Workers(cores, executor) as workers:
         found = (
             {"blocks": _of_blocks(idata, core, workers)}
-            if core and core.derived
+            if core and core.engine.latent
             else _of_parts(idata, step, workers)
         )
     dataset = groups.group(idata, "log_likelihood") or xr.Dataset()
@@ -74,7 +74,7 @@ def add_log_likelihood(
 def _of_blocks(idata: Any, core: Any, workers: Workers) -> xr.DataArray:
     core = core.owning_all()
     positions, draws, target = positions_of(idata, core), groups.posterior(idata), core.target
-    parts = Pointwise(core.derived)
+    parts = Pointwise(core.engine)
     if len(parts.members) < 2:
         raise ValueError(
             "The latent values form one block, so there is none to leave out. Use "

@@ -13,8 +13,8 @@ from pymc_apm.mcmc.messages import log
 from pymc_apm.results.labels import labelled
 from pymc_apm.results.latent import pick_latent
 from pymc_apm.results.replay import Replay
-from pymc_apm.step.borrowed import add_group
 from pymc_apm.step.core import core_of
+from pymc_apm.step.stand_ins import add_group
 from pymc_apm.workers.pool import Workers
 
 
@@ -52,7 +52,7 @@ def sample_predictive(
         The same ``idata``.
     """
     core = core_of(step)
-    if core and core.derived:
+    if core and core.engine.latent:
         raise TypeError("With marginalize, use pm.sample_posterior_predictive, as after NUTS.")
     replay = Replay(idata, step)
     with Workers(cores, executor) as workers:

@@ -12,7 +12,7 @@ from pymc_apm.diagnostics.positions import FOREIGN
 from pymc_apm.mcmc.chain import NO_SEED
 from pymc_apm.mcmc.likelihood import Likelihood, noise_level
 from pymc_apm.mcmc.messages import from_flags
-from pymc_apm.mcmc.walker import State
+from pymc_apm.mcmc.state import State
 from pymc_apm.results import resemblance
 from pymc_apm.step.core import Core
 
@@ -66,9 +66,9 @@ def _gave(core: Core, positions: Array, stats: xr.Dataset) -> bool:
     # The rounding of a stored draw can change its estimate.
     if sum(map(repeats, some)) > _TRIED // 2:
         return True
-    is_current = (stats["estimator_version"] == (core.engine.version if core.engine else 0)).all()
+    is_current = (stats["estimator_version"] == core.engine.version).all()
     is_seeded = "global_randomness" not in from_flags(int(stats["message_flags"].max()))
-    if core.derived and is_current and is_seeded:
+    if core.engine.latent and is_current and is_seeded:
         return False
     tried = resemblance.rows_to_try(len(rows), 0, 1)
     _, firsts, counts = np.unique(columns[2][tried], return_index=True, return_counts=True)

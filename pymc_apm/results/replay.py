@@ -21,7 +21,7 @@ from pymc_apm.results.labels import labelled
 from pymc_apm.results.provenance import NOT_REPEATED
 from pymc_apm.workers.pool import Workers
 
-_MOST_NUDGES = 400
+_MOST_ROUNDINGS = 400
 
 
 class Replay:
@@ -29,14 +29,13 @@ class Replay:
 
     def __init__(self, idata: Any, step: Any) -> None:
         core = checked_core(step)
-        if core.derived:
+        if core.engine.latent:
             raise TypeError("With marginalize, the latent variables are in the posterior already.")
         if not isinstance(core.engine, Replayable):
             raise TypeError(
                 "This needs a step holding a ParticleFilter, Panel or RandomEffects. Your own "
                 "estimator returns only its total; log_evidence can compare such models."
             )
-        self._core = core
         self.estimator: Any = core.estimator
         self.engine: Any = core.engine
         self.draws = groups.posterior(idata)
@@ -76,7 +75,8 @@ class Replay:
                 model = self._target.model
                 moved = [name for name in values if model.rvs_to_transforms[model[name]]]
                 yield from map(
-                    self._params_at, itertools.islice(_nudged(values, moved), _MOST_NUDGES)
+                    self._params_at,
+                    itertools.islice(_rounded_otherwise(values, moved), _MOST_ROUNDINGS),
                 )
 
     def _call(self, chain: int, draw: int) -> tuple[int, int]:
@@ -91,7 +91,12 @@ class Replay:
         self, chain: int, draw: int, run: Callable[..., tuple[float, Any]], *extra: Any
     ) -> Any:
         """Return what ``run(estimator, params, n, seed, *extra)`` gives beside its estimate."""
-        for way in (contextlib.nullcontext(True), self._core.as_first_released()):
+        ways: list[Any] = [contextlib.nullcontext(True)]
+        if "estimator_version" not in self.stats or self.column("estimator_version").min() < 0:
+            from pymc_apm.compat.first_release import as_first_released
+
+            ways.append(as_first_released(self.estimator))
+        for way in ways:
             with way as is_worth_trying:
                 for params in self._guesses(chain, draw) if is_worth_trying else ():
                     estimate, result = run(
@@ -172,14 +177,14 @@ class _NotRepeated(ValueError):
     """No guess at a draw's params gives its estimate."""
 
 
-def _nudged(values: dict[str, Array], names: list[str]) -> Iterator[dict[str, Array]]:
+def _rounded_otherwise(values: dict[str, Array], names: list[str]) -> Iterator[dict[str, Array]]:
     """Yield ``values`` with those named moved in their last bits, the smallest moves first."""
     cells = [(name, index) for name in names for index in np.ndindex(values[name].shape)]
     moves = [(cell, way) for cell in cells for way in (-np.inf, np.inf)]
     for count in range(1, 9):
         for chosen in itertools.combinations_with_replacement(moves, count):
             if len(set(chosen)) == len({cell for cell, _ in chosen}):  # none there and back
-                nudged = {name: np.array(value) for name, value in values.items()}
+                moved = {name: np.array(value) for name, value in values.items()}
                 for (name, index), way in chosen:
-                    nudged[name][index] = np.nextafter(nudged[name][index], way)
-                yield nudged
+                    moved[name][index] = np.nextafter(moved[name][index], way)
+                yield moved

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from pymc_apm.arrays import Array
-from pymc_apm.mcmc.walker import State
+from pymc_apm.mcmc.state import State
 
 _KEPT_ROWS, _WARMUP_ROWS = 1000, 200  # over all chains
 _Z_LIMIT = 4.5

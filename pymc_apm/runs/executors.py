@@ -84,9 +84,9 @@ class Dispatcher:
     def _spread(self, chain: int, task: Task, width: int) -> Future[Segment]:
         core, workers = self._core, self._workers
         if chain not in self._lookaheads:
-            parcel = workers.share(core.estimator, core.estimator)
+            payload = workers.share(core.estimator, core.estimator)
             self._lookaheads[chain] = Lookahead(
-                workers, parcel, self._turn, _TASK_SECONDS[workers.is_local]
+                workers, payload, self._turn, _TASK_SECONDS[workers.is_local]
             )
         lookahead, future = self._lookaheads[chain], Future[Segment]()
         lookahead.width = width

@@ -11,9 +11,10 @@ import numpy as np
 from pymc_apm.arrays import Array
 from pymc_apm.mcmc.chain import Chain
 from pymc_apm.mcmc.estimator import Values, copy_params
-from pymc_apm.mcmc.forecast import Forecast
+from pymc_apm.mcmc.prefetching import Guesser
+from pymc_apm.mcmc.transition import Call
 from pymc_apm.workers.estimates import Outcome, attempt
-from pymc_apm.workers.parcel import Parcel
+from pymc_apm.workers.payload import Payload
 from pymc_apm.workers.pool import ATTEMPTS, Workers
 
 Key = tuple[int, bytes]  # the seed and the position
@@ -28,18 +29,18 @@ class Lookahead:
     """
 
     def __init__(
-        self, workers: Workers, parcel: Parcel, turn: threading.Lock, task_seconds: float
+        self, workers: Workers, payload: Payload, turn: threading.Lock, task_seconds: float
     ) -> None:
-        self._workers, self._parcel, self._turn = workers, parcel, turn
+        self._workers, self._payload, self._turn = workers, payload, turn
         self._task_seconds = task_seconds  # shorter tasks would mostly be overhead
         self.width = 1  # tasks to keep under way
         self.seconds: float | None = None  # per estimate, lately
         self._chain: Chain
-        self._forecast = Forecast()
+        self._guess = Guesser()
         self._running: dict[Future[list[Outcome]], list[Key]] = {}
         self._asked: dict[Key, tuple[int, float]] = {}  # N and the log prior
         self._outcomes: dict[Key, Outcome] = {}
-        self._levels: dict[Key, float] = {}
+        self._log_targets: dict[Key, float] = {}
 
     def serve(self, chain: Chain) -> None:
         """Take over the estimator calls of ``chain``."""
@@ -58,7 +59,7 @@ class Lookahead:
             self._forget(key)
         while key not in self._outcomes:
             if not self._is_running(key):
-                self._asked[key] = n, math.nan  # no forecast is made after it has come
+                self._asked[key] = n, math.nan  # no guess is made after it has come
                 self._send({key: (copy_params(params), n, seed)})
             if not losses:  # after one, it runs alone, in case a guess is what kills workers
                 self._send_guesses(key)
@@ -75,39 +76,39 @@ class Lookahead:
         return any(key in keys for keys in self._running.values())
 
     def _forget(self, key: Key) -> None:
-        for table in (self._asked, self._outcomes, self._levels):
+        for table in (self._asked, self._outcomes, self._log_targets):
             table.pop(key, None)
 
     def _send(self, calls: dict[Key, tuple[Values, int, int]]) -> None:
         self._running[
-            self._workers.submit(self._parcel, attempt, list(calls.values()), is_short=True)
+            self._workers.submit(self._payload, attempt, list(calls.values()), attempts=1)
         ] = list(calls)
 
     def _send_guesses(self, needed: Key) -> None:
-        free, walker = self.width - len(self._running), self._chain.walker
-        if free <= 0 or not hasattr(walker, "state"):  # it has none until a start is found
+        free, sampler = self.width - len(self._running), self._chain.sampler
+        if free <= 0 or not hasattr(sampler, "state"):  # it has none until a start is found
             return
         most = min(math.ceil(self._task_seconds / (self.seconds or math.inf)) or 1, _LARGEST_TASK)
-        wanted: Iterable[tuple[Array, int]]
-        if walker.expected:
-            keys = [(seed, position.tobytes()) for position, seed in walker.expected]
-            wanted = walker.expected[keys.index(needed) if needed in keys else 0 :]
+        wanted: Iterable[Call]
+        if sampler.expected:
+            keys = [(seed, position.tobytes()) for position, seed, _ in sampler.expected]
+            wanted = sampler.expected[keys.index(needed) if needed in keys else 0 :]
         else:
-            wanted = self._forecast(
-                walker,
+            guesses = self._guess(
+                sampler,
                 _DEPTH * self.width * most,
-                lambda position, seed: self._levels.get((seed, position.tobytes())),
+                lambda position, seed: self._log_targets.get((seed, position.tobytes())),
             )
+            wanted = ((at, seed, sampler.tuning.particles_at(at)) for at, seed in guesses)
         calls = []
-        for position, seed in wanted:
+        for position, seed, n in wanted:
             if (key := (seed, position.tobytes())) not in self._asked:
-                log_prior, params = walker.target.evaluate(position)
-                n = walker.tuning.particles_at(position)
+                log_prior, params = sampler.target.evaluate(position)
                 self._asked[key] = n, log_prior
-                if log_prior > walker.state.log_prior - walker.tuning.prior_guard:
+                if log_prior > sampler.state.log_prior - sampler.tuning.prior_guard:
                     calls.append((key, (params, n, seed)))
                 else:
-                    self._levels[key] = -math.inf
+                    self._log_targets[key] = -math.inf
                 if len(calls) == free * most:
                     break
         size = math.ceil(len(calls) / free) or 1
@@ -130,7 +131,7 @@ class Lookahead:
             for key, outcome in zip(keys, future.result(), strict=True):
                 if key in self._asked:
                     self._outcomes[key] = outcome
-                    self._levels[key] = self._asked[key][1] + _as_number(outcome.value)
+                    self._log_targets[key] = self._asked[key][1] + _as_number(outcome.value)
                 self.seconds = 0.9 * (self.seconds or outcome.seconds) + 0.1 * outcome.seconds
         if len(self._asked) > (limit := 1000 + 200 * self.width):  # mostly wrong guesses by now
             for key in list(self._asked)[: limit // 2]:

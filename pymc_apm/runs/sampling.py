@@ -14,7 +14,7 @@ from pymc_apm.runs.checkpoints.folder import Checkpoint, opened
 from pymc_apm.runs.executors import Dispatcher
 from pymc_apm.runs.scheduler import Record, Scheduler
 from pymc_apm.runs.segments import join
-from pymc_apm.step import borrowed
+from pymc_apm.step import stand_ins
 from pymc_apm.step.core import Core, core_of
 from pymc_apm.workers.pool import Workers
 
@@ -86,12 +86,12 @@ def sample(
     with contextlib.nullcontext() if checkpoint is None else opened(checkpoint) as store:
         plan = store.read_plan() if store else None
         chains = chains or (len(plan["keys"]) if plan else max(2, cores or usual))
-        starts = borrowed.chain_starts(core.target, chains, random_seed, initvals)
+        starts = stand_ins.chain_starts(core.target, chains, random_seed, initvals)
         records = [Record(key, point) for key, point in starts]
         core.bind(records[0].point)
         core.check_data()
         if store:
-            store.witness = identity.Witness(core)
+            store.recorder = identity.OriginRecorder(core)
         if store and plan:
             _resume(store, plan, core, records, tune, random_seed is not None, initvals is not None)
         elif store:
@@ -108,7 +108,7 @@ def sample(
             records = [records[chain] for chain in kept]
             if isinstance(initvals, Sequence):
                 initvals = [initvals[chain] for chain in kept]
-    return borrowed.build_result(
+    return stand_ins.build_result(
         core,
         [join(record.segments).columns for record in records],
         initvals=initvals,
@@ -128,7 +128,7 @@ def _checked_core(step: Any) -> Core:
         )
     model = core.model
     if others := [value for value in model.value_vars if value not in core.variables]:
-        if core.derived:
+        if core.engine.latent:
             return core.owning_all()
         names = [model.values_to_rvs[value].name for value in others]
         raise ValueError(
@@ -171,5 +171,5 @@ def _resume(
     started = [record for record in records if record.segments]
     if started:
         identity.verify(
-            core, started[0].point, [record.segments for record in started], tune, store.witness
+            core, started[0].point, [record.segments for record in started], tune, store.recorder
         )

@@ -80,14 +80,14 @@ def advance(core: Core, task: Task, prepare: Callable[[Chain], None] | None = No
             durations.append((time.monotonic() - before) / calls)
         rows.append(stats)
         latents.append(latent)
-        positions.append(chain.walker.state.position)
+        positions.append(chain.sampler.state.position)
         if time.monotonic() >= started + task.seconds:
             break
     columns: dict[str, Array] = {
         name: np.array([row[name] for row in rows], dtype) for name, dtype in STATISTICS.items()
     }
     columns |= {f"latent {name}": np.array([row[name] for row in latents]) for name in latents[0]}
-    messages, chain.outbox.waiting = chain.outbox.waiting, []
+    messages, chain.messages.waiting = chain.messages.waiting, []
     segment = Segment(
         task.start, {"position": np.array(positions), **columns}, chain.snapshot(), messages
     )

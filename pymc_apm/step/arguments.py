@@ -17,7 +17,9 @@ from pymc_apm.mcmc.settings import Correlation, Settings
 _FEWEST_CORRELATED = 4
 
 
-def make_estimator(estimator: Any, marginalize: Any, inputs: Any, model: Any) -> Any:
+def make_estimator(
+    estimator: Any, marginalize: Any, inputs: Any, correlation: Any, model: Any
+) -> Any:
     """Return the user's estimator, or else the one that the model implies."""
     if estimator is not None and marginalize is not None:
         raise ValueError(
@@ -26,6 +28,8 @@ def make_estimator(estimator: Any, marginalize: Any, inputs: Any, model: Any) ->
         )
     if estimator is None and inputs is not None:
         raise ValueError("inputs= are for an estimator=. Pass one, or leave them out.")
+    if estimator is None and correlation is not None:
+        raise ValueError("correlation cannot be combined with marginalize. Leave it out.")
     return DerivedEstimator(modelcontext(model), marginalize) if estimator is None else estimator
 
 
@@ -58,12 +62,11 @@ def make_settings(
     )
 
     engine = engine_of(estimator)
-    floor = engine.least_particles if engine else 1
-    is_derived = bool(engine and engine.is_derived)
-    if engine and max_particles == Settings.max_particles and adapts_particles:
+    floor = engine.least_particles
+    if max_particles == Settings.max_particles and adapts_particles:
         max_particles = int(min(max_particles, max(engine.most_particles, n_particles or 0)))
     if n_particles is None:
-        n_particles = min(floor if floor > 1 or is_derived else Settings.n_particles, max_particles)
+        n_particles = min(engine.first_particles, max_particles)
     if n_particles > max_particles:
         raise ValueError(
             f"n_particles={n_particles} exceeds max_particles={max_particles}. "
@@ -99,8 +102,6 @@ def _checked_correlation(correlation: Any, estimator: Any) -> Correlation:
         raise ValueError(
             f'correlation must be None, "auto" or a number in [0, 1), got {correlation!r}.'
         )
-    if getattr(engine_of(estimator), "is_derived", False):
-        raise ValueError("correlation cannot be combined with marginalize. Leave it out.")
     if not isinstance(estimator, FromNormals):
         raise TypeError(
             "correlation needs an estimator whose randomness is an array of standard normals: "

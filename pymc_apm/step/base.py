@@ -20,11 +20,11 @@ from pymc_apm.mcmc.estimator import Estimator
 from pymc_apm.mcmc.settings import Settings
 from pymc_apm.mcmc.streams import draw_key
 from pymc_apm.step import wiring
-from pymc_apm.step.borrowed import declare_statistics
 from pymc_apm.step.core import Core
-from pymc_apm.step.notices import Notices
+from pymc_apm.step.stand_ins import declare_statistics
 from pymc_apm.step.target import ModelTarget, Point
-from pymc_apm.workers.parcel import check_sendable
+from pymc_apm.step.warning_statistic import WarningStatistic
+from pymc_apm.workers.payload import check_sendable
 from pymc_apm.workers.spawning import refuse_in_starting_worker
 
 #: Statistic, heading, format and width of each column in the progress bar.
@@ -90,14 +90,11 @@ class PseudoMarginalStep(BlockedStep):
         self, vars: Any, estimator: Estimator, inputs: Any, settings: Settings, model: Any, rng: Any
     ) -> None:
         model = modelcontext(model)
-        owned, expressions = wiring.resolve(model, vars, estimator, inputs)
         engine = engine_of(estimator)
-        target = ModelTarget(
-            model, owned, expressions, engine if engine and engine.is_derived else None
-        )
+        target = ModelTarget(model, *wiring.resolve(model, vars, engine, inputs), engine)
         self._core = Core(target, estimator, settings)
         self._vars, self.estimator = self._core.variables, estimator
-        self._notices = Notices()
+        self._warnings = WarningStatistic()
         self._reset(rng, driven=False)
         # Compiling here, before PyMC starts its workers, serves every chain.
         self._core.set_up()
@@ -146,9 +143,9 @@ class PseudoMarginalStep(BlockedStep):
 
         stats, latent = self._core.draw(chain)
         stats["warning"] = None
-        if chain.outbox.waiting:
-            stats["warning"] = self._wrap(*chain.outbox.waiting.pop(0))
-        if chain.walker.state is not self._returned_state:
+        if chain.messages.waiting:
+            stats["warning"] = self._wrap(*chain.messages.waiting.pop(0))
+        if chain.sampler.state is not self._returned_state:
             self._remember(chain)
         stats.update(self._position_stats)
         self._returned |= latent
@@ -158,7 +155,7 @@ class PseudoMarginalStep(BlockedStep):
         return point, [stats]
 
     def _remember(self, chain: Chain) -> None:
-        self._returned_state = state = chain.walker.state
+        self._returned_state = state = chain.sampler.state
         self._returned = self._core.target.unflatten(state.position)
         self._position_stats = self._core.position_statistics(state.position)
 
@@ -190,7 +187,7 @@ class PseudoMarginalStep(BlockedStep):
     def _wrap(self, kind: str, text: str) -> SamplerWarning:
         seeds = self.rng.bit_generator.seed_seq
         run, chain = getattr(seeds, "entropy", None), getattr(seeds, "spawn_key", None)
-        return self._notices.wrap(kind, text, str(run), str(chain))
+        return self._warnings.wrap(kind, text, str(run), str(chain))
 
     @property
     def _snapshot(self) -> dict[str, Any] | None:

@@ -107,7 +107,7 @@ class APM(PseudoMarginalStep):
         rng: Any = None,
         blocked: bool = True,
     ) -> None:
-        estimator = make_estimator(estimator, marginalize, inputs, model)
+        estimator = make_estimator(estimator, marginalize, inputs, correlation, model)
         settings = make_settings(
             estimator,
             n_particles=n_particles,
@@ -152,7 +152,7 @@ class PM(PseudoMarginalStep):
         rng: Any = None,
         blocked: bool = True,
     ) -> None:
-        estimator = make_estimator(estimator, marginalize, inputs, model)
+        estimator = make_estimator(estimator, marginalize, inputs, correlation, model)
         settings = make_settings(
             estimator,
             n_particles=n_particles,

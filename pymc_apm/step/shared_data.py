@@ -12,7 +12,7 @@ from pytensor.graph.traversal import ancestors
 from pymc_apm.arrays import Array
 from pymc_apm.estimators.captured import as_numbers
 from pymc_apm.mcmc.engine import Engine
-from pymc_apm.mcmc.messages import Concerns
+from pymc_apm.mcmc.messages import Warnings
 
 # Minus the log of the chance that unrelated data would agree so well. Below these, it is a doubt.
 _SURE_IN_ORDER, _SURE_SHUFFLED = 4.0, 10.0
@@ -66,7 +66,7 @@ def check_data(
     engines: list[Engine],
     holdings: list[tuple[str, Array]],
     inputs: dict[str, Any],
-    concerns: Concerns,
+    warned: Warnings,
 ) -> None:
     """Refuse data that an engine shares with an observed variable, and warn of weaker signs.
 
@@ -82,7 +82,7 @@ def check_data(
 
     for engine in engines:
         for number, (name, source, data) in enumerate(sources):
-            likeness = max(_likeness(data, responses) for responses in engine.responses())
+            likeness = max((_likeness(data, own) for own in engine.responses()), default=0)
             if likeness == 2 and number < sure_sources:
                 raise ValueError(
                     f"The data would be counted twice: {source} and the {engine.name} hold the "
@@ -92,7 +92,7 @@ def check_data(
                     f"{name!r} as pm.Potential(name, pm.logp(...))."
                 )
             if likeness:
-                concerns.say("data_twice", holder=f"the {engine.name}", source=source, name=name)
+                warned.warn("data_twice", holder=f"the {engine.name}", source=source, name=name)
 
     if not engines and observed:
         for key, expression in inputs.items():
@@ -104,6 +104,6 @@ def check_data(
         for holder, values in holdings:
             for name, source, data in sources[:sure_sources]:
                 if _likeness(data, values) > (data.size == 1 and data.item() % 0.25 == 0):
-                    concerns.say(
+                    warned.warn(
                         "data_twice", holder=f"the estimator's {holder}", source=source, name=name
                     )

@@ -18,10 +18,10 @@ from pymc_apm.mcmc.estimator import Params
 from pymc_apm.mcmc.exclusive import exclusive
 from pymc_apm.mcmc.interrupts import reraise_interrupt
 from pymc_apm.mcmc.likelihood import format_values
-from pymc_apm.mcmc.walker import nearest_integer
+from pymc_apm.mcmc.state import nearest_integer
 from pymc_apm.step.compiled import CompiledFunction
 from pymc_apm.step.natural import NaturalScale
-from pymc_apm.step.wiring import check_owns, is_random
+from pymc_apm.step.wiring import check_graphs, is_random
 
 Point = dict[str, Array]
 
@@ -37,16 +37,13 @@ class ModelTarget:
     unit interval, so k keeps its exact law and needs no proposal of its own.
     """
 
-    def __init__(
-        self, model: Any, owned: list[Any], inputs: dict[str, Any], derived: Any = None
-    ) -> None:
-        self.derived = derived  # the engine that integrates latent variables out, if any
-        self.model = model
-        self.owned = owned
+    def __init__(self, model: Any, owned: list[Any], inputs: dict[str, Any], engine: Any) -> None:
+        self.model, self.owned, self.inputs, self.engine = model, owned, inputs, engine
         self.others: list[Any] = []
         self._terms: list[Any] = []
-        self.inputs = inputs
-        self._outputs = tuple(enumerate(inputs, start=1))  # output 0 is the log prior
+        self._outputs = tuple(
+            enumerate([*inputs, *engine.graphs], start=1)
+        )  # output 0 is the log prior
         self.integers: dict[int, str] = {}
         self.angles: list[int] = []
         self.is_coupled = False
@@ -54,14 +51,20 @@ class ModelTarget:
         self._layout: list[tuple[str, slice, tuple[int, ...], str, bool]] = []
         self._compiled: CompiledFunction
         self.natural = NaturalScale(self)
-        self._gates: list[CompiledFunction] = []
+        self._integer_priors: list[CompiledFunction] = []
         self._each_term: Any = None
         self._call: Any = None
-        self._gate_calls: list[tuple[Any, tuple[Any, ...]]] = []
+        self._integer_calls: list[tuple[Any, tuple[Any, ...]]] = []
         self._rest: tuple[Any, ...] = ()  # the other variables' values, then the data
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_call": None, "_gate_calls": [], "_rest": (), "_each_term": None}
+        return {
+            **self.__dict__,
+            "_call": None,
+            "_integer_calls": [],
+            "_rest": (),
+            "_each_term": None,
+        }
 
     @property
     def dimension(self) -> int:
@@ -69,20 +72,18 @@ class ModelTarget:
 
     def bind(self, point: Point) -> None:
         """Get ready for a chain: read the data anew, and recompile if the model has changed."""
-        model = self.model
-        terms, taken = sources_of(model), self.owned
-        if derived := self.derived:
-            derived.follow()
-            check_owns(model, self.owned, derived)
-            self.inputs, terms, taken = derived.inputs, [derived.log_prior], taken + derived.values
+        model, engine = self.model, self.engine
+        engine.follow()
+        terms, taken = [*sources_of(model), *engine.graphs.values()], [*self.owned, *engine.values]
         self.others = [value for value in model.value_vars if value not in taken]
         shapes = [np.shape(point[value.name]) for value in self.owned]
         others = [np.array(point[value.name], dtype=value.dtype) for value in self.others]
         if shapes != self._shapes or terms != self._terms:
+            check_graphs(model, self.owned, engine)
             self._compile(shapes, point, others)
             self._terms, self._each_term, self.natural = terms, None, NaturalScale(self)
         self._call, data = self._compiled.current()
-        self._gate_calls = [gate.current() for gate in self._gates]
+        self._integer_calls = [own.current() for own in self._integer_priors]
         self._rest = (*others, *data)
 
     @property
@@ -118,56 +119,53 @@ class ModelTarget:
             piece = nearest_integer(piece, pt.floor) if integer else piece
             pieces[value] = value.type.filter_variable(piece.astype(dtype))
 
-        log_prior = self.derived.log_prior if self.derived else self.model.logp()
+        terms = self.engine.prior_terms(self.model)
         if self.others:  # terms in their values alone would only make the target seem to move
-            terms = self.derived.prior_terms if self.derived else self.model.logp(sum=False)
-            own = [
-                term
-                for term in terms
-                if is_random([term]) or set(ancestors([term])) & set(self.owned)
-            ]
-            log_prior = pt.sum([term.sum() for term in own])
+            terms = [t for t in terms if is_random([t]) or set(ancestors([t])) & set(self.owned)]
+        log_prior = pt.sum([term.sum() for term in terms])
         self.is_coupled = bool(set(ancestors([log_prior])) & set(self.others))
         if is_random([log_prior]):
             raise ValueError(
                 "The model's log density is itself random (pm.Simulator or pm.Minibatch), so the "
                 "chain would not be exact. Move that part of the model into the estimator."
             )
-        seen = list(self.inputs.values())
-        seen = seen if self.derived else self.model.replace_rvs_by_values(seen)
+        seen = self.model.replace_rvs_by_values(list(self.inputs.values()))
+        seen += self.engine.graphs.values()
         example = [self.flatten(point), *others]
 
         def compiled(graphs: list[Any]) -> CompiledFunction:
             outputs = clone_replace(graphs, pieces, rebuild_strict=False)
             return CompiledFunction(self.model, [position, *self.others], outputs, example)
 
-        self._gates = [compiled([self.model.logp(vars=stage)]) for stage in self._integer_stages()]
+        self._integer_priors = [
+            compiled([self.model.logp(vars=stage)]) for stage in self._integer_stages()
+        ]
         self._compiled = compiled([log_prior.astype("float64"), *seen])
         self._shapes = shapes
 
     def _integer_stages(self) -> list[list[Any]]:
         """Group the step's integers so that each one's prior reads only those of earlier groups."""
         depths: dict[Any, int] = {}
-        latent = set(self.derived.latent if self.derived else ())
+        latent = set(self.engine.latent)
         for rv in self.model.free_RVs:  # parents come first
             if rv in self.variables and _is_integer(rv) and latent.isdisjoint(ancestors([rv])):
                 parents = (depths.get(node, -1) for node in ancestors(rv.owner.inputs))
                 depths[rv] = 1 + max(parents, default=-1)
         return [[rv for rv in depths if depths[rv] == at] for at in sorted(set(depths.values()))]
 
-    def _passes_gates(self, position: Array) -> bool:
+    def _has_valid_integers(self, position: Array) -> bool:
         """Whether every integer is in its support. Nothing else may be evaluated until it is."""
         others = self._rest[: len(self.others)]
         try:
             return all(
-                call(position, *others, *data)[0] > -np.inf for call, data in self._gate_calls
+                call(position, *others, *data)[0] > -np.inf for call, data in self._integer_calls
             )
         except IndexError:  # a prior that looks its own value up in a table
             return False
 
     def evaluate(self, position: Array) -> tuple[float, Params]:
         """Return the log prior (-inf outside the support) and fresh params for the estimator."""
-        if self._gate_calls and not self._passes_gates(position):
+        if self._integer_calls and not self._has_valid_integers(position):
             return -math.inf, Params()
         try:
             outputs = self._call(position, *self._rest)
@@ -200,7 +198,7 @@ class ModelTarget:
     def full_point(self, position: Array) -> Point:
         """Return all of the model's values; the latent ones stand at their start."""
         others = {v.name: array for v, array in zip(self.others, self._rest, strict=False)}
-        return (self.derived.start if self.derived else {}) | others | self.unflatten(position)
+        return dict(self.engine.start) | others | self.unflatten(position)
 
     def follow_others(self, point: Point) -> bool:
         """Take in the variables that other steps own; return whether any has changed."""
@@ -235,10 +233,10 @@ class ModelTarget:
     def describe(self, position: Array) -> str:
         """Write out the parameter values, and the inputs where they differ from them."""
         with np.errstate(all="ignore"):
-            inputs = {} if self.derived else self.evaluate(position)[1]
+            inputs = {k: v for k, v in self.evaluate(position)[1].items() if k in self.inputs}
             return format_values(self.natural.values(position) | inputs)
 
-    def name_edge(self, place: int, edge: Array, centre: Array) -> str:
+    def name_tail(self, place: int, edge: Array, centre: Array) -> str:
         """Name the tail that ``edge`` lies in along one place, as in "low values of sd"."""
         rv, (_, part, *_) = next(
             pair

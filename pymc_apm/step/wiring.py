@@ -10,7 +10,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.type import RandomType
 
-from pymc_apm.mcmc.engine import engine_of
+from pymc_apm.mcmc.engine import Engine
 
 
 def as_tensor(name: str, value: Any) -> Any:
@@ -43,79 +43,62 @@ def is_random(graphs: list[Any]) -> bool:
     return any(isinstance(node.type, RandomType) for node in ancestors(graphs))
 
 
-def resolve(model: Any, vars: Any, estimator: Any, inputs: Any) -> tuple[list[Any], dict[str, Any]]:
-    """Return the step's value variables and the estimator's inputs, or refuse the combination."""
-    engine = engine_of(estimator)
-    if engine and engine.is_derived:
-        return _beside_latent(model, vars, engine), engine.inputs
-    own = engine.inputs if engine else None
-    if own is not None and engine.takes_step_inputs:
-        free = (
-            model.free_RVs
-            if vars is None
-            else [model.values_to_rvs[v] for v in get_value_vars_from_user_vars(vars, model)]
-        )
-        inputs = {**({rv.name: rv for rv in free} if inputs is None else inputs), **own}
-    elif own is not None:
-        if inputs is not None:
-            raise ValueError(
-                f"This {type(estimator).__name__} brings its own inputs. "
-                "Leave inputs= out of the step."
-            )
-        inputs = own
+def resolve(model: Any, vars: Any, engine: Engine, inputs: Any) -> tuple[list[Any], dict[str, Any]]:
+    """Return the step's parameters and the estimator's inputs, or refuse the combination."""
+    parameters = [value for value in model.value_vars if value not in engine.values]
     owned = None
     if vars is not None:
-        owned = list(dict.fromkeys(get_value_vars_from_user_vars(vars, model)))
-    if inputs is None:
-        owned = list(model.value_vars) if owned is None else owned
+        given = dict.fromkeys(get_value_vars_from_user_vars(vars, model))
+        owned = [value for value in given if value in parameters]
+    if engine.inputs is not None and not engine.takes_step_inputs:
+        if inputs is not None:
+            raise ValueError(
+                f"This {engine.name} brings its own inputs. Leave inputs= out of the step."
+            )
+        inputs = engine.inputs
+    elif inputs is None:
         # Checked like any inputs: a variable with random bounds moves when they do.
-        inputs = {rv.name: rv for rv in map(model.values_to_rvs.get, owned)}
+        inputs = {rv.name: rv for rv in map(model.values_to_rvs.get, owned or parameters)}
+    if engine.takes_step_inputs:
+        inputs = {**inputs, **(engine.inputs or {})}
 
     if not isinstance(inputs, Mapping) or not all(isinstance(name, str) for name in inputs):
         raise TypeError("inputs must be a dict from names to expressions, like {'eta': X @ beta}.")
     expressions = {name: as_tensor(name, value) for name, value in inputs.items()}
-    seen = _visible_variables(model, expressions)
-    if owned is None:
-        owned = [value for value in model.value_vars if value in seen]
+    seen = _visible_variables(model, expressions) | _read_by(model, engine.graphs)
+    if owned is None or (engine.latent and not owned):
+        owned = [value for value in parameters if value in seen or (engine.latent and not seen)]
     if not owned:
         raise ValueError(
             "The estimator's inputs depend on no free variable of the model, so there is nothing "
             "to sample. Build them from the model's random variables."
         )
-    if strangers := [value for value in seen if value not in owned]:
-        found = ", ".join(
-            f"{model.values_to_rvs[value].name!r} (through {seen[value]!r})" for value in strangers
-        )
-        raise ValueError(
-            f"The estimator can see {found}, which this step does not own. Another step would "
-            "move it without the likelihood, and the posterior would be wrong. Add it to vars, "
-            "or leave vars out."
-        )
+    _check_owns(model, owned, seen)
     return owned, expressions
 
 
-def _beside_latent(model: Any, vars: Any, engine: Any) -> list[Any]:
-    """Return the parameters of a step that integrates latent variables out."""
-    parameters = [value for value in model.value_vars if value not in engine.values]
-    if vars is None:
-        return engine.needed or parameters
-    given = get_value_vars_from_user_vars(vars, model)
-    owned = [value for value in parameters if value in given]
-    check_owns(model, owned, engine)
-    return owned or parameters
+def check_graphs(model: Any, owned: list[Any], engine: Engine) -> None:
+    """Refuse graphs that have come to read a parameter which the step does not own."""
+    _check_owns(model, owned, _read_by(model, engine.graphs))
 
 
-def check_owns(model: Any, owned: list[Any], engine: Any) -> None:
-    """Refuse to leave to another step a parameter that shares a term with latent values."""
-    if strangers := [model.values_to_rvs[v].name for v in engine.needed if v not in owned]:
+def _check_owns(model: Any, owned: list[Any], seen: dict[Any, str]) -> None:
+    if strangers := [value for value in seen if value not in owned]:
+        found = ", ".join(f"{model.values_to_rvs[v].name!r} ({seen[v]})" for v in strangers)
         raise ValueError(
-            f"{strangers} share a term with the latent variables, so this step must move them. "
-            "Leave vars out, and make the step after the model is complete."
+            f"The estimator can see {found}, which this step does not own. Another step would "
+            "move it without the likelihood, and the posterior would be wrong. Add it to vars or "
+            "leave vars out, and make the step after the model is complete."
         )
 
 
+def _read_by(model: Any, graphs: Any) -> dict[Any, str]:
+    read = set(ancestors(graphs.values()))
+    return {v: "it shares a term with the latent variables" for v in model.value_vars if v in read}
+
+
 def _visible_variables(model: Any, expressions: dict[str, Any]) -> dict[Any, str]:
-    """Map each value variable that the expressions depend on to the name of one that does."""
+    """Map each value variable that the expressions depend on to one that does."""
     free, seen = set(model.value_vars), {}
     for name, expression in expressions.items():
         graph = model.replace_rvs_by_values([expression])
@@ -124,5 +107,5 @@ def _visible_variables(model: Any, expressions: dict[str, Any]) -> dict[Any, str
                 f"The input {name!r} depends on a random variable that is not part of this model. "
                 "Build it inside the same `with pm.Model()` block as the step."
             )
-        seen.update({node: name for node in ancestors(graph) if node in free})
+        seen.update({node: f"through {name!r}" for node in ancestors(graph) if node in free})
     return seen

@@ -9,7 +9,7 @@ import pytensor
 
 from pymc_apm.mcmc.engine import Engine
 from pymc_apm.mcmc.estimator import Estimator, Params, copy_params
-from pymc_apm.mcmc.messages import Concerns
+from pymc_apm.mcmc.messages import Warnings
 from pymc_apm.step.target import ModelTarget, Point
 from pymc_apm.step.wiring import as_tensor, is_random
 
@@ -60,7 +60,7 @@ def check_wrapped(
     start: Point,
     estimator: Estimator,
     engines: list[Engine],
-    concerns: Concerns,
+    warned: Warnings,
 ) -> None:
     """Call ``estimator`` at a few points, and compare what each engine got with what it asks for.
 
@@ -87,7 +87,7 @@ def check_wrapped(
                         "its own. For several ParticleFilters, Panel does that."
                     )
                 if wrong:
-                    concerns.say("dropped_inputs", name=engine.name, names=wrong)
+                    warned.warn("dropped_inputs", name=engine.name, names=wrong)
 
 
 def _listen(

@@ -23,17 +23,16 @@ from threadpoolctl import threadpool_limits
 
 from pymc_apm.mcmc.checks import whole_number
 from pymc_apm.mcmc.messages import TEXTS, log
-from pymc_apm.workers.dask_lines import Lines
-from pymc_apm.workers.parcel import Parcel, pack, receive, unpack
+from pymc_apm.workers.payload import Payload, pack, receive, unpack
 from pymc_apm.workers.spawning import NO_GUARD, refuse_in_starting_worker
 
 #: How often a task is started before a lost worker is blamed on it.
 ATTEMPTS = 3
 
 
-def _call(token: str, parcel: Parcel | None, function: Any, arguments: tuple[Any, ...]) -> Any:
-    if parcel is not None:
-        receive(parcel)
+def _call(token: str, payload: Payload | None, function: Any, arguments: tuple[Any, ...]) -> Any:
+    if payload is not None:
+        receive(payload)
     found = unpack(token)
     return found and (function(found[0], *arguments), found[1])
 
@@ -42,12 +41,12 @@ def _each(subject: Any, function: Any, calls: Sequence[tuple[Any, ...]]) -> list
     return [function(subject, *call) for call in calls]
 
 
-def _become_worker(*parcels: Parcel) -> None:
+def _become_worker(*payloads: Payload) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the main process to handle
     threadpool_limits(1)
     # The progress display wraps these, with a lock that may have been held at the fork.
     sys.stdout, sys.stderr = (getattr(s, "rich_proxied_file", s) for s in (sys.stdout, sys.stderr))
-    receive(*parcels)
+    receive(*payloads)
 
     def die_with_parent() -> None:  # an orphan would keep the checkpoint folder locked
         multiprocessing.parent_process().join()  # type: ignore[union-attr]
@@ -64,7 +63,6 @@ class Workers:
         self._client = executor if hasattr(executor, "get_executor") else None
         if self._client is not None:
             executor = self._client.get_executor(pure=False)
-            self._lines = Lines(self._client, executor)
         elif executor is not None and (
             not hasattr(executor, "submit") or isinstance(executor, type)
         ):
@@ -74,7 +72,7 @@ class Workers:
             )
         self.is_local = executor is None
         self._executor = executor
-        self._parcels: dict[int, Parcel] = {}
+        self._payloads: dict[int, Payload] = {}
         self._lock = threading.RLock()
         self._is_closed = self._has_answered = False
         #: The names of what some worker holds in another version than the caller.
@@ -88,32 +86,30 @@ class Workers:
             self._is_closed, pool = True, self._executor
         if self.is_local and pool is not None:
             pool.shutdown(wait=False, cancel_futures=True)
-        if self._client is not None:
-            self._lines.close()
 
     def count(self, default: int) -> int:
         """Return how many tasks to keep under way. A Dask cluster may grow and shrink."""
-        threads = self._lines.count() if self._client is not None else 0
+        threads = sum(self._client.nthreads().values()) if self._client is not None else 0
         return self._cores or threads or default
 
-    def share(self, subject: Any, estimator: Any) -> Parcel:
+    def share(self, subject: Any, estimator: Any) -> Payload:
         """Return ``subject``, which is or holds ``estimator``, ready for `submit`."""
-        if id(subject) not in self._parcels:
-            self._parcels[id(subject)] = parcel = pack(subject, estimator)
+        if id(subject) not in self._payloads:
+            self._payloads[id(subject)] = payload = pack(subject, estimator)
             if self._client is not None:
-                self._client.run(receive, parcel, on_error="ignore")
-        return self._parcels[id(subject)]
+                self._client.run(receive, payload, on_error="ignore")
+        return self._payloads[id(subject)]
 
     def submit(
         self,
-        parcel: Parcel,
+        payload: Payload,
         function: Callable[..., Any],
         *arguments: Any,
-        is_short: bool = False,
+        attempts: int = ATTEMPTS,
     ) -> Future[Any]:
-        """Start ``function(subject, *arguments)``. The parcel follows only if a worker lacks it.
+        """Start ``function(subject, *arguments)``. The payload follows only if a worker lacks it.
 
-        A task that ``is_short`` takes the quickest way, and is not repeated after a lost process.
+        It is started again after a lost local process, up to so many ``attempts`` in all.
         """
         outer: Future[Any] = Future()
         # Without this, whoever waits for it would not hear of a cancellation.
@@ -121,8 +117,8 @@ class Workers:
             lambda _: outer.cancelled() and outer.set_running_or_notify_cancel()
         )
 
-        def start(enclosed: Parcel | None, left: int) -> None:
-            inner = self._start(is_short, parcel.token, enclosed, function, arguments)
+        def start(enclosed: Payload | None, left: int) -> None:
+            inner = self._start(payload.token, enclosed, function, arguments)
             outer.add_done_callback(lambda _: outer.cancelled() and inner.cancel())
             inner.add_done_callback(lambda _: finish(inner, left))
 
@@ -140,7 +136,7 @@ class Workers:
                     if is_lost and left > 1:
                         again(None, left - 1)
                     elif inner.result() is None:
-                        again(parcel, left)
+                        again(payload, left)
                     else:
                         result, differing = inner.result()
                         self.differing = differing or self.differing
@@ -148,7 +144,7 @@ class Workers:
                 except BaseException as error:
                     outer.set_exception(error)
 
-        def again(enclosed: Parcel | None, left: int) -> None:
+        def again(enclosed: Payload | None, left: int) -> None:
             def run() -> None:
                 try:
                     start(enclosed, left)
@@ -159,15 +155,13 @@ class Workers:
             # An executor may hold its own lock while it calls back.
             threading.Thread(target=run, daemon=True).start()
 
-        start(None, 1 if is_short else ATTEMPTS)
+        start(None, attempts)
         return outer
 
-    def _start(self, is_short: bool, *task: Any) -> Future[Any]:
+    def _start(self, *task: Any) -> Future[Any]:
         with self._lock:
             if self._is_closed:
                 raise RuntimeError("The run is over.")
-            if is_short and self._client is not None:
-                return self._lines.submit(_call, *task)
             if not self.is_local:
                 return self._executor.submit(_call, *task)
             if self._executor is not None:
@@ -176,7 +170,7 @@ class Workers:
             refuse_in_starting_worker()
             # Python waits for ever to send a large argument to a spawned process that has died.
             is_forked = multiprocessing.get_start_method() == "fork"
-            known = tuple(self._parcels.values()) if is_forked else ()
+            known = tuple(self._payloads.values()) if is_forked else ()
             self._executor = ProcessPoolExecutor(self._cores, None, _become_worker, known)
             with warnings.catch_warnings():  # about forking beside the display's thread
                 warnings.simplefilter("ignore", DeprecationWarning)
@@ -190,14 +184,14 @@ class Workers:
         if self.is_local and width == 1:
             with threadpool_limits(1):
                 return _each(estimator, function, calls)
-        parcel, size = self.share(estimator, estimator), math.ceil(len(calls) / (4 * width)) or 1
+        payload, size = self.share(estimator, estimator), math.ceil(len(calls) / (4 * width)) or 1
         futures: list[Future[Any]] = []
         was_told = bool(self.differing)
         try:
             for first in range(0, len(calls), size):
                 if len(running := [future for future in futures if not future.done()]) >= width:
                     wait(running, return_when=FIRST_COMPLETED)
-                futures.append(self.submit(parcel, _each, function, calls[first : first + size]))
+                futures.append(self.submit(payload, _each, function, calls[first : first + size]))
             results = [result for future in futures for result in future.result()]
         finally:
             for future in futures:

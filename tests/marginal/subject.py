@@ -24,9 +24,11 @@ class Subject:
             if "float" in value.dtype and value not in engine.values:
                 self.point[value.name] += rng.uniform(-0.3, 0.3, self.point[value.name].shape)
         self.point |= {name: np.asarray(value, float) for name, value in at.items()}
-        outputs = Function(model.value_vars, [engine.log_prior, *engine.inputs.values()])
+        outputs = Function(
+            model.value_vars, [sum(engine.prior_terms(model)), *engine.graphs.values()]
+        )
         self._log_prior, *inputs = outputs(*(self.point[v.name] for v in model.value_vars))
-        self.params = dict(zip(engine.inputs, inputs, strict=True))
+        self.params = dict(zip(engine.graphs, inputs, strict=True))
         self._model, self._names = model, names
 
     @functools.cached_property

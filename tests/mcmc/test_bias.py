@@ -23,22 +23,22 @@ def chain_of(way, seed, rows=20, **settings):
 
 @pytest.mark.parametrize("rows", [2, 20])
 @pytest.mark.parametrize("way", WAYS)
-def test_warmup_reports_the_two_common_slips_and_nothing_else(way, rows):
+def test_warmup_reports_the_two_common_mistakes_and_nothing_else(way, rows):
     for seed in range(4):
         chain = chain_of(way, seed, rows)
         positions(chain, 1, tune=200)
-        assert ("biased" in chain.outbox.sent) == (way != "right")
+        assert ("biased" in chain.messages.sent) == (way != "right")
 
 
 @pytest.mark.parametrize("settings", [{"target_sigma": 2.2}, {"max_particles": 40}])
 def test_the_settings_do_not_hide_a_sum(settings):
     chain = chain_of("sum", 0, **settings)
     positions(chain, 1, tune=200)
-    assert "biased" in chain.outbox.sent
+    assert "biased" in chain.messages.sent
 
 
 def test_a_factor_that_depends_only_on_n_leaves_the_posterior_exact():
     chains = [chain_of("sum", seed) for seed in range(2)]
     draws = np.vstack([positions(chain, 1000, tune=300) for chain in chains])
-    assert all(chain.walker.tuning.rule is None for chain in chains)
+    assert all(chain.sampler.tuning.rule is None for chain in chains)
     harness.assert_exact(draws, Y.sum() / 2 / 11, 11**-0.5)

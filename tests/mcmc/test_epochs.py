@@ -73,7 +73,7 @@ def test_step_for_step_against_the_pseudocode(first, a, target, low, high):
     chain = started(
         estimator, start=0.4, n_particles=first, epochs=rule, walk=walk, target_sigma=target
     )
-    stream, state = Stream(**vars(chain.walker.stream)), chain.walker.state
+    stream, state = Stream(**vars(chain.sampler.stream)), chain.sampler.state
     expected = algorithm_1(
         estimator,
         stream,
@@ -93,7 +93,7 @@ def test_step_for_step_against_the_pseudocode(first, a, target, low, high):
             chain.stop_tuning()  # which must change nothing
         got = chain.draw()
         values = [got[name] for name in ("log_likelihood_estimate", "n_particles", "sigma_hat")]
-        np.testing.assert_allclose([chain.walker.state.position[0], *values], row, rtol=1e-9)
+        np.testing.assert_allclose([chain.sampler.state.position[0], *values], row, rtol=1e-9)
         sizes.append(got["n_particles"])
     assert min(sizes) == low and max(sizes) >= high and len(set(sizes[30:])) > 1
 

@@ -7,9 +7,9 @@ from scipy import special, stats
 from examples.validation import cases, harness
 from examples.validation.costs import COSTS, calls_per_effective_draw
 from pymc_apm import APM, PM, RandomWalk, plot_posterior_noise, summary
-from pymc_apm.mcmc.warmup.clusters import Sample
-from pymc_apm.mcmc.warmup.edges import Edges
-from pymc_apm.mcmc.warmup.probes import probe
+from pymc_apm.mcmc.adaptation.probes import probe
+from pymc_apm.mcmc.adaptation.sample import Sample
+from pymc_apm.mcmc.adaptation.tails import TailNoise
 from pymc_apm.step.core import core_of
 from tests.helpers import (
     MEAN,
@@ -95,7 +95,7 @@ def test_a_long_tail_of_the_weights_raises_n():
     def tuned(**options):
         chains = [started(rare_luck, seed=seed, **options) for seed in range(6)]
         return np.median(
-            [positions(c, 1, 400).size and c.walker.tuning.n_particles for c in chains]
+            [positions(c, 1, 400).size and c.sampler.tuning.n_particles for c in chains]
         )
 
     assert tuned() > 10 * tuned(target_sigma=0.8)
@@ -153,7 +153,7 @@ def test_a_failure_that_only_the_heavy_tails_reach_is_a_rejection():
 def test_the_guard_on_the_prior_widens_for_a_posterior_far_in_its_tail():
     chain = started(cases.noisy(lambda p: 240 * p["theta"] - 0.5 * p["theta"] ** 2))
     draws = positions(chain, 2000, tune=300)
-    assert chain.walker.tuning.prior_guard > 300 and chain.walker.tuning.steps_per_draw <= 5
+    assert chain.sampler.tuning.prior_guard > 300 and chain.sampler.tuning.steps_per_draw <= 5
     harness.assert_exact(draws, 120, 0.5**0.5, least_ess=900)
 
 
@@ -161,10 +161,10 @@ def test_the_guard_on_the_prior_widens_for_a_posterior_far_in_its_tail():
 def test_a_noisy_edge_is_measured_again_if_n_could_still_rise(most, waits):
     chain = started(noisy())
     rows = positions(chain, 500, tune=300).reshape(-1, 1)
-    sample, walker = Sample(rows, np.full(500, 1 / 500), 500), chain.walker
-    found = probe(walker, sample)
+    sample, sampler = Sample(rows, np.full(500, 1 / 500), 500), chain.sampler
+    found = probe(sampler, sampler.tuning, sample)
     found.sigmas[0] = 5.0
-    edges = Edges(rounds=5)
-    changes = [edges.update(walker, found, sample, rows.mean(axis=0), None, most) for _ in "12"]
-    assert edges.untamed
+    tails, given = TailNoise(rounds=5), (sampler, sampler.tuning, found, sample, rows.mean(axis=0))
+    changes = [tails.update(*given, None, most)[1] for _ in range(2)]
+    assert tails.untamed
     assert changes == [np.inf if waits else 0, 0]

@@ -9,12 +9,12 @@ from scipy import stats
 from examples.validation.harness import Z_LIMIT, assert_exact, worst_z
 from pymc_apm import FromNormals, RandomWalk
 from pymc_apm.mcmc.likelihood import Likelihood, noise_level
-from pymc_apm.mcmc.mixture import Warp, student
+from pymc_apm.mcmc.mixture import Skew, student
 from pymc_apm.mcmc.particle_rule import ParticleRule
 from pymc_apm.mcmc.proposal import Proposal
 from pymc_apm.mcmc.streams import Reseeder
-from pymc_apm.mcmc.walker import Walker
-from tests.helpers import MEAN, SD, log_likelihood, noisy, positions, started
+from pymc_apm.mcmc.transition import Sampler
+from tests.helpers import MEAN, SD, log_likelihood, noisy, positions, retune, started
 
 FIXED = {"adapts_particles": False, "walk": RandomWalk(cov=SD**2), "steps_per_draw": 20}
 
@@ -25,20 +25,20 @@ def test_a_fixed_noisy_n_is_exact():
 
 
 def test_control_that_re_estimates_the_current_point_fails(monkeypatch):
-    exact = Walker.transition
+    exact = Sampler.transition
 
-    def refreshing(walker):
-        walker.refresh(walker.stream.seeds(1)[0])
-        return exact(walker)
+    def refreshing(sampler):
+        sampler.restart_at(sampler.state.position, sampler.stream.seeds(1))
+        return exact(sampler)
 
-    monkeypatch.setattr(Walker, "transition", refreshing)
+    monkeypatch.setattr(Sampler, "transition", refreshing)
     with pytest.raises(AssertionError, match="standard errors"):
         assert_exact(positions(started(noisy(), n_particles=25, **FIXED), 2000), MEAN, SD)
 
 
 def with_a_tight_guard():
     chain = started(noisy(), n_particles=100, **FIXED)
-    chain.walker.tuning.prior_guard = 0.1  # so that most moves are accepted in two stages
+    retune(chain, prior_guard=0.1)  # so that most moves are accepted in two stages
     return chain
 
 
@@ -53,15 +53,14 @@ def test_control_that_guards_one_way_fails(monkeypatch):
 
 
 POOR_FIT = student(
-    np.array([1.5]), np.array([[0.6]]), 4.0, Warp(np.ones(1), np.ones(1), np.array([-0.5]))
+    np.array([1.5]), np.array([[0.6]]), 4.0, Skew(np.ones(1), np.ones(1), np.array([-0.5]))
 )
 POOR_FIT = POOR_FIT.joined(student(np.array([-1.0]), np.array([[0.2]]), 20.0), 0.3)
 
 
 def with_a_poor_fit(share, rule=None):
     chain = started(noisy(), n_particles=100, **FIXED)
-    chain.walker.tuning.rule = rule
-    chain.walker.set_proposal(Proposal(np.zeros(1), np.array([[0.6]]), 1.0, POOR_FIT, share))
+    retune(chain, rule=rule, proposal=Proposal(np.zeros(1), np.eye(1) * 0.6, 1.0, POOR_FIT, share))
     return positions(chain, 2000)
 
 
@@ -101,7 +100,7 @@ def test_student_t_density_matches_scipy(dimension, dof, seed):
         assert (log_fit, proposal.log_fit(vector)) == pytest.approx((expected, expected))
 
 
-def test_a_warped_mixture_draws_from_its_density():
+def test_a_skewed_mixture_draws_from_its_density():
     grid = np.linspace(-60, 60, 240_001)
     cdf = np.cumsum(np.exp(POOR_FIT.log_density(grid[:, None]))) * (grid[1] - grid[0])
     draws = POOR_FIT.draw(50_000, np.random.default_rng(0)).ravel()
@@ -133,8 +132,8 @@ def test_correlated_moves_are_exact():
 
 
 def test_control_whose_normals_shrink_fails(monkeypatch):
-    exact = Likelihood.nudge
-    monkeypatch.setattr(Likelihood, "nudge", lambda *arguments: 0.95 * exact(*arguments))
+    exact = Likelihood.correlated
+    monkeypatch.setattr(Likelihood, "correlated", lambda *arguments: 0.95 * exact(*arguments))
     assert worst_z(correlated_positions(), MEAN, SD) > Z_LIMIT
 
 

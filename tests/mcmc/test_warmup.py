@@ -35,7 +35,7 @@ def test_default_target_is_met_however_the_noise_falls(power, first, walk, targe
     estimator = cases.noisy(log_likelihood, lambda params, n: (300 / n) ** power)
     chain = started(estimator, n_particles=first, walk=walk)
     positions(chain, 1, tune=1000)
-    assert (300 / chain.walker.tuning.n_particles) ** (power / 2) == pytest.approx(target, rel=0.2)
+    assert (300 / chain.sampler.tuning.n_particles) ** (power / 2) == pytest.approx(target, rel=0.2)
 
 
 def test_a_noisy_start_does_not_buy_particles():
@@ -89,21 +89,21 @@ def test_pm_keeps_its_n_and_is_exact_at_a_noise_of_two():
 def test_a_given_covariance_is_never_adapted(walk):
     chain = started(noisy(), walk=walk)
     positions(chain, 1, tune=500)
-    proposal = chain.walker.tuning.proposal
+    proposal = chain.sampler.tuning.proposal
     assert (proposal.root.item(), proposal.scale, proposal.fit_share) == (3, walk.scale or 2, 0)
 
 
 def test_a_given_scale_is_kept_while_the_covariance_is_learnt():
     chain = started(noisy(), walk=RandomWalk(scale=1.3))
     positions(chain, 1, tune=1000)
-    proposal = chain.walker.tuning.proposal
+    proposal = chain.sampler.tuning.proposal
     assert proposal.scale == 1.3 and proposal.root.item() == pytest.approx(SD, rel=0.2)
 
 
 def test_noise_does_not_shrink_the_walk():
     chain = started(noisy(), walk=RandomWalk(), n_particles=25, adapts_particles=False)
     positions(chain, 1, tune=2000)
-    proposal = chain.walker.tuning.proposal
+    proposal = chain.sampler.tuning.proposal
     assert 1.2 < proposal.scale * proposal.root.item() / SD < 3  # acceptance is below 0.16 anyway
 
 
@@ -113,7 +113,7 @@ def test_the_fit_is_used_where_it_is_good_and_dropped_where_it_is_not():
             pm.Flat("x", shape=dimension, initval=np.ones(dimension))
             step = APM(estimator=estimator, steps_per_draw=20)
         run(step, 1, chains=1)
-        return step._chain.walker.tuning.proposal.fit_share
+        return step._chain.sampler.tuning.proposal.fit_share
 
     assert share(lambda params, n, rng: -0.5 * params["x"] @ params["x"], 8) > 0.8
     # Scales that vary a thousandfold between coordinates' joint tails defeat an ellipsoid.

@@ -41,7 +41,7 @@ if __name__ == "__main__":
     from pymc_apm.runs import segments
     from pymc_apm.runs.checkpoints import archive, format
     from pymc_apm.runs.checkpoints.folder import Checkpoint
-    from pymc_apm.runs.checkpoints.identity import Witness
+    from pymc_apm.runs.checkpoints.identity import OriginRecorder
     from pymc_apm.step.core import core_of
 
     for name, make_step in STEPS.items():
@@ -55,6 +55,6 @@ if __name__ == "__main__":
             path.unlink(missing_ok=True)
         parts = [format.read_segment(item) for item in saved]
         store = Checkpoint(folder)
-        store.witness = Witness(core_of(step))
+        store.recorder = OriginRecorder(core_of(step))
         for part in (parts[:4], parts[4:25], parts[25:]):
             store.write_segment(0, saved[0]["key"], segments.join(part), 1.0)

@@ -12,7 +12,7 @@ import pytest
 
 import pymc_apm as apm
 from pymc_apm.runs import executors
-from pymc_apm.workers.parcel import Parcel
+from pymc_apm.workers.payload import Payload
 from tests import linear_gaussian as lg
 from tests.helpers import assert_same_run, noisy, theta_model
 
@@ -40,10 +40,10 @@ def sample(estimator, draws=60, **options):
 class Counting(ThreadPoolExecutor):
     def __init__(self, threads):
         super().__init__(threads)
-        self.futures, self.widest, self.parcels = [], 0, 0
+        self.futures, self.widest, self.payloads = [], 0, 0
 
     def submit(self, function, *arguments):
-        self.parcels += any(isinstance(argument, Parcel) for argument in arguments)
+        self.payloads += any(isinstance(argument, Payload) for argument in arguments)
         self.futures = [future for future in self.futures if not future.done()]
         self.futures.append(super().submit(lambda: time.sleep(0.001) or function(*arguments)))
         self.widest = max(self.widest, len(self.futures))
@@ -57,7 +57,7 @@ def test_any_number_of_workers_gives_the_draws_of_one(chains, tmp_path):
     with Counting(8) as executor:
         spread = sample(noisy(), cores=8, chains=chains, checkpoint=tmp_path, executor=executor)
     assert_same_run(alone, spread, GROUPS)
-    assert chains < executor.widest <= 8 + chains and executor.parcels <= 8
+    assert chains < executor.widest <= 8 + chains and executor.payloads <= 8
 
 
 @pytest.mark.parametrize("fate", ["raises", "dies"])

@@ -13,7 +13,7 @@ from pymc_apm.estimators.effects.data import GroupedData, check_length
 from pymc_apm.mcmc.engine import Replayable
 from pymc_apm.mcmc.estimator import Values
 from pymc_apm.mcmc.likelihood import EstimatorError, format_values
-from pymc_apm.mcmc.messages import Concerns
+from pymc_apm.mcmc.messages import Warnings
 
 # Any centre gives an unbiased estimate, so the default settles for a rough mode.
 MODE_TOLERANCE = {"stratified": 0.3, "paper": 1e-7}
@@ -29,7 +29,7 @@ class EffectsEngine(Replayable):
     def __init__(
         self, family: str, importance: str, inputs: Values, groups: Any, observed: Any, trials: Any
     ) -> None:
-        self.concerns = Concerns()
+        self.warned = Warnings()
         self._family = family
         self._importance = importance
         self.least_particles = 4 if importance == "stratified" else 1

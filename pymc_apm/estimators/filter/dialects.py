@@ -1,8 +1,8 @@
 """Making the user's functions fit for Numba.
 
 The *strict* dialect is what Numba compiles as it stands. The *natural* one adds plain helpers,
-SciPy and more of NumPy. They draw different random numbers, so a filter that is fit for the first
-always uses it, and keeps the estimates it had in the first release.
+SciPy and more of NumPy. The first draws faster and compiles sooner, so a filter that is fit for it
+always uses it. The second draws NumPy's own numbers, so that a trial pass can vouch for it.
 """
 
 import functools
@@ -14,8 +14,8 @@ import numba
 import numpy as np
 from numba.extending import is_jitted
 
-from pymc_apm.estimators.captured import as_numbers, is_library, names_in
-from pymc_apm.estimators.filter.outside import ABSENT, cell_value, is_own_function, plain
+from pymc_apm.estimators.captured import ABSENT, as_numbers, cell_value, is_library, names_in
+from pymc_apm.estimators.filter.outside import is_own_function, plain
 from pymc_apm.estimators.filter.passing import as_record
 from pymc_apm.numerics import densities, more_numpy, special
 from pymc_apm.numerics.fast_numpy import fast_numpy

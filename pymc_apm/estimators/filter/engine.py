@@ -3,18 +3,15 @@
 import contextlib
 import copy
 import math
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from pymc_apm.arrays import Array
 from pymc_apm.estimators import columns
-from pymc_apm.estimators.captured import names_in
-from pymc_apm.estimators.filter import slips
+from pymc_apm.estimators.filter import mistakes
 from pymc_apm.estimators.filter.choosing import Compiler
 from pymc_apm.estimators.filter.compiled import CompiledLoop, NotCompilable
-from pymc_apm.estimators.filter.outside import calls_helpers
 from pymc_apm.estimators.filter.passes import FilterRun, arguments_for, make_pass
 from pymc_apm.estimators.filter.times import Clock, index_of
 from pymc_apm.estimators.filter.uncompiled import like_compiled
@@ -22,9 +19,7 @@ from pymc_apm.mcmc.checks import whole_number
 from pymc_apm.mcmc.engine import Replayable
 from pymc_apm.mcmc.estimator import Values, copy_params
 from pymc_apm.mcmc.likelihood import EstimatorError
-from pymc_apm.mcmc.messages import Concerns
-
-_STEADY = {"normal", "standard_normal", "random", "uniform"}
+from pymc_apm.mcmc.messages import Warnings
 
 
 class FilterEngine(Replayable):
@@ -32,6 +27,8 @@ class FilterEngine(Replayable):
 
     name = "ParticleFilter"
     is_chaotic = True  # through resampling, or the dynamics themselves
+    stores_position = "by place"
+    can_correlate = False
     granule = 16
 
     def __init__(
@@ -44,11 +41,11 @@ class FilterEngine(Replayable):
         state_names: tuple[str, ...] | None,
         simulate: Any,
     ) -> None:
-        self.concerns = Concerns()
-        self._functions = functions
+        self.warned = Warnings()
+        self.functions = functions
         self._threshold = threshold
         self.inputs = inputs
-        self._compile = compile
+        self.compile = compile
         self.compiler = Compiler(functions)
         self._is_new = True
         self.state_type: Any = None  # known after a latent draw
@@ -56,10 +53,10 @@ class FilterEngine(Replayable):
         self._read(observed)
         self._watch = columns.Watch(observed)
 
-    def join(self, concerns: Concerns, library: list[CompiledLoop]) -> None:
+    def join(self, warned: Warnings, library: list[CompiledLoop]) -> None:
         """Make this copy a unit of a panel, which shares its messages and its compiled loops."""
-        self.concerns, self._watch = concerns, copy.copy(self._watch)
-        self.compiler = Compiler(self._functions)
+        self.warned, self._watch = warned, copy.copy(self._watch)
+        self.compiler = Compiler(self.functions)
         self.compiler.library = library
 
     def _read(self, observed: Any) -> None:
@@ -72,7 +69,7 @@ class FilterEngine(Replayable):
             observed, "columns", range(values.shape[1]) if values.ndim > 1 else None
         )
         self._clock: Clock | None = Clock(observed, self.times)
-        self._clock.check_order(self.concerns)
+        self._clock.check_order(self.warned)
         values.flags.writeable = False
         self._observed = values
         self._seen = ~np.isnan(values).reshape(len(values), -1).all(axis=1)
@@ -100,12 +97,12 @@ class FilterEngine(Replayable):
         arguments = arguments_for(
             self._observed, self._seen, threshold, n, report=report, history=history
         )
-        return make_pass(self._functions, loop, params, rng, arguments)
+        return make_pass(self.functions, loop, params, rng, arguments)
 
     def _follow_data(self, params: Values) -> None:
         self._watch.follow(self._read)
         if self._clock:  # only the first params show whether inputs could hold the gaps
-            self._clock.check_gaps(self.concerns, params)
+            self._clock.check_gaps(self.warned, params)
             self._clock = None
 
     def _loop_for(self, params: Values) -> CompiledLoop | None:
@@ -116,30 +113,20 @@ class FilterEngine(Replayable):
         def trial(loop: CompiledLoop | None, seed: int, times: int | None) -> FilterRun:
             with np.errstate(all="ignore"):
                 call = copy_params(params), np.random.default_rng(seed), arguments(5, times)
-                return make_pass(self._functions, loop, *call)
+                return make_pass(self.functions, loop, *call)
 
-        if self._compile is False:
+        if self.compile is False:
             return None
         try:
             self.compiler.update(params, self._observed, arguments, trial)
         except NotCompilable as problem:
-            if self._compile:
+            if self.compile:
                 raise ValueError(
                     f"Numba cannot compile the particle filter. In {problem}"
                 ) from None
-            self._compile = False
-            self.concerns.say("uncompiled", problem=problem)
+            self.compile = False
+            self.warned.warn("uncompiled", problem=problem)
         return self.compiler.loop
-
-    @contextlib.contextmanager
-    def as_first_released(self) -> Iterator[bool]:
-        """Run in NumPy if the first release had to; yield whether that changes anything."""
-        wanted, loop = self._compile, self.compiler.loop
-        self._compile = False if loop and loop.is_natural else wanted
-        try:
-            yield self._compile != wanted
-        finally:
-            self._compile = wanted
 
     def prepare(self, params: Values) -> None:
         self._follow_data(params)
@@ -149,20 +136,20 @@ class FilterEngine(Replayable):
         with contextlib.suppress(EstimatorError), np.errstate(all="ignore"):
             if self._is_new:
                 self._is_new = False
-                self._look_for_slips(params)
+                self._look_for_mistakes(params)
             if self.state_names:
                 self._check_names(
                     self.run(params, 2, np.random.default_rng(0), history=True).states[0]
                 )
 
-    def _look_for_slips(self, params: Values) -> None:
+    def _look_for_mistakes(self, params: Values) -> None:
         rng, times = np.random.default_rng(0), int(self._seen.sum())
-        if not times or "proposal" in self._functions:
+        if not times or "proposal" in self.functions:
             return
-        if self._seen.size > 1 and slips.shares_noise(self._functions, params):
-            self.concerns.say("shared_noise")
-        if slips.looks_unlogged(lambda: self.pointwise(params, 1, rng), times):
-            self.concerns.say("density_not_log")
+        if self._seen.size > 1 and mistakes.shares_noise(self.functions, params):
+            self.warned.warn("shared_noise")
+        if mistakes.looks_unlogged(lambda: self.pointwise(params, 1, rng), times):
+            self.warned.warn("density_not_log")
 
     def draw_latent(
         self,
@@ -255,7 +242,7 @@ class FilterEngine(Replayable):
 
     def contents(self) -> dict[str, Any]:
         """Return the observations and the user's functions."""
-        return {"observed": self.responses()[0], **self._functions}
+        return {"observed": self.responses()[0], **self.functions}
 
     def explain_zero(self, params: Values, n: int) -> str:
         """Name the time at which one pass loses every particle."""
@@ -269,13 +256,3 @@ class FilterEngine(Replayable):
         """Name a row by its position, and by its label where that differs."""
         label = str(self.times[t]).removesuffix(" 00:00:00")
         return f"t={t}" + f" ({label})" * (label != str(t))
-
-    def has_steady_stream(self) -> bool:
-        """Whether the functions draw only normals and uniforms, and pass ``rng`` to no helper."""
-        codes = [
-            getattr(getattr(f, "py_func", f), "__code__", None) for f in self._functions.values()
-        ]
-        if not all(codes) or any(map(calls_helpers, self._functions.values())):
-            return False
-        used = {name for code in codes if code for name in names_in(code)}
-        return used & set(dir(np.random.Generator)) <= _STEADY

@@ -1,6 +1,5 @@
 """The outside values and helpers that Numba bakes into a filter's machine code."""
 
-import contextlib
 import functools
 import inspect
 import types
@@ -10,21 +9,12 @@ from typing import Any
 import numpy as np
 from numba.extending import is_jitted
 
-from pymc_apm.estimators.captured import is_library, names_in
-
-ABSENT = object()
+from pymc_apm.estimators.captured import ABSENT, is_library, names_in, references
 
 
 def plain(function: Any) -> Any:
     """Return the Python function under a Numba one."""
     return function.py_func if is_jitted(function) else function
-
-
-def cell_value(cell: Any) -> Any:
-    """Return what a cell of a closure holds, or `ABSENT`."""
-    with contextlib.suppress(ValueError):
-        return cell.cell_contents
-    return ABSENT
 
 
 def _frozen(value: Any) -> Any:
@@ -61,12 +51,9 @@ def _readers(functions: Iterable[Any]) -> list[Callable[[], Any]]:
             queue.append(plain(function.func))
         if not inspect.isfunction(function):
             continue
-        names, space = names_in(function.__code__), function.__globals__
-        own: list[Any] = [
-            functools.partial(getattr, function, a) for a in ("__code__", "__defaults__")
-        ]
-        own += [functools.partial(space.get, name, ABSENT) for name in names if name in space]
-        own += [functools.partial(cell_value, cell) for cell in function.__closure__ or ()]
+        names = names_in(function.__code__)
+        own: list[Any] = [functools.partial(getattr, function, "__code__")]
+        own += [read for _, read in references(function)]
         modules = set()
         for read in own:
             value = read()
@@ -82,7 +69,7 @@ def _readers(functions: Iterable[Any]) -> list[Callable[[], Any]]:
 
 
 class Outside:
-    """Notices a change in anything that some functions read from outside."""
+    """WarningStatistic a change in anything that some functions read from outside."""
 
     def __init__(self, functions: Iterable[Any]) -> None:
         self._readers = _readers(functions)
@@ -94,6 +81,6 @@ class Outside:
         return self.state == [_frozen(read()) for read in self._readers]
 
 
-def calls_helpers(function: Any) -> bool:
-    """Whether ``function`` can reach any callable outside NumPy and math."""
-    return any(callable(read()) for read in _readers([function])[1:])
+def outside_values(function: Any) -> list[Any]:
+    """Return what ``function`` can reach, other than NumPy and math."""
+    return [read() for read in _readers([function])[1:]]

@@ -15,7 +15,7 @@ from pymc_apm.estimators.filter.estimator import ParticleFilter
 from pymc_apm.mcmc.engine import BuiltIn, Replayable, engine_of
 from pymc_apm.mcmc.estimator import Params, Values
 from pymc_apm.mcmc.likelihood import EstimatorError
-from pymc_apm.mcmc.messages import Concerns
+from pymc_apm.mcmc.messages import Warnings
 from pymc_apm.mcmc.streams import SEED_LIMIT, Reseeder
 
 _PILOT_FROM = 100  # below this N, a pilot would cost more than it saves
@@ -65,16 +65,16 @@ class PanelEngine(Replayable):
     """The working part of `Panel`. A unit's inputs are among the step's as "unit/name"."""
 
     name = "Panel"
-    is_chaotic = True
+    is_chaotic, stores_position, can_correlate = True, "by place", False
 
     def __init__(self, units: dict[Any, FilterEngine]) -> None:
         if len({str(name) for name in units}) < len(units):
             raise ValueError(f"The names of the units must differ as text, got {list(units)}.")
-        self.concerns = Concerns(kind for unit in units.values() for kind in unit.concerns)
+        self.warned = Warnings(kind for unit in units.values() for kind in unit.warned)
         library: list[Any] = []
         self.units = {name: copy.copy(unit) for name, unit in units.items()}
         for unit in self.units.values():
-            unit.join(self.concerns, library)
+            unit.join(self.warned, library)
         own = {
             f"{name}/{key}": value
             for name, unit in units.items()
@@ -243,6 +243,3 @@ class PanelEngine(Replayable):
             for name, unit in self.units.items()
             for key, value in unit.contents().items()
         }
-
-    def has_steady_stream(self) -> bool:
-        return all(unit.has_steady_stream() for unit in self.units.values())

@@ -11,7 +11,7 @@ import pandas as pd
 
 from pymc_apm.arrays import Array
 from pymc_apm.mcmc.estimator import Values
-from pymc_apm.mcmc.messages import Concerns
+from pymc_apm.mcmc.messages import Warnings
 
 _TIME_WORDS = re.compile(
     r"(?<![a-z])(t|yr|bp|age|step|wave|epoch|period|season|(epi)?week|wk|year|month|quarter|day|doy"
@@ -53,12 +53,12 @@ class Clock:
         )
         return f"{second} follows {first}"
 
-    def check_order(self, concerns: Concerns) -> None:
+    def check_order(self, warned: Warnings) -> None:
         """Warn of times that do not rise."""
         if self._times is not None and (falls := np.diff(self._times) < 0).any():
-            concerns.say("time_order", example=self._example(int(falls.argmax())))
+            warned.warn("time_order", example=self._example(int(falls.argmax())))
 
-    def check_gaps(self, concerns: Concerns, params: Values) -> None:
+    def check_gaps(self, warned: Warnings, params: Values) -> None:
         """Warn of uneven gaps, unless ``params`` has something with a value per row or per gap."""
         times, index = self._times, self._index
         if times is None or isinstance(index, pd.MultiIndex) or _is_regular(index):
@@ -68,7 +68,7 @@ class Clock:
         gaps = np.abs(np.diff(times))
         usual = np.sort(gaps)[(gaps.size - 1) // 2]
         if (odd := np.abs(gaps - usual) > _EVEN_ENOUGH * usual).any():
-            concerns.say("uneven_times", example=self._example(int(odd.argmax())))
+            warned.warn("uneven_times", example=self._example(int(odd.argmax())))
 
 
 def _is_regular(index: pd.Index) -> bool:

@@ -62,7 +62,7 @@ class Discrete:
     def __init__(self, terms: list[Term], start: Array, inputs: int, name: str) -> None:
         size = start.size
         low, high, self._moving, terms = limits(terms, size)
-        self._limits = low, high, start
+        self._limits, self._outer = (low, high, start), outer_limits(terms)
         groups = _grouped([term for term in terms if term.value.degree])
         reads = [
             ordering.incidence(np.indices(g.ids.shape)[0].ravel(), g.ids.ravel(), (g.count, size))
@@ -133,16 +133,13 @@ class Discrete:
             limit.apply(low, high, coefficients)
         return low, high
 
-    def _integrate(
-        self, coefficients: Array, n: int, key: int, windows: Windows
-    ) -> tuple[Array, Array]:
+    def _integrate(self, coefficients: Array, n: int, key: int, windows: Windows) -> Results:
         blocks, size = self.block_count, self._places.size
-        results = Results(
-            *np.empty((2, blocks)), np.empty(blocks, bool), np.empty(size, int), np.empty(size)
-        )
+        by_block = np.empty(blocks), np.empty(blocks), np.empty(blocks, bool)
+        results = Results(*by_block, np.empty(size, int), np.ones(blocks, bool), np.empty(size))
         plan = (self._machine.loaded(coefficients), self._tables, self._cliques, self._states)
         kernel.integrate(*plan, windows, results, np.uint64(key), 1 if self.is_exact else n)
-        return results.log_estimates, results.picked[self._places]
+        return results
 
     def _fresh_windows(self, coefficients: Array) -> Windows:
         if self._moving and not self.is_exact:
@@ -150,9 +147,21 @@ class Discrete:
         usual = self._usual_windows
         return Windows(*usual[:-2], usual.first.copy(), usual.stride.copy())
 
-    def __call__(self, coefficients: Array, n: int, key: int) -> tuple[Array, Array]:
-        """Return each block's log of the mean of ``n`` estimates, and one draw of the values."""
-        return self._integrate(coefficients, n, key, self._fresh_windows(coefficients))
+    def __call__(self, coefficients: Array, n: int, key: int) -> tuple[Array, Array] | None:
+        """Return each block's log of the mean of ``n`` estimates, and one draw of the values.
+
+        None if the windows find no possible states, which depends on the coefficients alone.
+        """
+        results = self._integrate(coefficients, n, key, self._fresh_windows(coefficients))
+        if not results.is_placed.all():  # they may have stepped over a narrow support
+            low, high = self._limits_at(coefficients)
+            for limit in self._outer:
+                limit.apply(low, high, coefficients)
+            start = np.where(results.is_placed[self.blocks], low, self._limits[2])
+            start = np.where(start > -FARTHEST, start, self._limits[2])
+            results = self._integrate(coefficients, n, key, self._windows(low, high, start, True))
+        found = results.log_estimates, results.picked[self._places]
+        return found if results.is_placed.all() else None
 
     def rival_modes(
         self, coefficients: Array, starts: list[Array], rng: np.random.Generator
@@ -162,7 +171,7 @@ class Discrete:
         if self.is_exact:
             return np.flatnonzero(rivals)
         found, windows = self._intervals, self._fresh_windows(coefficients)
-        totals = self._integrate(coefficients, 2, 1, windows)[0]
+        totals = self._integrate(coefficients, 2, 1, windows).log_estimates
         low, high, span = found.low.copy(), found.high.copy(), WINDOW * windows.stride
         low[found.has_window] = np.maximum(windows.first - span, windows.low)
         high[found.has_window] = np.minimum(windows.first + 2 * span, windows.high)
@@ -170,7 +179,8 @@ class Discrete:
         for start in [*starts, limits[0], np.where(limits[1] < FARTHEST, limits[1], 0)]:
             start = np.where(np.abs(start) < FARTHEST, start, 0)
             moved = self._windows(*limits, start, from_start=True)
-            other_totals, other = self._integrate(coefficients, 2, int(rng.integers(2**63)), moved)
+            results = self._integrate(coefficients, 2, int(rng.integers(2**63)), moved)
+            other_totals, other = results.log_estimates, results.picked[self._places]
             owners, is_away = found.owners[found.has_window], np.zeros_like(rivals)
             is_away[owners[np.abs(moved.first - windows.first) > span]] = True
             is_covered = (low <= other[found.owners]) & (other[found.owners] <= high)

@@ -81,6 +81,7 @@ class Results(NamedTuple):
     latest: Array  # the log of the latest of the estimates that are averaged, over their number
     is_taken: Array  # whether the draw comes from that one
     states: Array  # by value: the number of the state that is drawn
+    is_placed: Array  # by block: whether the windows came to rest on any possible states
     picked: Array
 
 
@@ -313,6 +314,8 @@ def integrate(
         _tabulate(machine, tables, states)
         _eliminate(tables, cliques, states, latest, rounds == 0)
         if rounds:  # still placing the windows, which no random number may influence
+            for b in range(totals.size):
+                results.is_placed[b] = latest[b] > -np.inf
             _maximise_back(cliques, states)
             rounds = rounds - 1 if _move_windows(states, windows) else 0
             continue

@@ -42,7 +42,7 @@ class Density:
                     "an estimator."
                 )
         graphs, self.stand_ins = variables.plain_graphs(
-            model, [*graphs, *(_validity(model, rv, left_out) for rv in left_out)]
+            model, [*graphs, *(_validity(model, rv) for rv in left_out)]
         )
         #: PyMC's own log density of each variable and Potential.
         self.graphs = dict(zip([*sources, *left_out], graphs, strict=True))
@@ -61,6 +61,8 @@ class Density:
         bounds = np.cumsum([0, *sizes])
         own_ids = {rv: np.arange(*bounds[k : k + 2]) for k, rv in enumerate(latent)}
 
+        binary = [ids for rv, ids in own_ids.items() if type(rv.owner.op).__name__ == "BernoulliRV"]
+        translator.binary = np.concatenate([translator.binary, *binary])
         self.terms: list[Term] = []
         #: Terms that are not PyMC's: implied limits, and the Jacobians of new coordinates.
         self.extra_terms: list[Term] = []
@@ -151,10 +153,10 @@ class Density:
         self.originals = final(leaf("latent", np.arange(count)))
 
 
-def _validity(model: Any, rv: Any, left_out: list[Any]) -> Any:
+def _validity(model: Any, rv: Any) -> Any:
     """Return what remains of a variable that is summed out: the checks of its parameters."""
     nodes = toposort(model.logp(vars=[rv], sum=False))
-    values = {model.rvs_to_values[other] for other in left_out}
+    values = {model.rvs_to_values[rv]}
     checks = [node for node in nodes if isinstance(node.op, CheckParameterValue)]
     kept = [c for node in checks for c in node.inputs[1:] if values.isdisjoint(ancestors([c]))]
     return CheckParameterValue()(pt.zeros(()), *kept) if kept else pt.zeros(())

@@ -7,10 +7,11 @@ from pymc.logprob.abstract import _logprob
 from pymc.logprob.utils import replace_rvs_by_values
 from pymc.pytensorf import find_rng_nodes
 from pytensor.graph.replace import clone_replace
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.traversal import ancestors, toposort
 
 from pymc_apm.arrays import Array
 from pymc_apm.marginal.factor_graph.concrete import Function
+from pymc_apm.marginal.factor_graph.graphs import op_names
 from pymc_apm.marginal.factor_graph.normalisation import lacks_constant, why_unnormalised
 from pymc_apm.marginal.factor_graph.variables import distributions_in, is_discrete
 
@@ -19,28 +20,38 @@ def can_draw(model: Any, rv: Any) -> bool:
     """Whether PyMC's draws of a variable are known to have exactly the density that it gives."""
     if hasattr(rv.type, "dims") or why_unnormalised(model, rv):
         return False
-    return not any(
+    return not any(map(_draws_otherwise, distributions_in(model, rv)))
+
+
+def _draws_otherwise(op: Any) -> bool:
+    kind = type(op).__name__
+    inner = (
+        toposort(op.inner_outputs)
+        if kind.startswith("Truncated") and hasattr(op, "inner_outputs")
+        else ()
+    )
+    return (
         lacks_constant(op)
-        or "PartialObserved" in type(op).__name__
-        or ("CustomDist" in type(op).__name__ and type(op) in _logprob.registry)  # its own logp
-        for op in distributions_in(model, rv)
+        or "PartialObserved" in kind
+        or ("CustomDist" in kind and type(op) in _logprob.registry)  # its own logp
+        or any("Scan" in op_names(node.op) for node in inner)  # by rejection, which may give up
     )
 
 
 def childless(model: Any, latent: list[Any]) -> list[Any]:
-    """Return the discrete latent variables that only others of their kind depend on.
+    """Return the discrete latent variables that nothing depends on.
 
-    Imputed counts are such. They sum to one whatever the rest is, so they leave the likelihood and
-    are drawn afterwards.
+    Imputed counts are such. They sum to one if their parameters are valid, so they leave the
+    likelihood and are drawn afterwards. A mixture with one invalid component sums to less.
     """
-    found = [rv for rv in latent if is_discrete(rv) and can_draw(model, rv)]
-    found = [rv for rv in found if "CustomDist" not in type(rv.owner.op).__name__]
-    while True:
-        others = [rv for rv in (*model.basic_RVs, *model.potentials) if rv not in found]
-        needed = {item.owner for item in ancestors(others)}
-        if not (lost := [rv for rv in found if rv.owner in needed]):
-            return found
-        found = [rv for rv in found if rv not in lost]
+
+    def is_plain(rv: Any) -> bool:
+        kind = type(rv.owner.op).__name__
+        return can_draw(model, rv) and "CustomDist" not in kind and "Mixture" not in kind
+
+    inputs = [item for rv in model.basic_RVs for item in rv.owner.inputs]
+    needed = {item.owner for item in ancestors([*inputs, *model.potentials])}
+    return [rv for rv in latent if is_discrete(rv) and rv.owner not in needed and is_plain(rv)]
 
 
 class ForwardDraws:

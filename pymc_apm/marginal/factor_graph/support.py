@@ -60,8 +60,8 @@ def limits(terms: list[Term], size: int) -> tuple[Array, Array, list[Limit], lis
     return low, high, moving, kept
 
 
-def _limit_of(term: Term) -> Limit | None:
-    """Read a term that forbids ``±value + offset < 0`` or ``≤ 0``."""
+def _linear_condition(term: Term) -> tuple[Node, Node, Node, bool] | None:
+    """Read a term that forbids ``slope × value + offset < 0``, or ``≤ 0`` if it is not strict."""
     is_negated = term.node.op == "not"
     node = term.node.args[0] if is_negated else term.node
     if not term.forbids or node.op not in ("lt", "le"):
@@ -70,17 +70,40 @@ def _limit_of(term: Term) -> Limit | None:
     latent = latent_parts(difference)
     if difference.degree != 1 or len(latent) != 1 or latent[0].op == "sum":
         return None
-    slope = differentiator(latent[0])(difference)
-    offset = rewrite(difference, {latent[0]: ZERO}.get)
-    if slope.op != "const" or not (np.abs(slope.data) == 1).all():
+    slope, offset = (
+        differentiator(latent[0])(difference),
+        rewrite(difference, {latent[0]: ZERO}.get),
+    )
+    return latent[0], slope, offset, (node.op == "lt") != is_negated
+
+
+def _limit_of(term: Term) -> Limit | None:
+    """Read a condition whose slope is ±1, and which is so a limit to the last bit."""
+    if (found := _linear_condition(term)) is None:
         return None
-    if offset.op == "const" and not offset.is_number:
+    value, slope, offset, is_strict = found
+    is_unit = slope.op == "const" and (np.abs(slope.data) == 1).all()
+    if not is_unit or (offset.op == "const" and not offset.is_number):
         return None
-    if (node.op == "lt") != is_negated:
+    if is_strict:
         least = apply("neg", apply("floor", offset))
     else:
         least = apply("add", apply("floor", apply("neg", offset)), 1)
-    return Limit(rows_of(latent[0].data, term.count), rows_of(slope.data, term.count), least)
+    return Limit(rows_of(value.data, term.count), rows_of(slope.data, term.count), least)
+
+
+def outer_limits(terms: list[Term]) -> list[Limit]:
+    """Return limits from conditions of any slope, each a state wider than it might be."""
+    found = []
+    for term in terms:
+        for value, slope, offset, _ in filter(None, [_linear_condition(term)]):
+            least = apply(
+                "sub", apply("floor", apply("div", apply("neg", offset), apply("abs", slope))), 1
+            )
+            for sign in (-1, 1):
+                own = apply("switch", apply("lt", 0, apply("mul", sign, slope)), least, -np.inf)
+                found.append(Limit(rows_of(value.data, term.count), np.full(term.count, sign), own))
+    return found
 
 
 def implied_limits(
@@ -107,7 +130,7 @@ def implied_limits(
     for limit in moving:
         is_open[limit.ids[limit.sign > 0]] = False
 
-    found, places = [], ids - ids[0]
+    found, places, is_unlimited = [], ids - ids[0], is_open.copy()
     if rv.dtype != "int64":
         least, most = (
             (0, 1) if rv.dtype == "bool" else (np.iinfo(rv.dtype).min, np.iinfo(rv.dtype).max)
@@ -117,18 +140,25 @@ def implied_limits(
     for term in others if is_open.any() else ():
         for value in (part for part in latent_parts(term.node) if part.op == "latent"):
             if is_open[value.data].any():
-                negative = rewrite(term.value, {value: within(value, -np.inf, -1)}.get)
-                rows = np.flatnonzero(is_impossible(negative, term.count) & is_own[value.data])
+                rows = np.flatnonzero(_rules_out_below(term, value, -1) & is_own[value.data])
                 found += [rule(term.places, "lt", value, 0).subset(rows)] if rows.size else []
+                if term.forbids:  # a lower limit in another form, such as |k| ≤ 2
+                    is_ended = _rules_out_below(term, value, -FARTHEST)
+                    is_unlimited[rows_of(value.data, term.count)[is_ended]] = False
     for index, length in indices:
         for at, node in index.parts():
             for term, wanted in (
-                (rule(at, "lt", node, 0), is_open),
+                (rule(at, "lt", node, 0), is_unlimited),
                 (rule(at, "le", length, node), is_own),
             ):
                 if (read := _limit_of(term)) and wanted[read.ids].any():
                     found.append(term.subset(np.flatnonzero(wanted[read.ids])))
     return found
+
+
+def _rules_out_below(term: Term, value: Node, highest: float) -> Array:
+    low = rewrite(term.value, {value: within(value, -np.inf, highest)}.get)
+    return is_impossible(low, term.count)
 
 
 def spikes(terms: list[Term]) -> tuple[Array, Array]:
@@ -168,8 +198,12 @@ def _is_jagged(root: Node, value: Node, forbids: bool) -> bool:
             return args[2]
         op, most = node.op, max(args)
         reading = [arg for arg, own in zip(node.args, args, strict=True) if own]
-        if not most or op in ("add", "sub", "neg", "sum", "switch"):
-            return jagged if op == "switch" and args[0] else most
+        # Of two monotone parts, one may rise as the other falls: k exp(-k), k - 20 √k.
+        may_turn = len(reading) > 1 and node.degree > 1
+        if not most or op in ("add", "sub", "neg", "sum"):
+            return max(most, turning * may_turn)
+        if op == "switch":
+            return jagged if args[0] else most
         if op in ("mul", "div") and len(reading) == 1 and (op == "mul" or args[0]):
             return most
         if op == "logaddexp" and any(is_impossible(arg, arg.size).all() for arg in node.args):
@@ -181,8 +215,10 @@ def _is_jagged(root: Node, value: Node, forbids: bool) -> bool:
         )
         if op in _JAGGED or is_mixture or most >= turning:
             return jagged
-        turns = op in ("sqr", "abs", "pow", "mul") and min(arg.low for arg in reading) < 0
-        return turning if turns else monotone
+        if op == "div" and max(arg.degree for arg in node.args) == 1:
+            return monotone
+        folds = op in ("sqr", "abs", "pow") and min(arg.low for arg in reading) < 0
+        return turning if folds or may_turn else monotone
 
     def known(node: Node) -> int | None:
         return monotone if node == value else None if node.degree and node.args else unread

@@ -56,6 +56,8 @@ class Translator:
         self.checks: list[Node] = []
         #: Each latent index met so far, with the length of its axis.
         self.indices: list[tuple[Tensor, float]] = []
+        #: The latent values that can only be 0 or 1.
+        self.binary: Array = np.zeros(0, int)
         #: For the rules: the variables that they have written another way.
         self.rewritten: dict[Any, Any] = {}
         self.coordinates = Coordinates(self._trial_inputs)
@@ -73,8 +75,8 @@ class Translator:
             reached = ancestors([variable], blockers=shapes)
             if any(item.owner is None and self.kind(item) for item in reached):
                 raise Unsupported(
-                    "indexes or shapes latent values by another random variable. Marginalise only "
-                    "the index, or write the choice with pm.math.switch"
+                    "indexes or shapes latent values by another random variable, or writes at a "
+                    "latent index. Write the choice with pm.math.switch"
                 )
             self._assume(filter(self.kind, shapes))
         return self.points[0][variable]
@@ -150,8 +152,9 @@ class Translator:
         """Return the graph of the vector of coefficients."""
         pieces = [pt.as_tensor(_dense(v)).astype("float64").ravel() for v, _ in self._inputs]
         vector = pt.concatenate(pieces) if pieces else pt.zeros(0, dtype="float64")
-        vector = _STEADY_SHAPE(vector, *self._assumptions) if self._assumptions else vector
-        return self.closed([vector])[0]
+        (vector,) = self.closed([vector])  # first, as it may assume more
+        assumed = self.closed(list(self._assumptions))
+        return _STEADY_SHAPE(vector, *assumed) if assumed else vector
 
     def closed(self, graphs: list[Any]) -> list[Any]:
         """Return graphs that need only the shapes of latent values, with those filled in."""

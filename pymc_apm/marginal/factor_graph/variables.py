@@ -3,12 +3,14 @@
 from typing import Any
 
 import pytensor.tensor as pt
+from pymc.logprob.abstract import MeasurableOp
 from pymc.logprob.transforms import CircularTransform
 from pytensor.graph.replace import clone_replace
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.traversal import ancestors, toposort
+from pytensor.tensor.random.type import RandomType
 
 from pymc_apm.marginal.expression.limits import Unsupported
-from pymc_apm.marginal.factor_graph.graphs import rewritten
+from pymc_apm.marginal.factor_graph.graphs import op_names, rewritten
 
 _POINT_MASSES = ("CensoredRV", "DiracDeltaRV", "_HurdleRV")
 
@@ -23,15 +25,46 @@ def is_angle(model: Any, rv: Any) -> bool:
     return isinstance(model.rvs_to_transforms[rv], CircularTransform)
 
 
+def _inner_nodes(op: Any) -> list[Any]:
+    """Return the nodes inside a user's own distribution or scan, at any depth."""
+    is_own = type(op).__name__.startswith(("CustomDist", "CustomSymbolicDist", "Scan"))
+    nodes = list(toposort(getattr(op, "inner_outputs", []))) if is_own else []
+    return [inner for node in nodes for inner in (node, *_inner_nodes(node.op))]
+
+
 def distributions_in(model: Any, rv: Any) -> list[Any]:
     """Return the Ops that make a variable from its parents: its own, its components' and others."""
     parts = ancestors(rv.owner.inputs, blockers=model.basic_RVs)
-    return [rv.owner.op, *(v.owner.op for v in parts if v.owner and v not in model.basic_RVs)]
+    ops = [rv.owner.op, *(v.owner.op for v in parts if v.owner and v not in model.basic_RVs)]
+    return ops + [node.op for op in ops for node in _inner_nodes(op)]
+
+
+def _flattens_a_draw(node: Any) -> bool:
+    """Whether a node, such as a clip, gives one value for a whole range of a continuous draw."""
+
+    def is_drawn(item: Any) -> bool:
+        return any(isinstance(v.type, RandomType) for v in ancestors([item]))
+
+    name, inputs = (op_names(node.op) or [""])[0], node.inputs
+    if name == "Switch":
+        return is_drawn(inputs[0]) and not all(map(is_drawn, inputs[1:]))
+    return name in ("Clip", "Maximum", "Minimum") and any(map(is_drawn, inputs))
+
+
+def _flattens_its_result(op: Any) -> bool:
+    nodes = _inner_nodes(op)
+    draws = [n for n in nodes if isinstance(n.op, MeasurableOp) and not _inner_nodes(n.op)]
+    outputs = [
+        v for own in (op, *(n.op for n in nodes)) if _inner_nodes(own) for v in own.inner_outputs
+    ]
+    after = ancestors(outputs, blockers=[v for node in draws for v in node.outputs])
+    return any(_flattens_a_draw(v.owner) for v in after if v.owner)
 
 
 def check_has_density(model: Any, rv: Any) -> None:
     """Refuse a real variable with mass on single points, which an integral would leave out."""
-    if any(type(op).__name__ in _POINT_MASSES for op in distributions_in(model, rv)):
+    ops = distributions_in(model, rv)
+    if any(type(op).__name__ in _POINT_MASSES or _flattens_its_result(op) for op in ops):
         raise Unsupported(
             "is continuous but has mass on single points. Write it as a function of a variable "
             "without that, as in pm.math.clip(pm.Normal(...), lower, upper)"

@@ -84,8 +84,7 @@ class Tables:
     def __init__(self, families: list[Family], order: Order, assembler: Assembler) -> None:
         self.families = sorted(families, key=lambda f: (f.is_quadratic, not f.curvatures))
         self._order, self._assembler = order, assembler
-        counts = [[1, len(f.predictors), len(f.curvatures)] for f in self.families]
-        counts = [np.multiply(f.count, own) for f, own in zip(self.families, counts, strict=True)]
+        counts = [f.count * np.r_[1, len(f.predictors), len(f.curvatures)] for f in self.families]
         #: Where each family's terms, predictors and second derivatives begin.
         self._firsts = np.cumsum([[0, 0, 0], *counts], axis=0)
         terms, predictors, curvatures = self._firsts[-1]

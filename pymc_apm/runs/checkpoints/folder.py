@@ -16,7 +16,6 @@ import filelock
 
 from pymc_apm.runs.checkpoints import archive, format
 from pymc_apm.runs.checkpoints.archive import CheckpointError
-from pymc_apm.runs.checkpoints.migrations import migrated
 from pymc_apm.runs.segments import Segment
 
 _LOCK_PATIENCE = 2.0  # seconds; the workers of a killed run need a moment to notice
@@ -28,7 +27,7 @@ class Checkpoint:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.seconds = 0.0  # spent on the segments read so far
-        self.witness: Any = None  # gives each new segment its origin
+        self.recorder: Any = None  # gives each new segment its origin
 
     def read_plan(self) -> dict[str, Any] | None:
         """Return what the run was started with, or None for a new folder."""
@@ -37,7 +36,7 @@ class Checkpoint:
             if any(self.folder.glob("chain-*.npz")):
                 raise CheckpointError(f"The checkpoint is damaged: {path} is missing. {remedy}")
             return None
-        return migrated(archive.read(path, remedy), path)
+        return format.up_to_date(archive.read(path, remedy), path)
 
     def write_plan(self, plan: dict[str, Any]) -> None:
         archive.write(self.folder / "run.npz", {"format": format.FORMAT, **plan})
@@ -50,7 +49,7 @@ class Checkpoint:
             "from the file before, and gives the same draws."
         )
         for path in sorted(self.folder.glob(f"chain-{chain}-{'[0-9]' * 10}.npz")):
-            saved = migrated(archive.read(path, remedy), path)
+            saved = format.up_to_date(archive.read(path, remedy), path)
             if saved.get("key") != key:
                 raise CheckpointError(f"{path} belongs to a different run or chain. {remedy}")
             if saved["start"] != (segments[-1].stop if segments else 0):
@@ -65,7 +64,7 @@ class Checkpoint:
 
     def write_segment(self, chain: int, key: list[int], segment: Segment, seconds: float) -> None:
         path = self.folder / f"chain-{chain}-{segment.start:010d}.npz"
-        segment = replace(segment, origin=self.witness and self.witness.origin(segment))
+        segment = replace(segment, origin=self.recorder and self.recorder.origin(segment))
         header = {"format": format.FORMAT, "key": key, "seconds": seconds}
         archive.write(path, header | format.write_segment(segment))
 

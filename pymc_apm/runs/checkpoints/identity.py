@@ -15,7 +15,8 @@ from pymc_apm.arrays import Array
 from pymc_apm.mcmc.chain import NO_SEED
 from pymc_apm.mcmc.likelihood import EstimatorError, same_estimate
 from pymc_apm.mcmc.messages import log
-from pymc_apm.mcmc.walker import State, Walker
+from pymc_apm.mcmc.state import State
+from pymc_apm.mcmc.transition import Sampler
 from pymc_apm.results import resemblance
 from pymc_apm.runs.checkpoints.archive import CheckpointError
 from pymc_apm.runs.checkpoints.format import write_settings
@@ -69,7 +70,7 @@ def _digest(data: Array) -> list[float]:
     return [flat.size, np.abs(flat).max(initial=0), flat.sum(), flat @ np.sin(np.arange(flat.size))]
 
 
-class Witness:
+class OriginRecorder:
     """Notes the versions and the data that each segment was made with."""
 
     def __init__(self, core: Core) -> None:
@@ -104,27 +105,27 @@ def _saved_states(history: Segment, rows: Any) -> list[State]:
     ]
 
 
-def _repeat(walker: Walker, state: State) -> State:
+def _repeat(sampler: Sampler, state: State) -> State:
     try:
-        return walker.repeat(state)
+        return sampler.repeat(state)
     except EstimatorError as error:
         refuse(f"the estimator fails at a saved draw ({error})")
 
 
 def verify(
-    core: Core, point: Point, chains: list[list[Segment]], tune: int, witness: Witness
+    core: Core, point: Point, chains: list[list[Segment]], tune: int, recorder: OriginRecorder
 ) -> None:
     """Refuse a model or an estimator that does not give the chains' saved densities."""
     origins = [segment.origin or {} for segments in chains for segment in segments]
     others = [o.get("versions", {}) for o in origins if o.get("versions") != versions()]
     histories, chain, repeats = [join(segments) for segments in chains], core.new_chain(point), True
-    version = core.engine.version if core.engine else 0
+    version = core.engine.version
     if any((history.columns["estimator_version"] != version).any() for history in histories):
         others.append((others or [versions()])[-1] | {"pymc_apm": "with an earlier estimator"})
     for segments, history in zip(chains, histories, strict=True):
         chain.restore(history.snapshot)
-        walker = chain.walker
-        last, again = walker.state, _repeat(walker, walker.state)
+        sampler = chain.sampler
+        last, again = sampler.state, _repeat(sampler, sampler.state)
         # PyMC has computed some constants in single precision.
         slack = 1e-6 * (last.position.size + abs(last.log_prior))
         is_older = (segments[-1].origin or {}).get("versions") != versions()
@@ -134,10 +135,12 @@ def verify(
             refuse("the model's priors or observed data have changed")
         seeds, rows = np.unique(history.columns["estimate_seed"], return_index=True)
         for state in (last, *_saved_states(history, rows[seeds != NO_SEED][:_REPEATS])):
-            found = (again if state is last else _repeat(walker, state)).log_estimate
-            if not same_estimate(found, state.log_estimate):
-                with core.as_first_released() as differs:
-                    found = _repeat(walker, state).log_estimate if differs else found
+            found = (again if state is last else _repeat(sampler, state)).log_estimate
+            if not same_estimate(found, state.log_estimate) and not all(origins):
+                from pymc_apm.compat.first_release import as_first_released
+
+                with as_first_released(core.estimator) as differs:
+                    found = _repeat(sampler, state).log_estimate if differs else found
             if not same_estimate(found, state.log_estimate):
                 repeats = False
                 # Carried normals depend on no random stream.
@@ -147,7 +150,7 @@ def verify(
     if not others:
         return
     if not repeats:
-        _verify_roughly(core, walker, chains, histories, tune, witness)
+        _verify_roughly(core, sampler, chains, histories, tune, recorder)
     changed = [f"{name} {v}" for name, v in others[-1].items() if v != versions().get(name)]
     log.warning(
         "The checkpoint was saved with %s. %s, so the run resumes. It stays exact, though its new "
@@ -159,14 +162,14 @@ def verify(
 
 def _verify_roughly(
     core: Core,
-    walker: Walker,
+    sampler: Sampler,
     chains: list[list[Segment]],
     histories: list[Segment],
     tune: int,
-    witness: Witness,
+    recorder: OriginRecorder,
 ) -> None:
     noted = [segments[-1] for segments in chains if segments[-1].origin]
-    if changes := [name for segment in noted for name in witness.changes(segment)]:
+    if changes := [name for segment in noted for name in recorder.changes(segment)]:
         refuse(f"the estimator or its data have changed ({changes[0]})")
     trials = []
     for history in histories:
@@ -176,10 +179,14 @@ def _verify_roughly(
         _, firsts, counts = np.unique(seeds[rows], return_index=True, return_counts=True)
         states = _saved_states(history, rows[firsts])
         for row, state, count in zip(rows[firsts], states, counts, strict=True):
-            again = _repeat(walker, state).log_estimate
-            fresh = _repeat(walker, replace(state, seed=state.seed + 1)).log_estimate
+            again = _repeat(sampler, state).log_estimate
+            fresh = _repeat(sampler, replace(state, seed=state.seed + 1)).log_estimate
             trials.append(resemblance.Trial(state, again, fresh, count, row >= tune))
-    steady = bool(core.engine and core.engine.has_steady_stream()) and not noted
+    steady = False
+    if not noted:
+        from pymc_apm.compat.first_release import has_steady_stream
+
+        steady = has_steady_stream(core.estimator)
     sigmas = [history.columns["sigma_hat"][-1] for history in histories]
     sigma = np.inf if noted or np.isnan(sigmas).any() else max(0.3, *sigmas)
     if trials and not resemblance.agree(trials, steady, sigma):

@@ -16,6 +16,7 @@ from pymc_apm.marginal.factor_graph.graphs import op_names
 from pymc_apm.marginal.factor_graph.rules.registry import rule
 
 _e = elementwise
+_BITWISE = ("invert", "and", "or", "xor")
 
 
 def _chain(op: str) -> Callable[..., Tensor]:
@@ -88,8 +89,11 @@ _SCALAR_OPS: dict[str, Callable[..., Tensor]] = {
 }
 
 
-def _is_truth(tensor: Tensor) -> bool:
-    return all(node.low >= 0 and node.high <= 1 for node, _ in tensor.pieces)
+def _is_truth(tensor: Tensor, binary: Any = ()) -> bool:
+    return all(
+        np.isin(node.data, binary).all() if node.op == "latent" else 0 <= node.low <= node.high <= 1
+        for node, _ in tensor.pieces
+    )
 
 
 def as_dtype(tensor: Tensor, dtype: str) -> Tensor:
@@ -129,9 +133,11 @@ def _elementwise(translator: Any, node: Any) -> Tensor:
         if target == "bool" != source:
             return _e("not", _e("eq", args[0], 0))
         return _truncated(args[0]) if "float" in source and "int" in target else args[0]
-    is_bitwise = target != "bool" and (
-        name == "invert" or (name in ("and", "or", "xor") and not all(map(_is_truth, args)))
-    )
+    if name == "pow" and "int" in target and any(node.low < 0 for node, _ in args[1].pieces):
+        power = _e("pow", *args)  # compiled, 2 ** -1 is 0
+        return _e("switch", _e("lt", args[1], 0), _truncated(power), power)
+    is_logical = name in _BITWISE and all(_is_truth(arg, translator.binary) for arg in args)
+    is_bitwise = target != "bool" and name in (("invert",) if is_logical else _BITWISE)
     if not is_own or is_bitwise or "complex" in target or name not in _SCALAR_OPS | NUMPY:
         raise Unsupported(
             f"applies {scalar_op} to latent values, which cannot be analysed. Write it with other "

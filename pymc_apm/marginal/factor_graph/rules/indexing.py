@@ -171,6 +171,8 @@ def _looked_up(translator: Any, node: Any, latent: list[int], table: Tensor) -> 
 @rule(*_with_batches("IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1"))
 def _written(translator: Any, node: Any) -> Any:
     op = getattr(node.op, "core_op", node.op)
+    if "float" in node.inputs[1].dtype and "float" not in node.outputs[0].dtype:
+        raise Unsupported("writes real numbers into an array of integers. Make that array a float")
     if op.set_instead_of_inc:
         return _moved(translator, node, [0, 1])
     if op is not node.op or getattr(op, "ignore_duplicates", False):

@@ -8,6 +8,7 @@ import pytensor
 import pytensor.tensor as pt
 
 from pymc_apm.marginal.expression.limits import Unsupported
+from pymc_apm.marginal.expression.nodes import Node, latents_in
 from pymc_apm.marginal.expression.tensors import Tensor, combined, elementwise, reduced
 from pymc_apm.marginal.factor_graph.dependence import Kind
 from pymc_apm.marginal.factor_graph.graphs import core_names
@@ -26,7 +27,9 @@ def _cumulative(translator: Any, node: Any) -> Tensor:
     tensor = translator.tensor(steps).moved(lambda codes: np.moveaxis(codes, axis, -1))
     if node.op.mode == "add":
         result = translator.coordinates.cumulated(tensor)
-    elif all(piece.low > 0 and piece.is_finite for _, piece in tensor.parts()):
+    elif "float" in steps.dtype and all(
+        _has_safe_log(translator, piece) for _, piece in tensor.parts()
+    ):
         result = elementwise("exp", translator.coordinates.cumulated(elementwise("log", tensor)))
     else:
         heads = (Tensor(tensor.pieces, tensor.codes[..., : k + 1]) for k in range(tensor.shape[-1]))
@@ -39,6 +42,12 @@ def _cumulative(translator: Any, node: Any) -> Tensor:
             'Convert them with .astype("int64") first'
         )
     return result.moved(lambda codes: np.moveaxis(codes, -1, axis))
+
+
+def _has_safe_log(translator: Any, node: Node) -> bool:
+    """Products of discrete values may be counts, which exp(Σ log) would not give exactly."""
+    is_discrete = translator.coordinates.is_discrete[latents_in(node, node.size)[1]]
+    return node.low > 0 and node.is_finite and not is_discrete.any()
 
 
 def _simplified(translator: Any, variable: Any) -> Any:

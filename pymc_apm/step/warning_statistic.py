@@ -10,7 +10,7 @@ from pymc.stats.convergence import SamplerWarning, WarningType
 from pymc_apm.mcmc.messages import ADVICE
 
 
-class _Notice(str):
+class _Text(str):
     """Text that remembers which step, run and chain it came from."""
 
     step: str
@@ -28,19 +28,19 @@ class _Once(logging.Filter):
         self._senders: dict[str, tuple[str, set[str]]] = {}
 
     def filter(self, record: logging.LogRecord) -> bool:
-        notice = record.msg
-        if not isinstance(notice, _Notice) or notice.step != self._step:
+        tagged = record.msg
+        if not isinstance(tagged, _Text) or tagged.step != self._step:
             return True
-        run, chains = self._senders.get(notice.kind, (None, set()))
+        run, chains = self._senders.get(tagged.kind, (None, set()))
         # A chain sends each kind once, so a repeat belongs to a new run with the same seed.
-        if run == notice.run and notice.chain not in chains:
-            chains.add(notice.chain)
+        if run == tagged.run and tagged.chain not in chains:
+            chains.add(tagged.chain)
             return False
-        self._senders[notice.kind] = (notice.run, {notice.chain})
+        self._senders[tagged.kind] = (tagged.run, {tagged.chain})
         return True
 
 
-class Notices:
+class WarningStatistic:
     """Wraps one step's messages. Its filter on PyMC's logger lives as long as the step."""
 
     def __init__(self) -> None:
@@ -50,6 +50,6 @@ class Notices:
         weakref.finalize(self, convergence.logger.removeFilter, once)
 
     def wrap(self, kind: str, text: str, run: str, chain: str) -> SamplerWarning:
-        notice = _Notice(text)
-        notice.step, notice.kind, notice.run, notice.chain = self._step, kind, run, chain
-        return SamplerWarning(WarningType.BAD_PARAMS, notice, "info" if kind in ADVICE else "warn")
+        tagged = _Text(text)
+        tagged.step, tagged.kind, tagged.run, tagged.chain = self._step, kind, run, chain
+        return SamplerWarning(WarningType.BAD_PARAMS, tagged, "info" if kind in ADVICE else "warn")

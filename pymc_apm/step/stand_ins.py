@@ -1,4 +1,4 @@
-"""Borrowing the two ends of ``pm.sample`` for chains that run elsewhere.
+"""Using the two ends of ``pm.sample`` for chains that run elsewhere.
 
 Stand-in steps learn how PyMC would seed and start each chain, and play finished chains back to
 it. Seeding and the result then match ``pm.sample`` in any version, through public hooks alone.
@@ -48,11 +48,11 @@ class _StandIn(BlockedStep):
             )
 
 
-class _Listener(_StandIn):
-    heard: list[tuple[list[int], Point]]
+class _StartRecorder(_StandIn):
+    starts: list[tuple[list[int], Point]]
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
-        self.heard.append((draw_key(self.rng), point))
+        self.starts.append((draw_key(self.rng), point))
         return point, []
 
 
@@ -66,8 +66,8 @@ class _Player(_StandIn):
         stats = {name: columns[name][draw] for name in STATISTICS}
         position = columns["position"][draw]
         stats |= self.core.position_statistics(position)
-        derived = self.core.derived.values if self.core.derived else ()
-        latent = {v.name: np.asarray(columns[f"latent {v.name}"][draw]) for v in derived}
+        values = self.core.engine.values
+        latent = {v.name: np.asarray(columns[f"latent {v.name}"][draw]) for v in values}
         return point | self.core.target.unflatten(position) | latent, [stats]
 
 
@@ -87,9 +87,9 @@ def chain_starts(
     target: ModelTarget, chains: int, random_seed: Any, initvals: Any
 ) -> list[tuple[list[int], Point]]:
     """Return the key and the first point that ``pm.sample`` would give each chain."""
-    listener = _Listener(target.model.value_vars, model=target.model)
-    listener.heard = []
-    listener.run(
+    recorder = _StartRecorder(target.model.value_vars, model=target.model)
+    recorder.starts = []
+    recorder.run(
         target.model,
         draws=1,
         tune=0,
@@ -97,7 +97,7 @@ def chain_starts(
         random_seed=random_seed,
         initvals=initvals,
     )
-    return listener.heard
+    return recorder.starts
 
 
 def build_result(

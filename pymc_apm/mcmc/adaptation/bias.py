@@ -1,20 +1,22 @@
 """Checking that the mean estimate is the same at every N, as N(θ) relies on.
 
-It catches the two common slips: a mean of logs, and a sum in place of a mean. The second is
+It catches the two common mistakes: a mean of logs, and a sum in place of a mean. The second is
 harmless at one N, so such an estimator is held to one.
 """
 
-import functools
 import math
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from pymc_apm.arrays import Array
+from pymc_apm.mcmc.adaptation.noise import replicate
+from pymc_apm.mcmc.adaptation.probes import Probes
 from pymc_apm.mcmc.likelihood import noise_level
-from pymc_apm.mcmc.walker import Walker
-from pymc_apm.mcmc.warmup.noise import replicate
-from pymc_apm.mcmc.warmup.probes import Probes
+from pymc_apm.mcmc.state import Tuning
+from pymc_apm.mcmc.transition import Sampler
 from pymc_apm.numerics.weights import log_mean
 
 _CAP = 10.0  # on a weight: that only lowers its mean, and makes the standard error reliable
@@ -23,21 +25,18 @@ _BATCHES = (20, 80, 300)
 _LEAST_RISE = math.log(2.2)  # a sum for a mean gives a factor of 4
 
 
-def _replicates(walker: Walker, point: Array, n: int, count: int) -> Array:
-    tuning = walker.tuning
-    before, tuning.n_particles = tuning.n_particles, n
-    try:
-        with walker.forgiving(True):
-            return replicate(walker, point, count)
-    finally:
-        tuning.n_particles = before
-
-
-def mean_changes(walker: Walker, anchor: Array, probes: Probes, most: int) -> str | None:
+def mean_changes(
+    sampler: Sampler, tuning: Tuning, centre: Array, probes: Probes, most: int
+) -> str | None:
     """Say how the mean changes with N, or "" if it does not; None if the noise is too large."""
-    n = walker.tuning.n_particles
+
+    def estimates(point: Array, n: int, count: int) -> Array:
+        with sampler.likelihood.forgiving():
+            return replicate(sampler, replace(tuning, n_particles=n), point, count)
+
+    n = tuning.n_particles
     # A run may aim for more noise than a mean can be told from.
-    places = [(anchor, size) for size in (n, 4 * n, 16 * n) if size == n or 2 * size <= most]
+    places = [(centre, size) for size in (n, 4 * n, 16 * n) if size == n or 2 * size <= most]
     variances = np.nan_to_num(probes.sigmas**2 * probes.particles, posinf=0)  # at N = 1
     if n < min(_SPAN, variances.max()):
         # A mean of logs shows only where one particle is noisy.
@@ -45,8 +44,8 @@ def mean_changes(walker: Walker, anchor: Array, probes: Probes, most: int) -> st
         n = min(math.ceil(variances[best]) or 1, 4 * _SPAN, max(most // 4, 1))
         places.insert(0, (probes.points[best], n))
     for point, n in places:
-        if noise_level(logs := _replicates(walker, point, n, 24)) < 1.6:
-            return _compare(functools.partial(_replicates, walker, point), logs, n, most)
+        if noise_level(logs := estimates(point, n, 24)) < 1.6:
+            return _compare(partial(estimates, point), logs, n, most)
     return None
 
 

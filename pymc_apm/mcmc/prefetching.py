@@ -1,4 +1,7 @@
-"""Guessing which estimates a chain will ask for. A wrong guess costs work, and changes no draw."""
+"""Prefetching (Brockwell 2006): guessing which estimates a chain will ask for.
+
+A wrong guess costs work, and changes no draw.
+"""
 
 import heapq
 import itertools
@@ -6,7 +9,7 @@ from collections.abc import Callable, Iterator
 
 from pymc_apm.arrays import Array
 from pymc_apm.mcmc.proposal import BLOCK, Move, Proposal
-from pymc_apm.mcmc.walker import Walker
+from pymc_apm.mcmc.transition import Sampler
 
 # The chances that an undecided move leaves the state as guessed, and that an accepted draw from
 # the fit is accepted whatever came before it.
@@ -14,35 +17,35 @@ _WALK_STAYS, _FIT_STAYS, _FORGETS = 0.8, 0.45, 0.8
 _LEAST_URGENCY = 0.03
 
 
-class Forecast:
-    """Plays a walker's coming transitions through, taking those not yet decided as rejections."""
+class Guesser:
+    """Plays a chain's coming transitions through, taking those not yet decided as rejections."""
 
     def __init__(self) -> None:
         self._proposal: Proposal | None = None
         self._blocks: dict[int, list[Move]] = {}
         self._log_fits: dict[bytes, float] = {}
 
-    def _moves(self, walker: Walker) -> Iterator[Move]:
-        yield from walker.coming_moves()
-        for number in itertools.count(walker.stream.used + 1):
+    def _moves(self, sampler: Sampler) -> Iterator[Move]:
+        yield from sampler.coming_moves()
+        for number in itertools.count(sampler.stream.used + 1):
             if number not in self._blocks:
                 self._blocks = {
-                    k: moves for k, moves in self._blocks.items() if k > walker.stream.used
+                    k: moves for k, moves in self._blocks.items() if k > sampler.stream.used
                 }
-                self._blocks[number] = walker.tuning.proposal.draw_moves(
-                    walker.stream.generator(number)
+                self._blocks[number] = sampler.tuning.proposal.draw_moves(
+                    sampler.stream.generator(number)
                 )
             yield from self._blocks[number]
 
     def __call__(
-        self, walker: Walker, depth: int, look_up: Callable[[Array, int], float | None]
+        self, sampler: Sampler, depth: int, look_up: Callable[[Array, int], float | None]
     ) -> Iterator[tuple[Array, int]]:
         """Yield the position and seed of the estimates that ``look_up`` does not know, by urgency.
 
         ``look_up`` gives the log target. The urgency falls with the distance, and with the doubt.
         """
         waiting: list[tuple[float, int, Array, int]] = []
-        for k, chance, position, seed in self._play(walker, min(depth, walker.horizon), look_up):
+        for k, chance, position, seed in self._play(sampler, min(depth, sampler.horizon), look_up):
             nearness = 1 - k / depth
             if chance * nearness > _LEAST_URGENCY:
                 heapq.heappush(waiting, (-chance * nearness, k, position, seed))
@@ -51,24 +54,24 @@ class Forecast:
         yield from (guess[2:] for guess in sorted(waiting))
 
     def _play(
-        self, walker: Walker, depth: int, look_up: Callable[[Array, int], float | None]
+        self, sampler: Sampler, depth: int, look_up: Callable[[Array, int], float | None]
     ) -> Iterator[tuple[int, float, Array, int]]:
-        proposal, state = walker.tuning.proposal, walker.state
-        if not walker.coming_moves():
+        proposal, state = sampler.tuning.proposal, sampler.state
+        if not sampler.coming_moves():
             return
         if proposal is not self._proposal or len(self._log_fits) > 64 * BLOCK:
             self._proposal, self._blocks, self._log_fits = proposal, {}, {}
-        position, level, log_fit, chance = state.position, state.log_target, state.log_fit, 1.0
+        position, log_target, log_fit, chance = state.position, state.log_target, state.log_fit, 1.0
         for k, (vector, new_fit, log_uniform, seed) in zip(
-            range(depth), self._moves(walker), strict=False
+            range(depth), self._moves(sampler), strict=False
         ):
             proposed = position + vector if new_fit is None else vector
-            new_level = look_up(proposed, seed)
-            if new_level is None:
+            new_log_target = look_up(proposed, seed)
+            if new_log_target is None:
                 yield k, chance if new_fit is None else 1.0, proposed, seed
                 chance *= _WALK_STAYS if new_fit is None else _FIT_STAYS
                 continue
-            log_ratio = new_level - level
+            log_ratio = new_log_target - log_target
             if new_fit is not None:
                 if log_fit is None:
                     if (key := position.tobytes()) not in self._log_fits:
@@ -76,5 +79,5 @@ class Forecast:
                     log_fit = self._log_fits[key]
                 log_ratio += log_fit - new_fit
             if log_uniform < log_ratio:
-                position, level, log_fit = proposed, new_level, new_fit
+                position, log_target, log_fit = proposed, new_log_target, new_fit
                 chance = chance if new_fit is None else max(chance, _FORGETS)

@@ -1,6 +1,7 @@
 """The noise in the tails: learning N(θ), and noticing where no allowed N will do.
 
-As N rises at the `probes`, the draws reach further, and so do the next probes.
+The log of the N that each of the `probes` needs is regressed on the features of a `ParticleRule`.
+As N rises there, the draws reach further, and so do the next probes. Case: noise_grows_in_one_tail.
 """
 
 import math
@@ -10,14 +11,15 @@ import numpy as np
 from scipy import special
 
 from pymc_apm.arrays import Array
+from pymc_apm.mcmc.adaptation.noise import NoiseModel
+from pymc_apm.mcmc.adaptation.probes import Probes
+from pymc_apm.mcmc.adaptation.sample import Sample
 from pymc_apm.mcmc.particle_rule import ParticleRule
-from pymc_apm.mcmc.walker import Walker
-from pymc_apm.mcmc.warmup.clusters import Sample
-from pymc_apm.mcmc.warmup.noise import Thermostat
-from pymc_apm.mcmc.warmup.probes import Probes
+from pymc_apm.mcmc.state import Tuning
+from pymc_apm.mcmc.transition import Sampler
 
 UNTAMED = 2.5  # noise at which a chain hardly ever enters, or leaves
-_SIGNIFICANT = 3.3
+_SIGNIFICANT = 3.3  # standard errors, for one of about 6 d candidates
 _POWER = 0.9  # a little more noise is allowed where it costs most and matters least
 _BUDGET = 8.0  # the mean N of the proposals, over that at the centre
 _ROUNDS_KEPT = 4
@@ -26,7 +28,7 @@ _LOG_QUIET = -2.0
 
 
 @dataclass
-class Edges:
+class TailNoise:
     """Measurements of the N that points need for the target noise."""
 
     positions: list[Array] = field(default_factory=list)
@@ -37,32 +39,30 @@ class Edges:
 
     def update(
         self,
-        walker: Walker,
+        sampler: Sampler,
+        tuning: Tuning,
         probes: Probes,
         sample: Sample,
-        anchor: Array,
-        thermostat: Thermostat | None,
+        centre: Array,
+        model: NoiseModel | None,
         most: int,
-    ) -> float:
-        """Refit the rule if a ``thermostat`` tunes N; return the most log N moved, or may."""
-        tuning, dimension = walker.tuning, anchor.size
+    ) -> tuple[Tuning, float]:
+        """Refit the rule if the noise has a ``model``; give the most log N moved, or may."""
         self.rounds += 1
-        points, before, sigmas, counts = (
-            probes.points,
-            probes.particles,
-            probes.sigmas,
-            probes.counts,
-        )
-        exponent = float(np.clip(thermostat.exponent, 0.7, 2)) if thermostat else 1.0
-        if thermostat:
-            self._note(points, before, sigmas / tuning.target_sigma, counts, exponent)
-            excess = max(thermostat.log_variance - 2 * math.log(tuning.target_sigma), _LOG_QUIET)
-            tuning.rule = self._fit(
-                walker, sample, anchor, points[: 2 * dimension], min(excess, 0.0) / exponent, most
-            )
+        points, before, dimension = probes.points, probes.particles, centre.size
+        exponent = float(np.clip(model.exponent, 0.7, 2)) if model else 1.0
+        if model:
+            self._note(probes, tuning.target_sigma, exponent)
+            excess = max(model.log_variance - 2 * math.log(tuning.target_sigma), _LOG_QUIET)
+            rule = self._fit(tuning.n_particles, sample, centre, min(excess, 0.0) / exponent, most)
+            if rule:
+                fit, rng = tuning.proposal.fit, sampler.stream.generator()
+                draws = fit.draw(1000, rng) if fit else sample.points
+                rule = _within_budget(rule, tuning.n_particles, draws, points[: 2 * dimension])
+            tuning = replace(tuning, rule=rule)
         after = np.array([tuning.particles_at(point) for point in points])
 
-        left = (sigmas * (before / after) ** (exponent / 2))[: 2 * dimension]
+        left = (probes.sigmas * (before / after) ** (exponent / 2))[: 2 * dimension]
         is_capped = after[: left.size] >= (tuning.rule.most if tuning.rule else most) / 1.5
         worst = np.flatnonzero(
             (left > max(UNTAMED, 1.7 * tuning.sigma_hat)) & (is_capped | (self.rounds > 4))
@@ -70,58 +70,47 @@ class Edges:
         # One noisy point that more particles might cure is no verdict yet, so warm-up must go on.
         is_open = not self.untamed and not is_capped[worst].all()
         worst = worst[np.argsort(-left[worst])]
-        names = (
-            walker.target.name_edge(int(row) % dimension, points[row], anchor) for row in worst[:3]
-        )
+        names = (sampler.target.name_tail(k % dimension, points[k], centre) for k in worst[:3])
         self.untamed = " and ".join(names)
         moved = float(np.abs(np.log(after / before))[: 2 * dimension].max())
-        return math.inf if is_open else moved
+        return tuning, math.inf if is_open else moved
 
-    def _note(
-        self, points: Array, sizes: Array, relative: Array, counts: Array, exponent: float
-    ) -> None:
-        for point, n, ratio, count in zip(points, sizes, relative, counts, strict=True):
-            if not np.isnan(ratio):
+    def _note(self, probes: Probes, target: float, exponent: float) -> None:
+        """Keep what the probes need. The log of a sample variance is that of a χ², hence the ψ."""
+        for point, n, _, sigma, count in zip(*probes, strict=True):
+            if not np.isnan(sigma):
                 half = (count - 1) / 2
-                excess = 2 * math.log(max(ratio, 1e-9)) - special.psi(half) + math.log(half)
+                excess = 2 * math.log(max(sigma / target, 1e-9) * half**0.5) - special.psi(half)
                 need = math.log(n) + min(max(excess, _LOG_QUIET) / exponent, 5.0)
+                variance = special.polygamma(1, half) / exponent**2
                 self.positions.append(point)
-                self.needs.append(
-                    np.array([need, special.polygamma(1, half) / exponent**2, self.rounds])
-                )
+                self.needs.append(np.array([need, variance, self.rounds]))
         recent = [k for k, need in enumerate(self.needs) if need[2] > self.rounds - _ROUNDS_KEPT]
-        self.positions, self.needs = (
-            [self.positions[k] for k in recent],
-            [self.needs[k] for k in recent],
-        )
+        self.positions = [self.positions[k] for k in recent]
+        self.needs = [self.needs[k] for k in recent]
 
     def _fit(
-        self, walker: Walker, sample: Sample, anchor: Array, edges: Array, slack: float, most: int
+        self, n: int, sample: Sample, centre: Array, slack: float, most: int
     ) -> ParticleRule | None:
         if not self.needs:
             return None
-        n, positions, (needs, variances, _) = (
-            walker.tuning.n_particles,
-            np.array(self.positions),
-            np.array(self.needs).T,
-        )
+        positions, (needs, variances, _) = np.array(self.positions), np.array(self.needs).T
         spread = sample.centre_and_spread()[1]
-        z = (positions - anchor) / spread
-        rule = ParticleRule(
-            anchor, spread, z.min(axis=0) - 0.5, z.max(axis=0) + 0.5, np.zeros(0), slack, most
-        )
+        z = (positions - centre) / spread
+        limits = z.min(axis=0) - 0.5, z.max(axis=0) + 0.5
+        rule = ParticleRule(centre, spread, *limits, np.zeros(0), slack, most)
         coefficients = _select(rule.features(positions), needs - math.log(n) - slack, variances)
         rule = replace(rule, coefficients=_POWER * coefficients)
-        if rule.log_factors(positions).max() < 0.4:
-            return None
-        fit = walker.tuning.proposal.fit
-        draws = fit.draw(1000, walker.stream.generator()) if fit else sample.points
-        factors = np.exp(np.clip(rule.log_factors(draws), 0, 30))
-        # The budget only cuts N for what lies beyond the measured edges.
-        cap, least = most / n, math.exp(min(rule.log_factors(edges).max(), 30)) / 1.5
-        while cap > least and np.minimum(factors, cap).mean() > _BUDGET:
-            cap *= 0.8
-        return replace(rule, most=round(n * cap))
+        return rule if rule.log_factors(positions).max() >= 0.4 else None
+
+
+def _within_budget(rule: ParticleRule, n: int, draws: Array, edges: Array) -> ParticleRule:
+    """Cap N so that the proposals' mean stays affordable, but only beyond the measured edges."""
+    factors = np.exp(np.clip(rule.log_factors(draws), 0, 30))
+    cap, least = rule.most / n, math.exp(min(rule.log_factors(edges).max(), 30)) / 1.5
+    while cap > least and np.minimum(factors, cap).mean() > _BUDGET:
+        cap *= 0.8
+    return replace(rule, most=round(n * cap))
 
 
 def _select(features: Array, needs: Array, variances: Array) -> Array:

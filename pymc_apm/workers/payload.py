@@ -22,7 +22,7 @@ _RECEIVED: dict[str, tuple[bytes, dict[int, Any]]] = {}  # in a worker, by token
 
 
 @dataclass(frozen=True)
-class Parcel:
+class Payload:
     """Something pickled, and the name by which a worker that has it is asked to use it."""
 
     token: str
@@ -61,21 +61,21 @@ def check_sendable(estimator: Any) -> None:
         ) from error
 
 
-def pack(subject: Any, estimator: Any) -> Parcel:
+def pack(subject: Any, estimator: Any) -> Payload:
     """Pickle ``subject``, which is or holds ``estimator``."""
     try:
         content = cloudpickle.dumps((subject, estimator, _fingerprints(estimator)))
     except Exception:
         check_sendable(estimator)
         raise
-    return Parcel(secrets.token_hex(16), content)
+    return Payload(secrets.token_hex(16), content)
 
 
-def receive(*parcels: Parcel) -> None:
-    """Keep parcels in this worker, in place of the oldest."""
+def receive(*payloads: Payload) -> None:
+    """Keep payloads in this worker, in place of the oldest."""
     with _LOADING:
-        for parcel in parcels:
-            _RECEIVED.setdefault(parcel.token, (parcel.content, {}))
+        for payload in payloads:
+            _RECEIVED.setdefault(payload.token, (payload.content, {}))
         for token in list(_RECEIVED)[:-_MOST_KEPT]:
             del _RECEIVED[token]
 
@@ -83,7 +83,7 @@ def receive(*parcels: Parcel) -> None:
 def unpack(token: str) -> tuple[Any, list[str]] | None:
     """Return the subject, and the names of what differs here from what the sender holds.
 
-    Each thread of a worker keeps its own between tasks. None if the parcel has not come.
+    Each thread of a worker keeps its own between tasks. None if the payload has not come.
     """
     with _LOADING:
         if token not in _RECEIVED:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from pymc_apm import APM
-from pymc_apm.mcmc.forecast import Forecast
+from pymc_apm.mcmc.prefetching import Guesser
 from pymc_apm.step.core import core_of
 from tests.helpers import noisy, theta_model
 
@@ -17,32 +17,32 @@ def chain():
     point = core.model.initial_point()
     chain = core.new_chain(point)
     chain.start(core.target.flatten(point), [1, 2, 3, 4])
-    while chain.warmup.window.count == 0:
+    while chain.adaptation.phase.name != "windows" or not chain.adaptation.phase.window.count:
         chain.draw()
     return chain
 
 
-def guesses(walker, depth, look_up=lambda position, seed: None):
-    return (seed for _, seed in Forecast()(walker, depth, look_up))
+def guesses(sampler, depth, look_up=lambda position, seed: None):
+    return (seed for _, seed in Guesser()(sampler, depth, look_up))
 
 
 def test_guesses_end_with_the_window_and_go_on_after_warm_up(chain):
-    walker, window = chain.walker, chain.warmup.window
+    sampler, window = chain.sampler, chain.adaptation.phase.window
     # The horizon counts the transition that is under way, which here has just ended.
     left = window.length - window.count + 1
-    in_window = {seed for *_, seed in walker.coming_moves()[:left]}
-    found = set(guesses(walker, 1000))
+    in_window = {seed for *_, seed in sampler.coming_moves()[:left]}
+    found = set(guesses(sampler, 1000))
     assert len(found) > left / 2
     assert found <= in_window
     chain.stop_tuning()
     chain.draw()
-    assert len(set(guesses(walker, 1000))) > 2 * window.length
+    assert len(set(guesses(sampler, 1000))) > 2 * window.length
 
 
 def test_sure_guesses_come_first_and_in_order(chain):
-    moves = chain.walker.coming_moves()[:60]
+    moves = chain.sampler.coming_moves()[:60]
     sure = [seed for _, log_fit, _, seed in moves if log_fit is not None]
-    found = list(guesses(chain.walker, 60))
+    found = list(guesses(chain.sampler, 60))
     assert [seed for seed in found if seed in sure][:30] == sure[:30]
     walks = [seed for seed in found if seed not in sure]
     order = [seed for *_, seed in moves]
@@ -51,6 +51,6 @@ def test_sure_guesses_come_first_and_in_order(chain):
 
 def test_a_few_guesses_take_few_look_ups(chain):
     asked = []
-    first = guesses(chain.walker, 1000, lambda position, seed: asked.append(seed))
+    first = guesses(chain.sampler, 1000, lambda position, seed: asked.append(seed))
     assert len(list(itertools.islice(first, 5))) == 5
     assert len(asked) < 20

@@ -3,18 +3,40 @@
 import math
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft, stats
 
 from pymc_apm.arrays import Array
+from pymc_apm.mcmc.adaptation.sample import Sample
 from pymc_apm.mcmc.mixture import Mixture
-from pymc_apm.mcmc.walker import Walker
+from pymc_apm.mcmc.transition import Sampler
 from pymc_apm.numerics.weights import log_sum_exp
 
 _ROWS = 600  # kept per window
 _MOST_WINDOWS = 8
-_KEPT_SHARE = 0.7
+_KEPT_SHARE = 0.7  # of all transitions so far
+
+
+def is_comparable(sampler: Sampler) -> bool:
+    """Whether estimates from different moments are comparable, as importance weights must be."""
+    return sampler.tuning.correlation is None and not sampler.target.is_coupled
+
+
+def truncated(log_weights: Array) -> Array:
+    """Return weights that sum to one, none above √n times their mean (Ionides 2008)."""
+    weights = np.exp(log_weights - log_weights.max())
+    weights = np.minimum(weights, weights.sum() / math.sqrt(weights.size))
+    return weights / weights.sum()
+
+
+class WeightedDraws(NamedTuple):
+    """Independence proposals. The weights add up to an estimate of the evidence."""
+
+    points: Array
+    log_targets: Array
+    log_weights: Array
 
 
 @dataclass
@@ -39,13 +61,13 @@ class Window:
     fit: Mixture | None = None
     count: int = 0
     rows: list[Array] = field(default_factory=list)
-    levels: list[float] = field(default_factory=list)
+    log_targets: list[float] = field(default_factory=list)
     #: The proposals from ``fit``, accepted or not, and their log posteriors as estimated.
     draws: list[Array] = field(default_factory=list)
-    draw_levels: list[float] = field(default_factory=list)
+    draw_log_targets: list[float] = field(default_factory=list)
     walks: Tally = field(default_factory=Tally)
     fits: Tally = field(default_factory=Tally)
-    stirs: Tally = field(default_factory=Tally)
+    in_place: Tally = field(default_factory=Tally)
 
     @property
     def stride(self) -> int:
@@ -72,19 +94,20 @@ class Window:
             other._intensities[id(self.fit)] = self.fit, logs
         return math.log(self.fits.count) + other._intensities[id(self.fit)][1]
 
-    def record(self, walker: Walker, before: Array) -> None:
-        """Note the transition that ``walker`` just made from ``before``."""
-        acceptance, jump = math.exp(min(walker.log_ratio, 0.0)), 0.0
+    def record(self, sampler: Sampler, before: Array) -> None:
+        """Note the transition that was just made from ``before``."""
+        candidate, log_alpha, is_independent = sampler.attempt
+        acceptance, jump = math.exp(min(log_alpha, 0.0)), 0.0
         if acceptance > 1e-4:
-            jump = walker.tuning.proposal.squared_length(walker.proposed - before)
+            jump = sampler.tuning.proposal.squared_length(candidate.position - before)
         # Capped, so that one leap out of a heavy tail does not decide the mixture.
-        (self.fits if walker.from_fit else self.walks).add(acceptance, min(jump, 8 * before.size))
-        if walker.from_fit and walker.proposed_level > -math.inf:
-            self.draws.append(walker.proposed)
-            self.draw_levels.append(walker.proposed_level)
+        (self.fits if is_independent else self.walks).add(acceptance, min(jump, 8 * before.size))
+        if is_independent and candidate.log_target > -math.inf:
+            self.draws.append(candidate.position)
+            self.draw_log_targets.append(candidate.log_target)
         if self.count % self.stride == 0:
-            self.rows.append(walker.state.position)
-            self.levels.append(walker.state.log_target)
+            self.rows.append(sampler.state.position)
+            self.log_targets.append(sampler.state.log_target)
         self.count += 1
 
 
@@ -99,15 +122,15 @@ class History:
         """Add a window; return whether the log posterior still rises by more than ``spread``."""
         self.windows.append(window)
         self.transitions += window.count
-        typical = np.median(window.levels[-1 - len(window.levels) // 3 :])
-        arrived = [np.array(old.levels) >= typical - spread for old in self.windows]
+        typical = np.median(window.log_targets[-1 - len(window.log_targets) // 3 :])
+        arrived = [np.array(old.log_targets) >= typical - spread for old in self.windows]
         while len(self.windows) > 1 and arrived[0].mean() < 0.05:
             del self.windows[0], arrived[0]
         while len(self.windows) > _MOST_WINDOWS or (
             self.count - self.windows[0].count >= _KEPT_SHARE * self.transitions
         ):
             del self.windows[0]
-        return len(self.windows) == 1 and bool(arrived[-1].argmax() > len(window.levels) / 3)
+        return len(self.windows) == 1 and bool(arrived[-1].argmax() > len(window.log_targets) / 3)
 
     @property
     def count(self) -> int:
@@ -116,10 +139,10 @@ class History:
     def rows(self) -> Array:
         return np.vstack([window.arrays[0] for window in self.windows])
 
-    def levels(self) -> Array:
-        return np.concatenate([window.levels for window in self.windows])
+    def log_targets(self) -> Array:
+        return np.concatenate([window.log_targets for window in self.windows])
 
-    def effective_size(self, by_walk: bool = False) -> float:
+    def _effective_size(self, by_walk: bool = False) -> float:
         """Return roughly how many independent draws the distance travelled is worth."""
         dimension = self.windows[0].rows[0].size
         jumps = (
@@ -128,19 +151,30 @@ class History:
         )
         return sum(jumps) / (2 * dimension)
 
-    def weighted_draws(self) -> tuple[Array, Array, Array] | None:
-        """Return the independent proposals, their log posteriors and their log importance weights.
+    def sample(self, with_proposals: bool) -> Sample:
+        """Return what the windows say of the posterior: their states, and weighted proposals."""
+        rows, found = self.rows(), self.weighted_draws() if with_proposals else None
+        states = np.full(len(rows), 1 / len(rows))
+        if found is None:
+            return Sample(rows, states, max(self._effective_size(), 1.0))
+        weights = truncated(found.log_weights)
+        size, walked = 1 / (weights**2).sum(), self._effective_size(by_walk=True)
+        # Only the walk knows what the fit never proposed, so the states count as far as it went.
+        both = np.concatenate([size * weights, walked * states]) / (size + walked)
+        return Sample(np.vstack([found.points, rows]), both, size + walked)
 
-        Each is weighed against all the fits together, so that no early fit's thin tail dominates.
-        The weights add up to an estimate of the evidence.
+    def weighted_draws(self) -> WeightedDraws | None:
+        """Return the independence proposals, each weighed against all the fits together.
+
+        That keeps an early fit's thin tail from dominating (Cornuet, Marin, Mira and Robert 2012).
         """
         used = [window for window in self.windows if window.draws and window.fit]
         if not used:
             return None
         draws = np.vstack([window.arrays[1] for window in used])
-        levels = np.concatenate([window.draw_levels for window in used])
+        log_targets = np.concatenate([window.draw_log_targets for window in used])
         densities = [np.concatenate([w.log_intensity(other) for other in used]) for w in used]
-        return draws, levels, levels - log_sum_exp(np.array(densities))
+        return WeightedDraws(draws, log_targets, log_targets - log_sum_exp(np.array(densities)))
 
     def inefficiency(self) -> float:
         """Return the transitions per independent draw of the slowest coordinate, lately."""

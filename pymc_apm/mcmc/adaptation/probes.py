@@ -10,9 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_apm.arrays import Array
+from pymc_apm.mcmc.adaptation.sample import Sample
 from pymc_apm.mcmc.likelihood import noise_level
-from pymc_apm.mcmc.walker import Walker
-from pymc_apm.mcmc.warmup.clusters import Sample
+from pymc_apm.mcmc.state import Tuning
+from pymc_apm.mcmc.transition import Sampler
 from pymc_apm.numerics.weights import log_mean
 
 _EDGE, _FLANK = 0.006, 0.1  # quantiles
@@ -25,19 +26,18 @@ class Probes(NamedTuple):
 
     points: Array
     particles: Array
-    levels: Array  # the log of the mean estimate of the posterior
+    log_targets: Array  # the log of the mean estimate of the posterior
     sigmas: Array  # NaN where all estimates are zero
     counts: Array
 
 
-def probe(walker: Walker, sample: Sample) -> Probes:
+def probe(sampler: Sampler, tuning: Tuning, sample: Sample) -> Probes:
     """Measure around the edges of ``sample``."""
-    tuning = walker.tuning
     points = _edge_points(sample, flanks=tuning.rule is not None)
-    results = _measure(walker, points, _FEW)
+    results = _measure(sampler, tuning, points, _FEW)
     results[-2 * points.shape[1] :, 1] = np.nan  # so far out, only the height matters
     is_noisy = results[:, 1] > 1.4 * tuning.target_sigma
-    results[is_noisy] = _measure(walker, points[is_noisy], _MANY)
+    results[is_noisy] = _measure(sampler, tuning, points[is_noisy], _MANY)
     particles = np.array([tuning.particles_at(point) for point in points])
     return Probes(points, particles, results[:, 0], results[:, 1], np.where(is_noisy, _MANY, _FEW))
 
@@ -60,13 +60,11 @@ def _edge_points(sample: Sample, flanks: bool) -> Array:
     return np.vstack([points, far]).reshape(-1, centre.size)
 
 
-def _measure(walker: Walker, points: Array, count: int) -> Array:
-    with walker.forgiving(True):
-        states = walker.visit_all(np.repeat(points, count, axis=0))
+def _measure(sampler: Sampler, tuning: Tuning, points: Array, count: int) -> Array:
+    with sampler.likelihood.forgiving():
+        rows = sampler.log_targets(np.repeat(points, count, axis=0), tuning).reshape(-1, count)
     results = np.tile([-np.inf, np.nan], (len(points), 1))
-    for result, logs in zip(
-        results, np.reshape([s.log_target for s in states], (-1, count)), strict=True
-    ):
+    for result, logs in zip(results, rows, strict=True):
         if alive := np.isfinite(logs).sum():
             result[0] = log_mean(logs)
             result[1] = noise_level(logs) if alive > 1 else math.sqrt(math.log(count))

@@ -1,75 +1,25 @@
 """Fitting a `Mixture` to weighted draws, with as many components as they can support.
 
-Warm-up calls it on one thread, so it may use BLAS. Where that is faster, draws are columns.
+The method is EM for Student-t mixtures (Peel and McLachlan 2000), and the number of components is
+chosen by a penalised likelihood. Warm-up calls it on one thread, so it may use BLAS. Where that is
+faster, draws are columns.
 """
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 
 import numpy as np
 from scipy import special
 
 from pymc_apm.arrays import Array
-from pymc_apm.mcmc.mixture import Mixture, Warp, inverse_of, student, unskew
-from pymc_apm.numerics.weights import systematic_rows
+from pymc_apm.mcmc.adaptation.sample import Sample
+from pymc_apm.mcmc.mixture import Mixture, Skew, inverse_of, student, unskew
 
-_COUNTS = (2, 4, 7, 12)
+_COUNTS = (2, 4, 7, 12)  # of components. Case: banana.
 _DOFS = np.array([2.0, 3.0, 5.0, 9.0, 18.0, 40.0, 150.0])
 _SKEWS = np.array([0.0, -0.12, 0.12, -0.25, 0.25, -0.45, 0.45, -0.7, 0.7])
-TAIL_POWER = 0.55  # how much a fit favours heavy tails
 _PRICE = 1.3  # of a parameter, in log-likelihood; 1 would be Akaike's
 _MOST_POINTS, _MOST_DIMENSIONS = 1000, 25  # for several components
-_WIDE_SCALE = 1.75
-
-
-@dataclass
-class Sample:
-    """Posterior draws worth ``size`` independent ones, with weights that sum to one."""
-
-    points: Array
-    weights: Array
-    size: float
-
-    def mean(self, values: Array) -> Array:
-        return np.einsum("n,n...->...", self.weights, values)
-
-    @cached_property
-    def _ranking(self) -> tuple[Array, Array]:
-        order = np.argsort(self.points.T.copy()).T
-        return order, np.cumsum(self.weights[order], axis=0)
-
-    def at_quantiles(self, levels: list[float]) -> Array:
-        """Return, for each level and each axis, the draw that stands at that quantile of it."""
-        order, below = self._ranking
-        places = np.array([(below[:-1] < level).sum(axis=0) for level in levels])
-        return self.points[np.take_along_axis(order, places, axis=0)]
-
-    def centre_and_spread(self) -> tuple[Array, Array]:
-        """Return each coordinate's median, and a standard deviation that ignores its tails."""
-        low, middle, high = (np.diag(rows) for rows in self.at_quantiles([0.16, 0.5, 0.84]))
-        return middle, np.maximum((high - low) / 2, 1e-15 * np.abs(middle) + 1e-100)
-
-    def with_heavier_tails(self, power: float = TAIL_POWER) -> "Sample":
-        """Return the draws, weighted by a negative power of the mass beyond them on any axis."""
-        below = np.empty(self.points.shape)
-        np.put_along_axis(below, *self._ranking, axis=0)
-        beyond = np.minimum(below, 1 + self.weights[:, None] - below).min(axis=1)
-        weights = self.weights * np.clip(beyond, 0.5 / self.size, None) ** -power
-        return Sample(self.points, weights / weights.sum(), self.size / (1 + power))
-
-    def enough(self) -> "Sample":
-        """Return as many draws as a fit can profit from."""
-        return self.thinned(max(2000, 200 * self.points.shape[1]))
-
-    def thinned(self, count: int) -> "Sample":
-        """Return at most ``count`` draws, by systematic resampling."""
-        if len(self.points) <= count:
-            return self
-        rows = systematic_rows(self.weights, 0.5, count)
-        rows, copies = np.unique(rows, return_counts=True)
-        return Sample(
-            self.points[rows], copies / count, min(self.size, count**2 / (copies**2).sum())
-        )
+_WIDE_SCALE = 1.75  # of the component that guards the tails
 
 
 def fit_student(sample: Sample, mean: Array, root: Array, is_guess: bool) -> tuple[Mixture, float]:
@@ -116,18 +66,19 @@ def _best_dof(distances: Array, weights: Array, dimension: int) -> float:
     return float(_DOFS[np.argmax(of_tails - dimension / 2 * np.log(scales) - misses)])
 
 
-def _fit_warp(sample: Sample) -> Warp | None:
+def _fit_skew(sample: Sample) -> Skew | None:
+    """Choose each axis's skew by a penalised normal likelihood. Case: skewed."""
     centre, spread = sample.centre_and_spread()
     z, scores = ((sample.points - centre) / spread).T.copy(), []
     radius = np.sqrt(1 + z * z)
-    for skew in _SKEWS:
-        straight, slopes = unskew(z, radius, skew)
-        straight = np.clip(straight, -6, 6)
-        variances = (straight - (straight @ sample.weights)[:, None]) ** 2 @ sample.weights
+    for amount in _SKEWS:
+        symmetric, slopes = unskew(z, radius, amount)
+        symmetric = np.clip(symmetric, -6, 6)
+        variances = (symmetric - (symmetric @ sample.weights)[:, None]) ** 2 @ sample.weights
         scores.append(slopes @ sample.weights - 0.5 * np.log(variances + 1e-300))
     gains = sample.size * (np.array(scores) - scores[0]) - 2.5 * (_SKEWS != 0)[:, None]
     skews = _SKEWS[gains.argmax(axis=0)]
-    return Warp(centre, spread, skews) if skews.any() else None
+    return Skew(centre, spread, skews) if skews.any() else None
 
 
 def _fit_several(sample: Sample, single: Mixture, count: int, rng: np.random.Generator) -> Mixture:
@@ -140,14 +91,16 @@ def _fit_several(sample: Sample, single: Mixture, count: int, rng: np.random.Gen
         gaps.append(((white - white[:, [seed]]) ** 2).sum(axis=0))
         chances = sample.weights * (np.minimum(np.min(gaps, axis=0), 30 * dimension) + 1e-12)
     shares = (np.argmin(gaps, axis=0) == np.arange(count)[:, None]) * sample.weights
-    pulls, dof = np.ones(shares.shape), 5 + dimension
+    precisions, dof = np.ones(shares.shape), 5 + dimension
     for _ in range(14):
         alive = shares.sum(axis=1) * sample.size > 1.5
-        shares, pulls = shares[alive], (shares * pulls)[alive]
+        shares, precisions = shares[alive], (shares * precisions)[alive]
         masses = shares.sum(axis=1)
-        means = pulls @ white.T / pulls.sum(axis=1)[:, None]
+        means = precisions @ white.T / precisions.sum(axis=1)[:, None]
         centred = white - means[..., None]
-        scatters = (centred * pulls[:, None]) @ centred.transpose(0, 2, 1) / masses[:, None, None]
+        scatters = (
+            (centred * precisions[:, None]) @ centred.transpose(0, 2, 1) / masses[:, None, None]
+        )
         # Each leans on the average of all, which keeps a small cluster from collapsing.
         average = np.einsum("k,kij->ij", masses, scatters) + 1e-9 * np.eye(dimension)
         lean = ((1 + dimension / 2) / (1 + dimension / 2 + masses * sample.size))[:, None, None]
@@ -158,7 +111,7 @@ def _fit_several(sample: Sample, single: Mixture, count: int, rng: np.random.Gen
         logs = fit.by_component(distances)
         shares = np.exp(logs - logs.max(axis=0))
         shares *= sample.weights / shares.sum(axis=0)
-        pulls = (dof + dimension) / (dof + distances)
+        precisions = (dof + dimension) / (dof + distances)
     return replace(fit, means=single.means[0] + means @ root.T, roots=1.08 * root @ roots)
 
 
@@ -176,22 +129,22 @@ def fit_mixture(
         return float(draws.mean(logs)) - _PRICE * parameters / draws.size
 
     options = []
-    for warp in (None, *filter(None, [_fit_warp(sample)])):
-        straight = replace(sample, points=warp.straighten(sample.points)[0]) if warp else sample
-        single, parameters = fit_student(straight, mean, root, is_guess)
-        parameters += np.count_nonzero(warp.skew) if warp else 0
-        single = replace(single, warp=warp)
-        options.append((score(single, sample, parameters), single, straight))
-    best_score, single, straight = max(options, key=lambda option: option[0])
+    for skew in (None, *filter(None, [_fit_skew(sample)])):
+        symmetric = replace(sample, points=skew.remove(sample.points)[0]) if skew else sample
+        single, parameters = fit_student(symmetric, mean, root, is_guess)
+        parameters += np.count_nonzero(skew.amounts) if skew else 0
+        single = replace(single, skew=skew)
+        options.append((score(single, sample, parameters), single, symmetric))
+    best_score, single, symmetric = max(options, key=lambda option: option[0])
 
-    best, few = single, straight.thinned(_MOST_POINTS)
+    best, few = single, symmetric.thinned(_MOST_POINTS)
     counts = [count for count in _COUNTS if few.size >= count * (10 + 3 * dimension)]
     for count in (
         ([c for c in counts if c >= near] or counts[-1:])[:2]
         if dimension <= _MOST_DIMENSIONS
         else ()
     ):
-        several = replace(_fit_several(few, single, count, rng), warp=single.warp)
+        several = replace(_fit_several(few, single, count, rng), skew=single.skew)
         found = score(several, sample, several.weights.size * (dimension + 1) * (dimension + 2) / 2)
         if found > best_score + 0.01:
             best, best_score = several, found

@@ -1,4 +1,4 @@
-"""Two slips in a filter's functions that raise no error, looked for once before a run."""
+"""Two mistakes in a filter's functions that raise no error, looked for once before a run."""
 
 import contextlib
 import math

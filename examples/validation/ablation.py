@@ -1,0 +1,162 @@
+"""Switch off each device of the warm-up in turn, and print the table of docs/validation.md.
+
+A case needs a device if, without it, two more of its runs are wrong, or an effective draw costs
+`DEARER` times the estimator calls or the particles. Each device is tried on the case that its
+docstring names. With --everywhere it is screened on all cases, and then tried on the three worst.
+"""
+
+import argparse
+import contextlib
+import functools
+import logging
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+from unittest import mock
+
+import numpy as np
+
+sys.path.insert(0, str(Path(__file__).parents[2]))
+from examples.validation import cases, harness
+from pymc_apm import EstimatorError
+from pymc_apm.step.core import core_of
+
+DEARER, LEAST_ESS = 1.3, 200
+_LOCAL = "pymc_apm.mcmc.adaptation."
+
+
+def _no_regression(phase, run):
+    phase.is_over = True
+    return run.sampler.tuning
+
+
+def _mean(sampler, tuning, rows, log_targets):
+    return rows.mean(axis=0)
+
+
+#: Each device, with the case that needs it and what stands in for it when it is off.
+DEVICES = {
+    "steps along the path": (
+        "far_along_a_valley",
+        {"search.Search._sweep_length": property(lambda search: search.steps.size)},
+    ),
+    "slower shrinking among zeros": (
+        "simulator_hits",
+        {"search.Search._shrinkage": lambda search: 0.5},
+    ),
+    "quadratic regression": ("thirty_dimensions", {"curvature.Curvature.move": _no_regression}),
+    "Huber's weights": ("ring", {"curvature._reweightings": lambda dimension: 0}),
+    "other starts": ("two_modes", {"modes.Modes._scatter": lambda *_: []}),
+    "no rise of N on the way": ("noisy_start", {"particles._may_rise": lambda *_: True}),
+    "a centre with mass": ("ring", {"search.choose_centre": _mean, "windows.choose_centre": _mean}),
+    "learnt exponent": ("noise_falls_fast", {"noise.NoiseModel.learn_exponent": lambda *_: None}),
+    "rare weights": ("rare_huge_weights", {"particles.NoiseControl._weigh_tail": lambda *_: None}),
+    "N(θ)": ("noise_grows_in_one_tail", {"tails.TailNoise._fit": lambda *_: None}),
+    "budget of N(θ)": ("local_level", {"tails._within_budget": lambda rule, *_: rule}),
+    "leaving a lucky estimate": (
+        "noise_grows_in_one_tail",
+        {"windows.Windows._is_stuck": lambda *_: False},
+    ),
+    "transitions in place": ("funnel", {"walk.needs_comparison": lambda window: False}),
+    "length of the walk": ("funnel", {"walk.scale_correction": lambda *_: 1.0}),
+    "wider guard on the prior": (
+        "far_in_the_tail_of_the_prior",
+        {"windows._prior_guard": lambda *_: 100.0},
+    ),
+    "skew": ("skewed", {"mixture_fit._fit_skew": lambda sample: None}),
+    "several components": ("banana", {"mixture_fit._COUNTS": ()}),
+    "heavier tails": (
+        "funnel",
+        {"independence.IndependenceFit._needs_heavier_tails": lambda *_: False},
+    ),
+    "aiming at uncovered tails": ("funnel", {"independence._UNCOVERED": np.inf}),
+    "smaller share when stuck": ("funnel", {"independence._most_share": lambda *_: 0.95}),
+    "longer warm-up for odd shapes": (
+        "funnel",
+        {"independence.IndependenceFit.is_plain": lambda *_: True},
+    ),
+    "balance of N and ρ": ("banana, correlated", {"correlation._balance": lambda *_: 1.0}),
+}
+NAMES = [*cases.CASES, *(f"{name}, correlated" for name in cases.CORRELATED)]
+
+
+@functools.cache
+def built(name):
+    _, step, to_uniform = cases.build(name.split(",")[0], correlated="," in name)
+    return core_of(step), to_uniform
+
+
+def one_run(name, seed):
+    """Run two bare chains; return if they are right, and calls and particles per effective draw."""
+    (core, to_uniform), costs, chains = built(name), np.zeros(2), []
+
+    def counted(method, n_of):
+        def call(*arguments):
+            costs[:] += 1, n_of(*arguments)
+            return method(*arguments)
+
+        return call
+
+    for number in range(2):
+        point = core.model.initial_point(random_seed=seed)
+        chain = core.new_chain(point)
+        own = chain.likelihood
+        own.estimate = counted(own.estimate, lambda params, n, *_: n)
+        own.estimate_from = counted(own.estimate_from, lambda params, u, n, _: n)
+        chain.start(core.target.flatten(point), [seed, number])
+        for _ in range(1000):
+            chain.draw()
+        chain.stop_tuning()
+        states = [chain.draw() and chain.sampler.state for _ in range(1000)]
+        chains.append([core.target.evaluate(state.position)[1] for state in states])
+    posterior = {key: [[draw[key] for draw in own] for own in chains] for key in chains[0][0]}
+    uniforms = to_uniform(SimpleNamespace(posterior=posterior))
+    ess = harness.bulk_ess(uniforms).min()
+    return ess >= LEAST_ESS and harness.worst_z_of_uniforms(
+        uniforms
+    ) < harness.Z_LIMIT, *costs / ess
+
+
+@functools.cache
+def outcome(device, name, seed):
+    with contextlib.ExitStack() as stack:
+        for path, stand_in in DEVICES[device][1].items() if device else ():
+            stack.enter_context(mock.patch(_LOCAL + path, stand_in))
+        try:
+            return np.nan_to_num(one_run(name, seed), nan=1e6)
+        except EstimatorError:
+            return np.array([0, 1e6, 1e6])
+
+
+def loss(device, name, seeds):
+    """Return the further wrong runs without a device, and the factors on the two costs."""
+    on, off = (np.array([outcome(d, name, seed) for seed in seeds]) for d in (None, device))
+    return on[:, 0].sum() - off[:, 0].sum(), *np.exp(np.log(off[:, 1:] / on[:, 1:]).mean(axis=0))
+
+
+def harm(wrong, calls, particles):
+    return max(DEARER ** (wrong / 2), calls, particles)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("devices", nargs="*", default=list(DEVICES))
+    parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--everywhere", action="store_true")
+    arguments = parser.parse_args()
+    logging.getLogger("pymc").setLevel(logging.ERROR)
+    print("| device | case | more wrong runs | calls | particles | needed |")
+    print("| --- | --- | ---: | ---: | ---: | --- |")
+    for device in arguments.devices:
+        names = [DEVICES[device][0]]
+        if arguments.everywhere:  # with a seed of its own, which the trial does not use
+            names = sorted(NAMES, key=lambda name: -harm(*loss(device, name, [1000])))[:3]
+        for name in names:
+            wrong, calls, particles = found = loss(device, name, range(arguments.seeds))
+            cells = f"{wrong:.0f} | {calls:.2f}× | {particles:.2f}×"
+            verdict = "yes" if harm(*found) >= DEARER - 1e-9 else "no"
+            print(f"| {device} | {name.replace('_', ' ')} | {cells} | {verdict} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

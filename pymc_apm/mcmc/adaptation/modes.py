@@ -1,0 +1,123 @@
+"""The modes found so far, and the starts from which to look for others. Case: two_modes.
+
+Another mode shows as a point with a valley between it and the known ones. The points stay within
+the prior's bulk and within the reach of ordinary proposals, and an error there counts as zero.
+"""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pymc_apm.arrays import Array
+from pymc_apm.mcmc.mixture import inverse_of, multiply_rows
+from pymc_apm.mcmc.transition import Sampler
+
+_REACH = 12.0  # in posterior standard deviations, which the proposal's heavy tails reach too
+_CANDIDATES, _MOST_RESTARTS = 6, 3
+_NEGLIGIBLE, _WEIGHTY = 10.0, 3.0  # gaps in log mass
+_TRIES = 10  # for an estimate above zero
+
+
+@dataclass(frozen=True)
+class Mode:
+    """A Gaussian fitted to one mode, with a rough log of its mass."""
+
+    mean: Array
+    root: Array
+    log_mass: float = -math.inf
+
+    @property
+    def sds(self) -> Array:
+        return np.linalg.norm(self.root, axis=1)
+
+    def covers(self, points: Array, widening: float = 1.0) -> bool:
+        """Whether any of the rows lies in the Gaussian's bulk."""
+        z = multiply_rows(inverse_of(self.root), np.atleast_2d(points) - self.mean)
+        return bool(np.linalg.norm(z, axis=1).min() < widening * (2 + math.sqrt(self.mean.size)))
+
+
+@dataclass
+class Modes:
+    """Belongs to one chain, which began at ``origin``."""
+
+    origin: Array
+    found: list[Mode] = field(default_factory=list)
+    tops: list[Array] = field(default_factory=list)  # a point that the search reached on each
+    starts: list[Array] = field(default_factory=list)
+    restarts: int = 0
+
+    def covers(self, position: Array) -> bool:
+        """Whether a known mode accounts for ``position``."""
+        return any(mode.covers(position) for mode in self.found)
+
+    def add(self, mode: Mode, sampler: Sampler) -> None:
+        """Take in the mode next to the chain's position."""
+        top = sampler.state.position
+        with sampler.likelihood.forgiving():
+            if not mode.covers(top, 1.75) and sampler.log_targets([mode.mean])[0] > -math.inf:
+                top = mode.mean  # the regression went further than the search
+            if not self.covers(mode.mean):
+                self.found, self.tops = [*self.found, mode], [*self.tops, top]
+            if not self.restarts:
+                self.starts = self._scatter(sampler)
+
+    def go_to_next_start(self, sampler: Sampler) -> bool:
+        """Put the chain where another mode may lie, or if there is none, on the heaviest."""
+
+        def go_to(position: Array) -> bool:
+            is_there = np.array_equal(position, sampler.state.position)
+            return is_there or sampler.restart_at(position, sampler.stream.seeds(_TRIES))
+
+        with sampler.likelihood.forgiving():
+            while self.starts and self.restarts < _MOST_RESTARTS:
+                if self._is_apart(start := self.starts.pop(0), sampler) and go_to(start):
+                    self.restarts += 1
+                    return True
+            self.conclude()
+            any(map(go_to, self.tops))
+        return False
+
+    def _scatter(self, sampler: Sampler) -> list[Array]:
+        """Return the best of some points around the origin."""
+        mode, origin, dimension = self.found[0], self.origin, self.origin.size
+        radius = np.maximum(_REACH * mode.sds, np.minimum(1.5 * np.abs(mode.mean - origin), 3))
+        count = min(8 + 2 * dimension, 32)
+        offsets = radius * sampler.stream.generator().uniform(-1, 1, (count, dimension))
+        offsets = np.vstack([offsets, -offsets, np.clip(origin - mode.mean, -radius, radius)])
+
+        def log_prior(position: Array) -> float:
+            return sampler.target.evaluate(position)[0]
+
+        floor, points = min(log_prior(origin), log_prior(self.tops[0])) - 3 - dimension / 2, []
+        for offset in offsets:
+            shrunk = (origin + 0.7**power * offset for power in range(12))
+            point = next((point for point in shrunk if log_prior(point) > floor), None)
+            if point is not None and not self.covers(point):
+                points.append(sampler.unwound(point))
+        logs = sampler.log_targets(points)
+        return [points[k] for k in np.argsort(-logs)[:_CANDIDATES] if logs[k] > -math.inf]
+
+    def _is_apart(self, position: Array, sampler: Sampler) -> bool:
+        """Whether the way to every known mode leads through a valley."""
+        for top in self.tops:
+            way = position + np.array([0.0, 0.2, 0.45, 0.7])[:, None] * (top - position)
+            here, *between = sampler.log_targets(way)
+            if not min(between) < here - 2:
+                return False
+            # Far from the posterior the noise may be wild, so look again.
+            again = sampler.log_targets(way[[0, 0, *[1 + np.argmin(between)] * 3]])
+            if not max(again[2:]) < np.median([here, *again[:2]]) - 1:
+                return False
+        return True
+
+    def conclude(self) -> None:
+        """Keep the modes that matter, the heaviest first."""
+        masses = np.array([mode.log_mass for mode in self.found])
+        order = [k for k in np.argsort(-masses) if masses[k] >= masses.max() - _NEGLIGIBLE]
+        self.found, self.tops = [self.found[k] for k in order], [self.tops[k] for k in order]
+
+    def missed_by(self, rows: Array) -> Mode | None:
+        """Return a mode of some weight, among several, that none of these states lies in."""
+        weighty = (m for m in self.found if m.log_mass > self.found[0].log_mass - _WEIGHTY)
+        return next((m for m in weighty if len(self.found) > 1 and not m.covers(rows)), None)

@@ -1,0 +1,173 @@
+"""First phase: reach the posterior from anywhere, and find the scale of each axis.
+
+This is a noisy pattern search (after Hooke and Jeeves 1961), not a sampler. It re-estimates the
+current point before every move, so however large the noise, most small steps succeed and the step
+sizes cannot collapse.
+"""
+
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from pymc_apm.arrays import Array
+from pymc_apm.mcmc.adaptation.modes import Mode
+from pymc_apm.mcmc.adaptation.noise import choose_centre
+from pymc_apm.mcmc.adaptation.phase import Phase, Run
+from pymc_apm.mcmc.state import PRIOR_GUARD, Tuning
+from pymc_apm.mcmc.streams import SEED_LIMIT
+from pymc_apm.mcmc.transition import Sampler
+
+_SWEEPS = 10  # in a round, after which progress is judged
+_GROW, _SHRINK = 2.5, 0.5  # so that a step settles where 43% succeed
+_STEP_IN_SDS = 2.5  # which is at about this many conditional standard deviations
+_FIRST_STEP, _LONGEST_STEP = 0.1, 1e15
+_LONGEST_PATH = 200
+_PATIENCE = 6  # flat rounds, while an axis has yet to show a limit
+_MOST_SWEEPS_AGAIN = 60  # from a later start
+
+
+@dataclass
+class Search(Phase):
+    """Tries a step each way along every axis, then along the path travelled so far."""
+
+    name = "search"
+    makes_transitions = False
+
+    steps: Array
+    bounded: Array  # the axes along which a step was clearly too long, in this round
+    path_step: float = 1.0
+    alive: float = 1.0  # the recent share of estimates above zero
+    cursor: int = -1  # before the noise is first measured
+    sweeps: int = 0
+    flat_rounds: int = 0
+    path: list[Array] = field(default_factory=list)
+    log_targets: list[float] = field(default_factory=list)
+    log_steps: list[Array] = field(default_factory=list)
+
+    @classmethod
+    def begin(cls, dimension: int, steps: Array | None = None) -> "Search":
+        steps = np.full(dimension, _FIRST_STEP) if steps is None else steps
+        return cls(steps, np.zeros(dimension, dtype=bool))
+
+    @property
+    def _sweep_length(self) -> int:
+        # Axis moves crawl along a narrow valley, but their path points down it.
+        # Case: far_along_a_valley.
+        dimension = self.steps.size
+        return dimension if dimension == 1 else dimension + max(2, dimension // 2)
+
+    def moves_per_draw(self, run: Run) -> int:
+        return 2 * self._sweep_length
+
+    def move(self, run: Run) -> Tuning:
+        sampler, tuning, known = run.sampler, run.sampler.tuning, run.modes.found
+        if self.cursor < 0:
+            self.cursor = 0
+            return tuning if known else self._tune_noise(run, tuning, True, 12)
+        if known:  # short steps, or the search would leap the valley back to a known mode
+            self.steps = np.minimum(self.steps, _STEP_IN_SDS * known[0].sds)
+        with sampler.likelihood.forgiving(bool(known)):
+            self._step(sampler)
+        if self.cursor:
+            return tuning
+        if known and self._is_in_vain(run):
+            self.is_over = True
+        elif self.sweeps % _SWEEPS == 0:
+            return self._end_round(run)
+        return tuning
+
+    def _is_in_vain(self, run: Run) -> bool:
+        return self.sweeps > _MOST_SWEEPS_AGAIN or run.modes.covers(run.sampler.state.position)
+
+    def result(self, run: Run) -> Mode | None:
+        """Return the mode that was reached, roughly, unless it was known."""
+        if run.modes.found and self._is_in_vain(run):
+            return None
+        mean, sds = np.mean(self.path[-5:], axis=0), self._scales()
+        return Mode(mean, np.diag(sds), run.sampler.state.log_target + np.log(sds).sum())
+
+    def conclude(self, run: Run) -> Tuning:
+        tuning = super().conclude(run)
+        root = np.diag(self._scales()) if self.sweeps else tuning.proposal.root
+        return replace(tuning, proposal=replace(tuning.proposal, root=root))
+
+    def _step(self, sampler: Sampler) -> None:
+        rng, axis = sampler.stream.generator(), self.cursor
+        if axis < self.steps.size:
+            step = np.zeros(self.steps.size)
+            step[axis] = self.steps[axis] * rng.choice((-1, 1))
+            factor, too_long = self._try_both_ways(sampler, step, rng)
+            self.steps[axis] = min(self.steps[axis] * factor, _LONGEST_STEP)
+            self.bounded[axis] |= too_long
+        elif len(self.path) > 2:
+            past = self.path[rng.integers(len(self.path) // 2, len(self.path) - 1)]
+            step = self.path_step * (sampler.state.position - past)
+            factor, _ = self._try_both_ways(sampler, step, rng)
+            self.path_step = min(max(self.path_step * factor, 0.05), 2.0)
+        self.cursor = (axis + 1) % self._sweep_length
+        if self.cursor == 0:
+            self.sweeps += 1
+            self.path = [*self.path[-_LONGEST_PATH:], sampler.state.position]
+            self.log_targets = [*self.log_targets[1 - 2 * _SWEEPS :], sampler.state.log_target]
+            self.log_steps = [*self.log_steps[1 - _SWEEPS // 2 :], np.log(self.steps)]
+
+    def _try_both_ways(
+        self, sampler: Sampler, step: Array, rng: np.random.Generator
+    ) -> tuple[float, bool]:
+        """Return the factor for the next such step, and whether this one was clearly too long."""
+        first, *seeds = rng.integers(SEED_LIMIT, size=3).tolist()
+        step, best, tuning = step * rng.uniform(0.6, 1.4), -math.inf, sampler.tuning
+        here = sampler.state.position
+        trials = list(zip((here + step, here - step), seeds, strict=True))
+        with sampler.expecting([(here, first), *trials], tuning):
+            self.alive += 0.05 * (sampler.restart_at(here, [first]) - self.alive)
+            current = sampler.state
+            # The size of the log estimate hints at how large a fall in the prior it could make up.
+            floor = current.log_prior - PRIOR_GUARD - abs(current.log_estimate)
+            for position, seed in trials:
+                candidate = sampler.estimate(position, seed, tuning, current.normals, floor)
+                log_ratio = candidate.log_target - current.log_target
+                if -rng.standard_exponential() < log_ratio:
+                    sampler.state = candidate
+                    return _GROW, False
+                best = max(best, log_ratio)
+        noise = tuning.sigma_hat if tuning.sigma_hat < math.inf else 0
+        return self._shrinkage(), best < -2 - 2 * noise
+
+    def _shrinkage(self) -> float:
+        """Where most estimates are zero, a failure says little. Case: simulator_hits."""
+        return _SHRINK**self.alive
+
+    def _end_round(self, run: Run) -> Tuning:
+        """Judge progress, and during the first search retune the noise."""
+        sampler, tuning, is_rising = run.sampler, run.sampler.tuning, self._is_rising()
+        self.flat_rounds = 0 if is_rising else self.flat_rounds + 1
+        # Where `curvature` follows, it will finish the climb.
+        patience = 2 if tuning.correlation and not run.modes.found else 1
+        self.is_over = self.flat_rounds >= (patience if self.bounded.all() else _PATIENCE)
+        self.bounded &= not is_rising
+        if run.modes.found:
+            return tuning
+        walk = replace(tuning.proposal, mean=sampler.state.position, root=np.diag(self._scales()))
+        tuning = self._tune_noise(run, replace(tuning, proposal=walk), is_rising, 20)
+        is_noisy = tuning.sigma_hat > 2 * tuning.target_sigma and run.settings.learns_particles
+        self.is_over &= not is_noisy or run.noise.is_in_trouble(tuning, run.settings)
+        return tuning
+
+    def _tune_noise(self, run: Run, tuning: Tuning, is_rising: bool, count: int) -> Tuning:
+        sampler, centre = run.sampler, run.sampler.state.position
+        if not is_rising:
+            rows, log_targets = np.array(self.path[-_SWEEPS:]), self.log_targets[-_SWEEPS:]
+            centre = choose_centre(sampler, tuning, rows, np.array(log_targets))
+        return run.noise.update(sampler, run.settings, tuning, centre, count, is_rising)
+
+    def _is_rising(self) -> bool:
+        """Whether the log posterior rose over the last two rounds by more than it fluctuates."""
+        early, late = np.array_split(np.maximum(self.log_targets, -1e150), 2)
+        jitter = np.median(np.abs(np.diff(late)))
+        return bool(np.median(late) - np.median(early) > max(jitter, self.steps.size**0.5))
+
+    def _scales(self) -> Array:
+        """Return each axis's standard deviation given the others, roughly."""
+        return np.exp(np.mean(self.log_steps or [np.log(self.steps)], axis=0)) / _STEP_IN_SDS

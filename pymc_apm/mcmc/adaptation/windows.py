@@ -1,0 +1,234 @@
+"""Third phase: run the chain in windows of growing length, and retune after each.
+
+The proposals of a window, accepted or not, are an importance sample of the posterior, so this is
+adaptive importance sampling inside a chain. It ends when a window changes neither the proposal nor
+N, and enough of the posterior has been seen.
+"""
+
+import math
+import sys
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from pymc_apm.arrays import Array
+from pymc_apm.mcmc.adaptation import walk
+from pymc_apm.mcmc.adaptation.bias import mean_changes
+from pymc_apm.mcmc.adaptation.history import History, Window, is_comparable
+from pymc_apm.mcmc.adaptation.independence import IndependenceFit
+from pymc_apm.mcmc.adaptation.noise import NOISELESS, choose_centre, target_sigma
+from pymc_apm.mcmc.adaptation.particles import SMALL_CHANGE
+from pymc_apm.mcmc.adaptation.phase import Phase, Run
+from pymc_apm.mcmc.adaptation.probes import probe
+from pymc_apm.mcmc.adaptation.sample import Sample
+from pymc_apm.mcmc.adaptation.tails import TailNoise
+from pymc_apm.mcmc.state import PRIOR_GUARD, Tuning
+
+_MOST_WINDOWS = 30  # after which it ends even if it is still learning
+_GROWTH = 1.3  # of a window's length
+_MOST_STEPS = 200
+_MOST_STEPS_IN_TROUBLE = 10  # when no N tames the noise, more steps only delay the bad news
+# Thinning by 0.75 of the inefficiency gives an ESS of two thirds of the draws, and wastes 18%.
+_STEPS_PER_INEFFICIENCY = 0.75
+_DRAWS_PER_WINDOW = 12  # so that all windows fit the default of 1,000 tuning draws
+_COUPLED_DRAWS = 400  # another step's variables move only once per draw
+_SMALL_GAIN = 0.05  # in the mean log density of the proposal
+
+
+def _first_length(dimension: int) -> int:
+    return 100 + 40 * dimension
+
+
+@dataclass
+class Windows(Phase):
+    """The current window, the earlier ones, and what has been learnt from them."""
+
+    name = "windows"
+
+    window: Window
+    history: History = field(default_factory=History)
+    fit: IndependenceFit = field(default_factory=IndependenceFit)
+    tails: TailNoise = field(default_factory=TailNoise)
+    inefficiency: float = 1.0  # transitions per independent draw
+    size: float = 0.0  # the independent draws that the windows are worth
+    gain: float = math.inf  # of the latest proposal over the one before
+    is_rising: bool = True  # the log posterior
+    is_biased: bool | None = None  # whether the mean estimate changes with N, once tested
+    count: int = 0  # of windows since the rise ended
+    calm: int = 0  # windows in a row after which the noise needed no change
+    troubled: int = 0  # windows in a row in which no N could tame it
+
+    @classmethod
+    def begin(cls, dimension: int) -> "Windows":
+        return cls(Window(_first_length(dimension)))
+
+    def enter(self, run: Run) -> Tuning:
+        tuning, modes = run.sampler.tuning, run.modes.found
+        proposal = replace(tuning.proposal, mean=modes[0].mean, root=modes[0].root)
+        if run.settings.walk is None:
+            proposal = self.fit.begin(run, proposal)
+        self.window.fit = proposal.fit
+        return replace(tuning, proposal=proposal)
+
+    def moves_per_draw(self, run: Run) -> int:
+        least = max(self._steps(run), run.sampler.state.position.size + 2)
+        if run.sampler.target.is_coupled or self.troubled:
+            return least
+        return max(least, min(self.window.length // _DRAWS_PER_WINDOW, _MOST_STEPS))
+
+    def _steps(self, run: Run) -> int:
+        """Return the transitions per kept draw."""
+        # In many dimensions warm-up outweighs the draws, so it pays to make those nearly
+        # independent.
+        factor = np.interp(run.sampler.state.position.size, (3, 10, 30), (1, 1.25, 2))
+        steps = math.ceil(_STEPS_PER_INEFFICIENCY * factor * self.inefficiency)
+        return min(steps, _MOST_STEPS_IN_TROUBLE if self.troubled else _MOST_STEPS)
+
+    def move(self, run: Run) -> Tuning:
+        sampler, window = run.sampler, self.window
+        if self._is_stuck(run):
+            sampler.restart_at(sampler.state.position, sampler.stream.seeds(1))
+        if run.settings.learns_proposal and walk.needs_comparison(window):
+            window.in_place.add(sampler.update_auxiliary(1))
+        before, sampler.horizon = sampler.state.position, window.length - window.count
+        sampler.transition()
+        window.record(sampler, before)
+        return self._end_window(run) if window.count >= window.length else sampler.tuning
+
+    def _is_stuck(self, run: Run) -> bool:
+        """Whether a lucky estimate holds the chain. Case: noise_grows_in_one_tail."""
+        stalled = run.sampler.progress.stalled
+        return stalled > 50 and stalled > 10 * self._steps(run)
+
+    def _end_window(self, run: Run) -> Tuning:
+        sampler, settings, before = run.sampler, run.settings, run.sampler.tuning
+        history, centre = self.history, sampler.state.position
+        tuning, sample = self._learn_proposal(run)
+        # While the fit is still on trial, its share says nothing of the moves to come.
+        if self.count > 3 or self.fit.share > 0.7:
+            aim = target_sigma(settings, centre.size, self.fit.share)
+            tuning = replace(tuning, target_sigma=aim)
+
+        if not self.is_rising:
+            centre = choose_centre(sampler, tuning, history.rows(), history.log_targets())
+        count, seen = min(max(self.window.length // 10, 50), 250), not self.is_rising and history
+        tuning = run.noise.update(
+            sampler, settings, tuning, centre, count, self.is_rising, seen or None
+        )
+        efforts = [(own.n_particles, 1 - (own.correlation or 0.0)) for own in (before, tuning)]
+        change = np.abs(np.log(np.divide(efforts[0], efforts[1]))).max()
+        self.troubled = self.troubled + 1 if run.noise.is_in_trouble(tuning, settings) else 0
+        if self.troubled >= 2 and not self.is_rising:
+            run.noise.report(tuning, settings, run.messages)
+
+        if not self.is_rising and settings.epochs is None:
+            tuning = replace(tuning, prior_guard=_prior_guard(run, np.array(self.window.rows)))
+            if tuning.correlation is None:
+                with sampler.one_thread():
+                    tuning, in_tails = self._learn_tails(run, tuning, sample, centre)
+                change = max(change, in_tails / 2)
+        self.calm = self.calm + 1 if change < SMALL_CHANGE else 0
+        self.is_over = self._has_learnt(run, tuning)
+        longest = max(1500, round(150 * self.inefficiency), 2 * _first_length(centre.size))
+        length = min(round(_GROWTH * self.window.length), longest)
+        self.window = Window(self.window.length if self.is_rising else length, tuning.proposal.fit)
+        return tuning
+
+    def _learn_proposal(self, run: Run) -> tuple[Tuning, Sample]:
+        """Take in the current window; return the refitted proposal, and the posterior's sample."""
+        sampler, settings, history = run.sampler, run.settings, self.history
+        tuning, dimension = sampler.tuning, sampler.state.position.size
+        noise = tuning.sigma_hat if tuning.sigma_hat < 3 else 3.0
+        # A correlated chain's estimate drifts far and slowly, and modes differ in height.
+        is_uneven = tuning.correlation or len(run.modes.found) > 1
+        spread = math.inf if is_uneven else 2 * math.sqrt(dimension / 2 + noise**2)
+        self.is_rising = history.add(self.window, spread)
+        self.count = 0 if self.is_rising else self.count + 1
+        with sampler.one_thread():
+            sample = history.sample(is_comparable(sampler) and not self.is_rising)
+            self.size, self.inefficiency, self.gain = sample.size, history.inefficiency(), 0.0
+            if not settings.learns_proposal:
+                return tuning, sample
+            correction = walk.scale_correction(self.window, noise, dimension)
+            proposal = walk.refitted(tuning.proposal, correction, sample)
+            if settings.walk is not None:
+                self.gain = abs(math.log(correction)) / 5
+                proposal = replace(proposal, scale=settings.walk.scale or proposal.scale)
+            else:
+                proposal, self.gain, self.inefficiency = self.fit.update(
+                    run, proposal, history, sample, self.is_rising, self.inefficiency
+                )
+        return replace(tuning, proposal=proposal), sample
+
+    def _learn_tails(
+        self, run: Run, tuning: Tuning, sample: Sample, centre: Array
+    ) -> tuple[Tuning, float]:
+        """Aim the fit and N(θ) at what lies just beyond the draws; give the most log N moved."""
+        sampler, settings = run.sampler, run.settings
+        probes = probe(sampler, tuning, sample)
+        tunes = settings.learns_particles and not self.troubled
+        is_testable = tuning.sigma_hat > NOISELESS and not sampler.likelihood.engine.is_unbiased
+        if tunes and is_testable and self.is_biased is None:
+            change = mean_changes(sampler, tuning, centre, probes, settings.max_particles)
+            self.is_biased = None if change is None else bool(change)
+            if change:
+                tuning = replace(tuning, rule=None)
+                run.messages.send("biased", change=change)
+        proposal = self.fit.aimed_at_tails(run, tuning.proposal, self.history, probes)
+        model = run.noise.model if tunes and not self.is_biased else None
+        most = settings.max_particles if model else 1
+        tuning = replace(tuning, proposal=proposal)
+        return self.tails.update(sampler, tuning, probes, sample, centre, model, most)
+
+    def _has_learnt(self, run: Run, tuning: Tuning) -> bool:
+        """Whether the windows have seen enough of the posterior, and the last changed little."""
+        if self.count >= _MOST_WINDOWS or (self.troubled > 3 and not self.is_rising):
+            return True
+        if self.calm < (1 if tuning.rule is None and tuning.correlation is None else 2):
+            return False
+        is_waiting = run.sampler.target.is_coupled and run.draws < _COUPLED_DRAWS
+        if is_waiting or self.gain >= _SMALL_GAIN or (self.fit.uncovered and self.count < 10):
+            return False
+        needed = (80 + 20 * tuning.proposal.mean.size) * math.sqrt(self.fit.components)
+        # What is not plainly a Gaussian may have more to show in its tails. Case: funnel.
+        if is_comparable(run.sampler) and self.fit.is_plain(tuning, self.inefficiency):
+            return self.count >= 2 and self.size >= needed
+        return self.count >= 5 and self.size >= 3 * needed
+
+    def conclude(self, run: Run) -> Tuning:
+        sampler, tuning = run.sampler, run.sampler.tuning
+        if self.window.count > self.window.length / 3:
+            tuning = self._learn_proposal(run)[0]
+        sampler.horizon = sys.maxsize
+        if self.tails.untamed:
+            run.messages.send("noisy_tail", tails=self.tails.untamed)
+        if self.history.windows and (mode := run.modes.missed_by(self.history.rows())):
+            run.messages.send("other_mode", where=sampler.target.describe(mode.mean))
+        super().conclude(run)
+        proposal = self.fit.frozen(run, tuning, self.inefficiency)
+        steps = run.settings.steps_per_draw or self._steps(run)
+        return replace(tuning, proposal=proposal, steps_per_draw=steps)
+
+    def shortfall(self, run: Run) -> str:
+        tuning, settings = run.sampler.tuning, run.settings
+        if not self.history.windows:
+            return super().shortfall(run)
+        if self.is_rising:
+            return "the log posterior was still rising"
+        draws = self.history.count / self.inefficiency
+        if draws < 15 + tuning.proposal.mean.size:
+            return f"it saw only about {draws:.0f} independent draws"
+        learns_noise = settings.learns_particles or settings.correlation == "auto"
+        if learns_noise and tuning.sigma_hat > 1.6 * tuning.target_sigma:
+            return f"the noise was {tuning.sigma_hat:.2f}, not yet {tuning.target_sigma:.2f}"
+        if tuning.rule is not None and not self.calm and self.count < _MOST_WINDOWS:
+            return "N was still rising in the tails"
+        return ""
+
+
+def _prior_guard(run: Run, rows: Array) -> float:
+    """Return a guard that does not slow the posterior. Case: far_in_the_tail_of_the_prior."""
+    logs = [run.sampler.target.evaluate(row)[0] for row in rows[:: len(rows) // 30 + 1]]
+    if not np.isfinite(logs).all():
+        return run.sampler.tuning.prior_guard
+    return max(PRIOR_GUARD, 2 * float(np.ptp(logs)))

@@ -1,0 +1,77 @@
+"""What a chain samples, where it stands, and the tuning that it moves under."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from pymc_apm.arrays import Array
+from pymc_apm.mcmc.estimator import Params
+from pymc_apm.mcmc.particle_rule import ParticleRule
+from pymc_apm.mcmc.proposal import Proposal
+
+#: A proposal whose log prior is this far below the current one's rarely reaches the estimator,
+#: which would most likely overflow there.
+PRIOR_GUARD = 100.0
+
+
+def nearest_integer(carrier: Any, floor: Any = np.floor) -> Any:
+    """Return the integers that real numbers stand for."""
+    return floor(carrier + 0.5)
+
+
+class Target(Protocol):
+    """Everything about the posterior except the estimated likelihood. A *position* is a flat θ."""
+
+    #: The places in a position that stand for integers, with their names.
+    integers: dict[int, str]
+    #: The places along which the target repeats every 2π.
+    angles: list[int]
+    #: Whether the target changes between draws, because another step moves part of the prior.
+    is_coupled: bool
+
+    def evaluate(self, position: Array) -> tuple[float, Params]:
+        """Return the log prior (-inf outside the support) and fresh params for the estimator."""
+
+    def describe(self, position: Array) -> str:
+        """Write out the parameter values, for a message."""
+
+    def name_tail(self, place: int, edge: Array, centre: Array) -> str:
+        """Name the tail that ``edge`` lies in along one place, as in "low values of sd"."""
+
+
+@dataclass(slots=True)
+class State:
+    """The pair (θ, u) and its estimate. The auxiliary variables u follow from the seed and N."""
+
+    position: Array
+    log_prior: float
+    log_estimate: float
+    n_particles: int
+    seed: int
+    normals: Array | None = None  # u itself, in a correlated chain
+    log_fit: float | None = None  # the log density of the independence proposal here, once known
+    latent: Array | None = None  # picked from the estimate's particles, if it offers any
+
+    @property
+    def log_target(self) -> float:
+        return self.log_prior + self.log_estimate
+
+
+@dataclass(frozen=True, slots=True)
+class Tuning:
+    """What adaptation chooses. Any fixed tuning gives an exact chain."""
+
+    proposal: Proposal
+    n_particles: int
+    correlation: float | None
+    target_sigma: float
+    steps_per_draw: int = 1
+    sigma_hat: float = math.nan
+    rule: ParticleRule | None = None
+    prior_guard: float = PRIOR_GUARD
+
+    def particles_at(self, position: Array) -> int:
+        """Return the N for an estimate at ``position``."""
+        return self.rule.particles(self.n_particles, position) if self.rule else self.n_particles
