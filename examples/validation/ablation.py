@@ -2,7 +2,7 @@
 
 A case needs a device if, without it, two more of its runs are wrong, or an effective draw costs
 `DEARER` times the estimator calls or the particles. Each device is tried on the case that its
-docstring names. With --everywhere it is screened on all cases, and then tried on the three worst.
+docstring names. To see whether devices can go, switch them off --together on --cases all.
 """
 
 import argparse
@@ -18,10 +18,10 @@ import numpy as np
 
 sys.path.insert(0, str(Path(__file__).parents[2]))
 from examples.validation import cases, harness
-from pymc_apm import EstimatorError
 from pymc_apm.step.core import core_of
 
 DEARER, LEAST_ESS = 1.3, 200
+GIVE_UP = 5  # a run stops at so many times the usual cost, and counts as that
 _LOCAL = "pymc_apm.mcmc.adaptation."
 
 
@@ -52,7 +52,7 @@ DEVICES = {
     "learnt exponent": ("noise_falls_fast", {"noise.NoiseModel.learn_exponent": lambda *_: None}),
     "rare weights": ("rare_huge_weights", {"particles.NoiseControl._weigh_tail": lambda *_: None}),
     "N(θ)": ("noise_grows_in_one_tail", {"tails.TailNoise._fit": lambda *_: None}),
-    "budget of N(θ)": ("local_level", {"tails._within_budget": lambda rule, *_: rule}),
+    "budget of N(θ)": ("noise_grows_in_one_tail", {"tails._within_budget": lambda rule, *_: rule}),
     "leaving a lucky estimate": (
         "noise_grows_in_one_tail",
         {"windows.Windows._is_stuck": lambda *_: False},
@@ -86,13 +86,15 @@ def built(name):
     return core_of(step), to_uniform
 
 
-def one_run(name, seed):
-    """Run two bare chains; return if they are right, and calls and particles per effective draw."""
+def one_run(name, seed, limits):
+    """Run two bare chains; return whether they are right, their ESS, and their two costs."""
     (core, to_uniform), costs, chains = built(name), np.zeros(2), []
 
     def counted(method, n_of):
         def call(*arguments):
             costs[:] += 1, n_of(*arguments)
+            if (costs > limits).any():
+                raise TimeoutError
             return method(*arguments)
 
         return call
@@ -112,26 +114,27 @@ def one_run(name, seed):
     posterior = {key: [[draw[key] for draw in own] for own in chains] for key in chains[0][0]}
     uniforms = to_uniform(SimpleNamespace(posterior=posterior))
     ess = harness.bulk_ess(uniforms).min()
-    return ess >= LEAST_ESS and harness.worst_z_of_uniforms(
-        uniforms
-    ) < harness.Z_LIMIT, *costs / ess
+    is_right = ess >= LEAST_ESS and harness.worst_z_of_uniforms(uniforms) < harness.Z_LIMIT
+    return np.array([is_right, np.nan_to_num(ess, nan=1), *costs])
 
 
 @functools.cache
-def outcome(device, name, seed):
+def outcome(devices, name, seed):
+    usual = outcome((), name, seed) if devices else np.full(4, np.inf)
     with contextlib.ExitStack() as stack:
-        for path, stand_in in DEVICES[device][1].items() if device else ():
+        for path, stand_in in (pair for own in devices for pair in DEVICES[own][1].items()):
             stack.enter_context(mock.patch(_LOCAL + path, stand_in))
         try:
-            return np.nan_to_num(one_run(name, seed), nan=1e6)
-        except EstimatorError:
-            return np.array([0, 1e6, 1e6])
+            return one_run(name, seed, GIVE_UP * usual[2:])
+        except TimeoutError:
+            return usual * [1, 1, GIVE_UP, GIVE_UP]
 
 
-def loss(device, name, seeds):
-    """Return the further wrong runs without a device, and the factors on the two costs."""
-    on, off = (np.array([outcome(d, name, seed) for seed in seeds]) for d in (None, device))
-    return on[:, 0].sum() - off[:, 0].sum(), *np.exp(np.log(off[:, 1:] / on[:, 1:]).mean(axis=0))
+def loss(devices, name, seeds):
+    """Return the further wrong runs without some devices, and the factors on the two costs."""
+    on, off = (np.array([outcome(d, name, seed) for seed in seeds]) for d in ((), devices))
+    ratios = off[:, 2:] / on[:, 2:] * on[:, 1:2] / off[:, 1:2]
+    return on[:, 0].sum() - off[:, 0].sum(), *np.exp(np.log(ratios).mean(axis=0))
 
 
 def harm(wrong, calls, particles):
@@ -142,17 +145,17 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("devices", nargs="*", default=list(DEVICES))
     parser.add_argument("--seeds", type=int, default=10)
-    parser.add_argument("--everywhere", action="store_true")
+    parser.add_argument("--together", action="store_true")
+    parser.add_argument("--cases", nargs="+", choices=["all", *NAMES])
     arguments = parser.parse_args()
     logging.getLogger("pymc").setLevel(logging.ERROR)
     print("| device | case | more wrong runs | calls | particles | needed |")
     print("| --- | --- | ---: | ---: | ---: | --- |")
-    for device in arguments.devices:
-        names = [DEVICES[device][0]]
-        if arguments.everywhere:  # with a seed of its own, which the trial does not use
-            names = sorted(NAMES, key=lambda name: -harm(*loss(device, name, [1000])))[:3]
-        for name in names:
-            wrong, calls, particles = found = loss(device, name, range(arguments.seeds))
+    together = [tuple(arguments.devices)] if arguments.together else zip(arguments.devices)
+    for devices in together:
+        names, device = arguments.cases or [DEVICES[devices[0]][0]], "; ".join(devices)
+        for name in NAMES if "all" in names else names:
+            wrong, calls, particles = found = loss(devices, name, range(arguments.seeds))
             cells = f"{wrong:.0f} | {calls:.2f}× | {particles:.2f}×"
             verdict = "yes" if harm(*found) >= DEARER - 1e-9 else "no"
             print(f"| {device} | {name.replace('_', ' ')} | {cells} | {verdict} |", flush=True)

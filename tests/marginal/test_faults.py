@@ -23,6 +23,10 @@ def threshold(s, response):
     response(lambda low, change: pt.switch(s < DOSE, change(u * pt.log(DOSE - s)), low))
 
 
+def signed(value):
+    return pt.switch(abs(value) <= 1, pt.log([0.2, 0.5, 0.3])[value], -np.inf)
+
+
 #: Each builds on a positive parameter near 1, and has a grid for each of its latent values.
 RIGHT = {
     "NaN in an unused branch": (
@@ -121,6 +125,48 @@ RIGHT = {
         ),
         [np.arange(9000)],
     ),
+    "a count with a hump": (
+        lambda s: pm.Normal(
+            "y",
+            (k := pm.NegativeBinomial("u", mu=300 * s, alpha=2)) * pt.exp(-k / 100),
+            0.3,
+            observed=9,
+        ),
+        [np.arange(6000)],
+    ),
+    "a count less its root": (
+        lambda s: pm.Normal(
+            "y",
+            (k := pm.NegativeBinomial("u", mu=300 * s, alpha=2)) - 20 * pt.sqrt(k),
+            observed=-40,
+        ),
+        [np.arange(6000)],
+    ),
+    "a narrow support": (
+        lambda s: pm.Uniform("y", 0.98 * (k := pm.Poisson("u", 500 + s)), 1.02 * k, observed=500),
+        [np.arange(900)],
+    ),
+    "a narrow support that is not linear": (
+        lambda s: pm.Potential("y", pt.log(abs(pt.sqrt(pm.Poisson("u", 400 + s)) - 20) < 0.1)),
+        [np.arange(900)],
+    ),
+    "a product of whole numbers": (
+        lambda s: pm.Binomial(
+            "y",
+            pt.cumprod(1 + (pm.Bernoulli("u", 0.5, shape=3) > 0).astype("int64")),
+            s / (1 + s),
+            observed=[2, 4, 8],
+        ),
+        [np.arange(2)] * 3,
+    ),
+    "both of two indicators": (
+        lambda s: pm.Normal("y", pm.Bernoulli("u", 0.3) & pm.Bernoulli("v", 0.6), s, observed=1),
+        [np.arange(2)] * 2,
+    ),
+    "negative indices within a stated bound": (
+        lambda s: pm.Normal("y", s * pm.CustomDist("u", logp=signed, dtype="int64"), observed=-1),
+        [np.arange(-1, 2)],
+    ),
     "an angle": (lambda s: pm.VonMises("y", pm.VonMises("u", 0, s), 1, observed=1.0), [TURN]),
     "an angle at the cut": (
         lambda s: pm.VonMises("y", pm.VonMises("u", 3, 9 * s), 9, observed=-3.0),
@@ -208,6 +254,11 @@ def indicators():
     return pm.Bernoulli("u", 0.5, shape=4)
 
 
+def own(s, change):
+    u = pm.CustomDist("u", s, dist=lambda s, size: change(pm.Normal.dist(s, size=size)), initval=1)
+    pm.Normal("y", u, observed=0.0)
+
+
 def wide_mixture(s):
     narrow = pm.Normal.dist(0, s + pm.Normal("u", shape=100))
     pm.Mixture("y", [0.5, 0.5], [narrow, pm.Normal.dist(0, 9)], observed=np.zeros(100))
@@ -239,12 +290,75 @@ def long_loop(s):
             lambda s: pm.Normal("y", pm.Censored("u", pm.Normal.dist(), 0, 9), s, observed=1),
             "'u'.*points",
         ),
+        (lambda s: own(s, lambda x: pt.clip(x, 0, np.inf)), "'u'.*points"),
+        (lambda s: own(s, lambda x: pm.Censored.dist(x, 0, None)), "'u'.*points"),
+        (
+            lambda s: pm.Normal("y", pt.zeros(2, int)[0].set(pm.Normal("u")), s, observed=[1, 0]),
+            "'y'.*array of integers",
+        ),
         (wide_mixture, "'y'.*mixture component"),
     ],
 )
 def test_what_cannot_be_proved_is_refused_by_name(build, text):
     with pytest.raises(ValueError, match=text):
         engine_for(build)
+
+
+def test_a_childless_count_keeps_the_check_on_its_parent():
+    def build(s):
+        pm.Normal("y", s + pm.Bernoulli("z", 0.5), observed=1)
+        pm.DiscreteUniform("k", 1, pm.Poisson("n", s, initval=2), initval=1)
+
+    exact = np.log(stats.norm.pdf(1, [0.2, 1.2]).mean() * stats.poisson.sf(0, 0.2))
+    assert z_of_mean(subject_of(build, s_log__=np.log(0.2)).estimates(2, 200)[0], exact, 1e-6) < 4
+
+
+def test_a_whole_number_to_a_negative_power_is_zero_as_in_compiled_pytensor():
+    subject = subject_of(
+        lambda s: pm.Normal("y", 2 ** -pm.DiscreteUniform("u", 0, 3), s, observed=0.5)
+    )
+    exact = stats.norm.logpdf(0.5, 0, np.exp(subject.point["s_log__"]))
+    assert subject.estimates(1, 1)[0][0] == pytest.approx(exact)
+
+
+def test_a_multinomial_count_is_found():
+    y, shares = np.array([60, 90, 150]), [0.2, 0.3, 0.5]
+    subject = subject_of(
+        lambda s: pm.Normal("y", pm.Multinomial("u", 300, shares), 9 + s, observed=y)
+    )
+    draws = np.random.default_rng(0).multinomial(300, shares, 200_000)
+    exact = np.log(stats.norm.pdf(y, draws, 9 + np.exp(subject.point["s_log__"])).prod(1).mean())
+    assert z_of_mean(subject.estimates(8, 60)[0], exact, 0.01) < 4
+
+
+@pytest.mark.parametrize(
+    "latent",
+    [
+        lambda s: (
+            pm.Truncated("u", pm.Poisson.dist(s), lower=15, shape=4, initval=np.full(4, 16)) - 19
+        ),
+        lambda s: pm.RandomWalk(
+            "u",
+            init_dist=pm.DiscreteUniform.dist(-5, 5),
+            innovation_dist=pm.DiscreteUniform.dist(-1, 1),
+            steps=3,
+        ),
+    ],
+    ids=["a far truncation", "negative states"],
+)
+def test_the_guard_lets_pass(latent, said):
+    with pm.Model():
+        pm.Normal("y", latent(s := pm.Gamma("s", 30, 30)), s, observed=np.full(4, -3.0))
+        assert flat(run(APM(), 5, chains=1), "s").size == 5 and not said()
+
+
+def test_data_inside_a_custom_density_are_followed():
+    with pm.Model() as model:
+        shift, u = pm.Data("shift", 0.0), pm.Normal("u", pm.Normal("a"), shape=4)
+        pm.CustomDist("y", u, logp=lambda y, u: -((y - u - shift) ** 2) / 2, observed=np.zeros(4))
+        step = APM()
+    pm.set_data({"shift": 6.0}, model=model)
+    assert_exact(flat(run(step), "a"), -4, 3**-0.5)
 
 
 def test_a_shape_that_follows_a_parameter_stops_the_run():

@@ -14,14 +14,16 @@ from pymc_apm import APM, PM, ParticleFilter, RandomEffects
 
 FOLDER = Path(__file__).parent / "release-0.1"
 COUNTS = np.array([3, 5, 0, 1, 7, 2])
+# Written out, as a simulation of a chaotic series gives other counts on another processor.
+RICKER = """
+171 0 0 1 25 103 0 14 126 0 0 20 61 6 101 0 6 131 0 1 32 88 0 24 131 0 0 15 131 0 0 17 134 0 0 23
+84 1 42 43 18 213 0 0 0 1 57 15 257 0 0 0 0 0 13 179 0 0 0 9 144 0 0 7 173 0 0 1 49 8 164 0 0 2
+101 0 4 169 0 0 1 44 22 80 1 42 33 78 1 74 2 112 0 2 81 1 59 6 98 0
+"""
 
 
 def ricker():
     """Chaotic: the last bit of a parameter changes the estimate."""
-    rng, size, counts = np.random.default_rng(0), 1.0, []
-    for _ in range(100):
-        size = 44.7 * size * np.exp(rng.normal(-size, 0.3))
-        counts.append(np.round(10 * size))
 
     def log_observation(params, t, x, y):
         return y * np.log(params["phi"] * x + 1e-9) - params["phi"] * x
@@ -37,7 +39,7 @@ def ricker():
             initial=lambda params, n, rng: np.exp(rng.normal(2, 0.5, n)),
             transition=transition,
             log_observation=log_observation,
-            observed=counts,
+            observed=np.array(RICKER.split(), float),
             compile=True,
         )
         return PM(estimator=estimator, n_particles=300, steps_per_draw=3)

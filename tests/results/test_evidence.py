@@ -22,7 +22,7 @@ def test_the_standard_error_is_honest_and_a_dropped_constant_shows():
     assert abs(scores.mean()) < 4 / 30**0.5 and 0.6 < scores.std() < 1.5
     assert max(one.pareto_k for one in found) < 0.7 and found[0] == log_evidence(idata, step, 0)
     shifted = APM(estimator=lambda p, n, rng: noisy()(p, n, rng) + 0.2, model=theta_model())
-    control = log_evidence(idata, shifted, random_seed=0)
+    control = log_evidence(run(shifted, 300), shifted, random_seed=0)
     assert (control.estimate - EXACT) / control.standard_error > 4
 
 

@@ -176,7 +176,7 @@ def ricker():
 
 def test_a_chaotic_filter_is_repeated_in_one_pass_after_netcdf(ricker, tmp_path, monkeypatch):
     step, idata = ricker
-    monkeypatch.setattr("pymc_apm.results.replay._MOST_NUDGES", 0)
+    monkeypatch.setattr("pymc_apm.results.replay._MOST_ROUNDINGS", 0)
     paths = sample_latent(reloaded(idata, tmp_path), step, random_seed=1)
     assert paths.shape == (2, 150, 100) and (paths >= 0).all()
 

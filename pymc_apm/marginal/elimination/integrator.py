@@ -23,7 +23,7 @@ from pymc_apm.marginal.expression.algebra import ZERO, apply, ranges, rewrite, s
 from pymc_apm.marginal.expression.assembler import Assembler, slot
 from pymc_apm.marginal.expression.limits import Unsupported
 from pymc_apm.marginal.expression.nodes import Node, rows_of, walk
-from pymc_apm.marginal.factor_graph.support import FARTHEST, limits
+from pymc_apm.marginal.factor_graph.support import FARTHEST, limits, outer_limits
 from pymc_apm.marginal.factor_graph.terms import Term, naming
 
 _RIVAL_SHARE = np.log(0.01)

@@ -192,6 +192,7 @@ def may_have_several_peaks(terms: list[Term], low: Array, high: Array, wanted: A
 
 def _is_jagged(root: Node, value: Node, forbids: bool) -> bool:
     unread, monotone, turning, jagged = range(4)
+    fractions: dict[Node, Any] = {}
 
     def shape(node: Node, args: list[int]) -> int:
         if node.op == "switch" and _is_edge_case(node):
@@ -199,7 +200,7 @@ def _is_jagged(root: Node, value: Node, forbids: bool) -> bool:
         op, most = node.op, max(args)
         reading = [arg for arg, own in zip(node.args, args, strict=True) if own]
         # Of two monotone parts, one may rise as the other falls: k exp(-k), k - 20 √k.
-        may_turn = len(reading) > 1 and node.degree > 1
+        may_turn = len(reading) > 1 and not _denominator(node, fractions)
         if not most or op in ("add", "sub", "neg", "sum"):
             return max(most, turning * may_turn)
         if op == "switch":
@@ -215,8 +216,6 @@ def _is_jagged(root: Node, value: Node, forbids: bool) -> bool:
         )
         if op in _JAGGED or is_mixture or most >= turning:
             return jagged
-        if op == "div" and max(arg.degree for arg in node.args) == 1:
-            return monotone
         folds = op in ("sqr", "abs", "pow") and min(arg.low for arg in reading) < 0
         return turning if folds or may_turn else monotone
 
@@ -224,6 +223,20 @@ def _is_jagged(root: Node, value: Node, forbids: bool) -> bool:
         return monotone if node == value else None if node.degree and node.args else unread
 
     return fold(root, known, shape) == jagged
+
+
+def _denominator(root: Node, done: dict[Node, Any]) -> Node | bool:
+    """If a node is (a + b k) / (c + d k), which is monotone, stand for its denominator; or False."""
+
+    def combine(node: Node, args: list[Any]) -> Node | bool:
+        own = [found for arg, found in zip(node.args, args, strict=True) if arg.degree]
+        if not all(own) or len(set(own)) > 1 or node.op not in ("add", "sub", "neg", "mul", "div"):
+            return False
+        if node.op == "div" and node.args[1].degree:
+            return node.args[1]
+        return own[0] if node.op != "mul" or len(own) == 1 else False
+
+    return fold(root, lambda node: True if node.degree < 2 else None, combine, done)
 
 
 def _is_edge_case(switch: Node) -> bool:

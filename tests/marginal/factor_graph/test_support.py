@@ -38,6 +38,7 @@ PLAIN = {
 }
 JAGGED = {
     "folded": lambda s: pm.Normal("y", (counts(s) - 50) ** 2, observed=Y),
+    "hump": lambda s: pm.Normal("y", (n := counts(s)) * pt.exp(-s * n), observed=Y),
     "periodic": lambda s: pm.Normal("y", pt.cos(s * counts(s)), observed=Y),
     "threshold": lambda s: pm.Normal("y", pt.switch(counts(s) > 900, s, 0), observed=Y),
     "outliers": lambda s: pm.StudentT("y", 3, mu=counts(s) - 900, observed=Y),
