@@ -15,6 +15,8 @@ import pytest
 
 import pymc_apm
 from pymc_apm.mcmc import messages
+from tests.linear_gaussian import GAPS, make_filter, make_model
+from tests.runs import stored_runs
 
 ROOT = Path(__file__).parents[1]
 CODE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
@@ -65,6 +67,7 @@ ROOMS = {
     "workers": {"cloudpickle", "threadpoolctl"},
     "marginal": {"numba", "llvmlite", "pymc", "pytensor"},
     "step": {"pymc", "pytensor", "rich", "cloudpickle", "threadpoolctl"},
+    "compat": set(),
     "diagnostics": {"arviz", "xarray", "pandas", "matplotlib"},
     "results": {"xarray", "pandas"},
     "runs": {"pymc", "rich", "cloudpickle", "filelock", "threadpoolctl"},
@@ -108,6 +111,31 @@ def test_no_room_touches_the_underscored_names_of_another(room):
     defined, taken = underscored(room)
     elsewhere = set().union(*(underscored(other)[0] for other in ROOMS if other != room))
     assert not (taken - defined) & elsewhere
+
+
+def test_only_the_schedule_and_the_chain_change_a_tuning():
+    sources = {path.name: path.read_text("utf-8") for path in (ROOT / "pymc_apm").rglob("*.py")}
+    assert {name for name in sources if ".retune(" in sources[name]} == {"schedule.py", "chain.py"}
+
+
+def test_new_files_need_nothing_of_the_compat_room(tmp_path, monkeypatch):
+    for room in ROOMS.keys() - {"compat"}:
+        imports = (node for node in nodes_of(room) if isinstance(node, ast.ImportFrom))
+        assert all(node.col_offset for node in imports if "compat" in node.module)
+    for module in ("", ".checkpoints", ".first_release"):
+        monkeypatch.setitem(sys.modules, f"pymc_apm.compat{module}", None)
+    step = pymc_apm.APM(estimator=make_filter(GAPS, compile=False), model=make_model())
+    options = stored_runs.OPTIONS | {"step": step, "tune": 5}
+    for draws in (3, 6):
+        idata = pymc_apm.sample(draws, checkpoint=tmp_path / "new", **options)
+    assert pymc_apm.sample_latent(idata, step).sizes["draw"] == 6
+    old = shutil.copytree(ROOT / "tests/runs/format-2/plain", tmp_path / "old")
+    with pytest.raises(ImportError):
+        pymc_apm.sample(checkpoint=old, **options)
+
+
+def test_the_citation_names_this_version():
+    assert f"version: {pymc_apm.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
 
 
 def test_every_path_in_the_reference_is_importable():

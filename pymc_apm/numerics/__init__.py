@@ -1,1 +1,11 @@
-"""Vectorised mathematics and random draws for compiled code."""
+"""Numerical building blocks that know nothing of models or chains. Each exists once.
+
+    weights, resampling     log means, Pareto tails, and systematic resampling (Kitagawa 1996)
+    vector_math             exp, log and a counter-based generator, written so that loops vectorise
+    special                 SciPy's special functions, callable from compiled code
+    caching                 Numba's cache
+
+The rest lets a user's NumPy code compile: `fast_random` and `numpy_random` stand in for its
+Generator, `fast_numpy` and `more_numpy` for its functions, and `densities` for scipy.stats. Each is
+tested against the library that it stands in for. Open `weights.py` first.
+"""

@@ -1,1 +1,10 @@
-"""The PyMC step methods. Only this package knows PyMC's hooks and versions."""
+"""The step methods `APM` and `PM`: from a PyMC model to a chain, and back to PyMC's trace.
+
+    methods, arguments      the public classes, and their checked settings
+    base                    PyMC's hooks, in both of its versions, around one chain
+    core                    a step without those hooks, as the other rooms use it
+    wiring, target          which variables it owns; the compiled map θ → (log prior, params)
+
+The chain is exact only if no other step moves what the estimator can see, and no data are counted
+twice. `wiring`, `shared_data` and `wrapped` refuse what breaks that. Open `base.py` first.
+"""

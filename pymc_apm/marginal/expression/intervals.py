@@ -85,7 +85,8 @@ def of_operation(op: str, args: list[Interval]) -> Interval:
     if op in ("sqr", "abs"):
         largest = max(-a.low, a.high)
         high = largest if op == "abs" else max(largest * largest, _TINY)
-        return Interval(_TINY * (a.low > 0), high, is_finite, is_number)
+        low = max(a.low, -a.high, 0.0) if op == "abs" else _TINY * (a.low > 0)
+        return Interval(low, high, is_finite, is_number)
     if op == "sqrt":
         return Interval(
             _TINY * (a.low > 0), _INF, is_finite and a.low >= 0, is_number and a.low >= 0

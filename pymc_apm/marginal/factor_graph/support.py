@@ -226,7 +226,7 @@ def _is_jagged(root: Node, value: Node, forbids: bool) -> bool:
 
 
 def _denominator(root: Node, done: dict[Node, Any]) -> Node | bool:
-    """If a node is (a + b k) / (c + d k), which is monotone, stand for its denominator; or False."""
+    """Name the denominator of a node (a + b k) / (c + d k), which is monotone; else False."""
 
     def combine(node: Node, args: list[Any]) -> Node | bool:
         own = [found for arg, found in zip(node.args, args, strict=True) if arg.degree]
