@@ -21,7 +21,7 @@ from pymc_apm.mcmc.likelihood import format_values
 from pymc_apm.mcmc.state import nearest_integer
 from pymc_apm.step.compiled import CompiledFunction
 from pymc_apm.step.natural import NaturalScale
-from pymc_apm.step.wiring import check_graphs, is_random
+from pymc_apm.step.wiring import as_tensor, check_graphs, is_random
 
 Point = dict[str, Array]
 
@@ -122,7 +122,7 @@ class ModelTarget:
         terms = self.engine.prior_terms(self.model)
         if self.others:  # terms in their values alone would only make the target seem to move
             terms = [t for t in terms if is_random([t]) or set(ancestors([t])) & set(self.owned)]
-        log_prior = pt.sum([term.sum() for term in terms])
+        log_prior = pt.sum([as_tensor("", term).sum() for term in terms])
         self.is_coupled = bool(set(ancestors([log_prior])) & set(self.others))
         if is_random([log_prior]):
             raise ValueError(

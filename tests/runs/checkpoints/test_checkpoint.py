@@ -100,7 +100,7 @@ def failing_after(count, error):
 def test_an_error_or_ctrl_c_loses_nothing(step, expected, tmp_path):
     with pytest.raises(EstimatorError):
         sample(
-            failing_after(150, OSError("simulator crashed")),
+            failing_after(40, OSError("simulator crashed")),
             checkpoint=tmp_path,
             checkpoint_every=0,
         )
