@@ -62,7 +62,7 @@ class ThetaTarget:
     """The prior of `theta_model` without PyMC."""
 
     def __init__(self):
-        self.integers, self.angles, self.is_coupled = {}, [], False
+        self.integers, self.angles, self.is_coupled, self.surrogate = {}, [], False, None
 
     def evaluate(self, position):
         return -0.5 * float(position[0]) ** 2, Params(theta=position[0])

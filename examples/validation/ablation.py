@@ -37,7 +37,7 @@ def _mean(sampler, tuning, rows, log_targets):
 #: Each device, with the case that needs it and what stands in for it when it is off.
 DEVICES = {
     "steps along the path": (
-        "far_along_a_valley",
+        "far_along_a_valley, correlated",
         {"search.Search._sweep_length": property(lambda search: search.steps.size)},
     ),
     "slower shrinking among zeros": (
@@ -45,36 +45,23 @@ DEVICES = {
         {"search.Search._shrinkage": lambda search: 0.5},
     ),
     "quadratic regression": ("thirty_dimensions", {"curvature.Curvature.move": _no_regression}),
-    "Huber's weights": ("ring", {"curvature._reweightings": lambda dimension: 0}),
     "other starts": ("two_modes", {"modes.Modes._scatter": lambda *_: []}),
-    "no rise of N on the way": ("noisy_start", {"particles._may_rise": lambda *_: True}),
+    "no rise of N on the way": (
+        "noisy_start_of_an_importance_sampler",
+        {"particles._may_rise": lambda *_: True},
+    ),
     "a centre with mass": ("ring", {"search.choose_centre": _mean, "windows.choose_centre": _mean}),
     "learnt exponent": ("noise_falls_fast", {"noise.NoiseModel.learn_exponent": lambda *_: None}),
     "rare weights": ("rare_huge_weights", {"particles.NoiseControl._weigh_tail": lambda *_: None}),
     "N(θ)": ("noise_grows_in_one_tail", {"tails.TailNoise._fit": lambda *_: None}),
     "budget of N(θ)": ("noise_grows_in_one_tail", {"tails._within_budget": lambda rule, *_: rule}),
-    "leaving a lucky estimate": (
-        "noise_grows_in_one_tail",
-        {"windows.Windows._is_stuck": lambda *_: False},
-    ),
-    "transitions in place": ("funnel", {"walk.needs_comparison": lambda window: False}),
-    "length of the walk": ("funnel", {"walk.scale_correction": lambda *_: 1.0}),
     "wider guard on the prior": (
         "far_in_the_tail_of_the_prior",
         {"windows._prior_guard": lambda *_: 100.0},
     ),
     "skew": ("skewed", {"mixture_fit._fit_skew": lambda sample: None}),
     "several components": ("banana", {"mixture_fit._COUNTS": ()}),
-    "heavier tails": (
-        "funnel",
-        {"independence.IndependenceFit._needs_heavier_tails": lambda *_: False},
-    ),
-    "aiming at uncovered tails": ("funnel", {"independence._UNCOVERED": np.inf}),
-    "smaller share when stuck": ("funnel", {"independence._most_share": lambda *_: 0.95}),
-    "longer warm-up for odd shapes": (
-        "funnel",
-        {"independence.IndependenceFit.is_plain": lambda *_: True},
-    ),
+    "aiming at uncovered tails": ("local_level", {"independence._UNCOVERED": np.inf}),
     "balance of N and ρ": ("banana, correlated", {"correlation._balance": lambda *_: 1.0}),
 }
 NAMES = [*cases.CASES, *(f"{name}, correlated" for name in cases.CORRELATED)]

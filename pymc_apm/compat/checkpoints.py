@@ -53,6 +53,8 @@ def _from_2(stored: Stored) -> None:
     columns = stored["columns"]
     version = 0 if stored["origin"] else -1  # format 1 has no origin
     columns["estimator_version"] = np.full(len(columns["position"]), version)
+    for name in ("gradient_calls", "divergent_trajectories", "warmup_phase"):
+        columns[name] = np.zeros(len(columns["position"]), np.int64)
     # A derived estimate carried its own coordinates, and had its own vector of coefficients.
     if latent := [rows[-1].ravel() for name, rows in columns.items() if name.startswith("latent ")]:
         stored["snapshot"]["state"]["latent"] = np.concatenate(latent, dtype=float)
@@ -68,7 +70,7 @@ def _from_2(stored: Stored) -> None:
 _RECORDS = {"Warp": "Skew", "Outbox": "MessageQueue", "Watchers": "Monitor", "Peak": "Mode"}
 _RECORDS |= {"Thermostat": "NoiseModel", "Edges": "TailNoise", "Survey": "Curvature"}
 _FIELDS = {"warp": "skew", "skew": "amounts", "anchor": "centre", "reach": "path_step"}
-_FIELDS |= {"levels": "log_targets", "draw_levels": "draw_log_targets", "stirs": "in_place"}
+_FIELDS |= {"levels": "log_targets", "draw_levels": "draw_log_targets"}
 
 
 def _renamed(data: Any) -> Any:
@@ -76,7 +78,7 @@ def _renamed(data: Any) -> Any:
         return [_renamed(item) for item in data]
     if not isinstance(data, dict):
         return data
-    new = {_FIELDS.get(key, key): _renamed(item) for key, item in data.items()}
+    new = {_FIELDS.get(key, key): _renamed(item) for key, item in data.items() if key != "stirs"}
     return new | ({"record": _RECORDS[new["record"]]} if new.get("record") in _RECORDS else {})
 
 

@@ -30,7 +30,7 @@ class Probe:
         # The coefficients of a derived estimator would tell the user nothing.
         self._shown = (
             {**core.default_values(), **(params or {})}
-            if core and core.engine.graphs
+            if core and core.engine.reads_model
             else self._params
         )
         self._likelihood = Likelihood(estimator, format_values)

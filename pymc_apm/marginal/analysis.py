@@ -108,6 +108,17 @@ class Analysis:
             picked[ids] = found[1]
         return np.concatenate(totals), picked
 
+    @property
+    def has_approximation(self) -> bool:
+        return not self.density.is_discrete.any() and self.parts[0][1].laplace.plan is not None
+
+    def approximate(self, coefficients: Array) -> tuple[float, Array]:
+        """Return the Laplace approximation to the log-likelihood, and its gradient."""
+        value, own = self.parts[0][1].laplace.approximate(coefficients)
+        gradient, value = np.zeros(coefficients.size), value + self.rest(coefficients)[0]
+        gradient[: own.size] = own if self.rest.is_constant else own + self.rest.gradient()
+        return value, gradient
+
     def is_ruled_out(self, coefficients: Array) -> bool:
         """Whether the model's density is zero at these parameters, whatever the latent values."""
         done: dict[Node, Array] = {}

@@ -1,6 +1,7 @@
 """The estimator that a model implies, and the latent draws that come with it."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -23,63 +24,44 @@ from pymc_apm.marginal.prior_sampling import PriorSampler
 from pymc_apm.mcmc.engine import NOTHING, BuiltIn, Engine
 from pymc_apm.mcmc.estimator import Estimate, Values
 from pymc_apm.mcmc.likelihood import EstimatorError
-from pymc_apm.mcmc.messages import log
 
-_NO_LATENT_VARIABLES = (
-    "This model has no latent variables to integrate out: none is discrete, has many values, or is "
-    "an array whose spread depends on other variables. Use pm.sample() without step=, name some "
-    "with marginalize=[...], or pass an estimator= for a likelihood that the model does not hold."
-)
 _OVERFLOW = 1e15  # a log-likelihood that no data can have
-STAY_PARAMETERS = (
-    "%s stay parameters: ordered vectors and simplexes give too noisy an estimate when they are "
-    "integrated out.%s"
-)
 _PARTICLE_MEMORY = 4_000_000  # numbers in all particles together
+_OPERATIONS = 6.0  # counted for each number in a particle
 
 
 class DerivedEstimator(BuiltIn):
-    """What a step holds as its ``estimator`` when it integrates latent variables out."""
+    """What a step holds as its ``estimator`` when the likelihood is the model's own."""
 
-    def __init__(self, model: Any, marginalize: Any) -> None:
-        self._engine = (
-            _chosen(model)
-            if marginalize is None
-            else MarginalEngine(model, choice.named(model, marginalize))
-        )
+    def __init__(self, model: Any, latent: list[Any]) -> None:
+        self._engine = MarginalEngine(model, latent) if latent else ExactEngine()
 
     def __call__(self, params: Values, n: int, rng: np.random.Generator) -> float:
         return self._engine.estimate(params, n, rng)
 
 
-def _chosen(model: Any) -> "MarginalEngine":
-    refusals = []
-    for latent in choice.candidates(model):
-        try:
-            engine = MarginalEngine(model, latent)
-        except Refusal as refusal:
-            refusals.append(refusal)
-            continue
-        names = [rv.name for rv in latent]
-        log.info("Integrating out %s. To choose others, pass marginalize=[...].", names)
-        kept = [rv for rv in model.free_RVs if rv not in latent and choice.is_curved(model, rv)]
-        if kept := [rv.name for rv in kept if rv in choice.likely(model)]:
-            log.info(STAY_PARAMETERS, kept, "")
-        return engine
-    raise refusals[0] if refusals else ValueError(_NO_LATENT_VARIABLES)
-
-
-class MarginalEngine(Engine):
-    """Integrates the given variables out of a model, following changes to its data."""
+class ExactEngine(Engine):
+    """Integrates nothing out. The whole density counts as the prior, and is its own surrogate."""
 
     name = "derived estimator"
+    inputs = NOTHING
+    reads_model = is_unbiased = has_approximation = True
+    can_correlate, stores_position, version, first_particles = False, "by variable", 1, 1
+
+    def estimate(self, params: Values, n: int, rng: np.random.Generator) -> float:
+        return 0.0
+
+    def approximate(self, params: Values) -> tuple[float, Values]:
+        return 0.0, NOTHING
+
+
+class MarginalEngine(ExactEngine):
+    """Integrates the given variables out of a model, following changes to its data."""
+
     advice_on_zero = (
         "Look in the data for a missing covariate or a response that the model rules out. If they "
         "are right, pass initvals where they are plausible."
     )
-    inputs = NOTHING
-    is_unbiased, can_correlate, stores_position = True, False, "by variable"
-    version = 1
 
     def __init__(self, model: Any, latent: list[Any]) -> None:
         super().__init__()
@@ -104,7 +86,7 @@ class MarginalEngine(Engine):
         if not self._integrated:
             raise Refusal(
                 f"Nothing depends on {[rv.name for rv in drawn]}, so there is no likelihood to "
-                "estimate. Use pm.sample() without step=."
+                "estimate. Leave them out of marginalize=."
             )
         self.analysis = analysis = Analysis(model, self._integrated, drawn)
         self._forward = ForwardDraws(model, drawn) if drawn else None
@@ -115,7 +97,8 @@ class MarginalEngine(Engine):
         self.needed = [v for v in model.value_vars if v in read and v not in self.values]
         flat = (pt.as_tensor(v, allow_xtensor_conversion=True).ravel() for v in self.needed)
         parameters = pt.concatenate([pt.zeros(0, dtype="float64"), *flat])
-        self.graphs = {"coefficients": density.coefficients, "parameters": parameters}
+        # The parameters follow the coefficients, for the warm start and the last resort.
+        self.graphs = {"coefficients": pt.concatenate([density.coefficients, parameters])}
         self._integrated_values = [model.rvs_to_values[rv] for rv in self._integrated]
         self.is_transformed = np.repeat(
             [model.rvs_to_transforms[rv] is not None for rv in self._integrated],
@@ -146,10 +129,21 @@ class MarginalEngine(Engine):
         )
         self.overhead = 16.0 if is_continuous else 1.0
         self.most_particles = max(_PARTICLE_MEMORY // cost * 4, 256)
+        self.first_particles, self.particle_cost = self.least_particles, _OPERATIONS * cost
+        self.approximation_cost = 12 * self.particle_cost
+        #: That of the terms without the factor, which is about what NUTS would pay for them.
+        self.density_cost = _OPERATIONS * sum(term.count for term in density.terms)
+        self.has_approximation, self._is_frozen = analysis.has_approximation, False
 
-    @property
-    def first_particles(self) -> int:
-        return self.least_particles
+    def approximate(self, params: Values) -> tuple[float, Values]:
+        value, gradient = self.analysis.approximate(params["coefficients"])
+        return value, {"coefficients": gradient}
+
+    def freeze_start(self, locate: Callable[[], Any]) -> None:
+        if self.has_approximation and not self._is_frozen:
+            self._is_frozen, (centre, moved, sds) = True, locate()
+            others = (params["coefficients"] for params in moved)
+            self.analysis.parts[0][1].laplace.freeze_start(centre["coefficients"], others, sds)
 
     def prior_terms(self, model: Any) -> list[Any]:
         return self.analysis.density.prior_terms
@@ -175,7 +169,9 @@ class MarginalEngine(Engine):
                 return Estimate.of(total, analysis.values(found[1], coefficients))
         if analysis.is_ruled_out(coefficients):
             return Estimate.of(-math.inf, self.joined(self.start))
-        start = analysis.density.start | self._split(params["parameters"], self.needed)
+        start = analysis.density.start | self._split(
+            coefficients[analysis.density.input_count :], self.needed
+        )
         total, point = self.prior_sampler.estimate(start, n, rng, self.involved)
         if total > _OVERFLOW:
             raise EstimatorError(

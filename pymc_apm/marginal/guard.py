@@ -19,6 +19,7 @@ from pymc_apm.arrays import Array
 from pymc_apm.mcmc.estimator import Values
 from pymc_apm.mcmc.likelihood import EstimatorError
 from pymc_apm.mcmc.messages import MessageQueue
+from pymc_apm.mcmc.mixture import multiply_rows
 from pymc_apm.mcmc.state import PRIOR_GUARD
 
 #: The kept draws that are checked.
@@ -74,7 +75,7 @@ class Guard:
         here, proposals = Place.at(state.position, chain.target), [sampler.far_below] * is_low
         if is_due:
             self._inspect_draw(here, state, rng, chain.messages)
-            move = walk.root @ rng.standard_normal(state.position.size)
+            move = multiply_rows(walk.root, rng.standard_normal((1, state.position.size)))[0]
             proposals.append(state.position + _LARGE_MOVE * walk.scale * move / move.size**0.5)
         for there in (Place.at(position, chain.target) for position in proposals):
             if there.log_prior > here.log_prior - PRIOR_GUARD:

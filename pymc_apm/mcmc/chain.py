@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from pymc_apm.arrays import Array
 from pymc_apm.mcmc import optimal
 from pymc_apm.mcmc.adaptation.correlation import FIRST_CORRELATION
 from pymc_apm.mcmc.adaptation.noise import target_sigma
-from pymc_apm.mcmc.adaptation.schedule import Adaptation
+from pymc_apm.mcmc.adaptation.schedule import PHASES, Adaptation
 from pymc_apm.mcmc.epochs import Epochs
 from pymc_apm.mcmc.estimator import Estimator
 from pymc_apm.mcmc.likelihood import Likelihood
@@ -38,6 +39,9 @@ STATISTICS: dict[str, type] = {
     "estimate_particles": np.int64,
     "message_flags": np.int64,
     "estimator_version": np.int64,
+    "gradient_calls": np.int64,
+    "divergent_trajectories": np.int64,
+    "warmup_phase": np.int64,
 }
 #: The ``estimate_seed`` of a correlated chain, whose estimates no single seed repeats.
 NO_SEED = -1
@@ -47,7 +51,7 @@ _OF_CHAIN = ("adaptation", "epochs", "messages", "warming_up", "draws", "monitor
 
 def _first_tuning(settings: Settings, position: Array) -> Tuning:
     dimension, walk = position.size, settings.walk
-    root = 0.1 * np.eye(dimension)
+    root = np.full(dimension, 0.1)
     if walk is not None and walk.cov is not None:
         root = np.linalg.cholesky(walk.cov)
     scale = (walk and walk.scale) or optimal.walk_scale(dimension)
@@ -101,10 +105,16 @@ class Chain:
         sampler.keeps_auxiliary = self.settings.epochs is not None and self.likelihood.recycles
         sampler.angles = self.target.angles if self.settings.learns_proposal else []
 
-    def update_prior(self) -> None:
+    def update_prior(self, position: Array | None = None) -> None:
         """Follow a change in variables that the estimator cannot see; the estimate stays."""
-        state = self.sampler.state
-        state.log_prior = self.target.evaluate(state.position)[0]
+        sampler = self.sampler
+        if position is not None:
+            position = sampler.unwound(position)
+            sampler.state = replace(sampler.state, position=position, log_fit=None)
+        sampler.state.log_prior, sampler.point = (
+            self.target.evaluate(sampler.state.position)[0],
+            None,
+        )
 
     def stop_tuning(self) -> None:
         """Freeze what warm-up has learnt."""
@@ -118,7 +128,7 @@ class Chain:
         """Make one draw's transitions and return its statistics."""
         sampler, likelihood = self.sampler, self.likelihood
         self.draws += 1
-        sampler.far_below = None
+        sampler.far_below, sampler.gradient_calls, sampler.divergences = None, 0, 0
         steps, accepted = sampler.tuning.steps_per_draw, 0
         if self.adaptation is None and self.epochs is None:
             for _ in range(steps):
@@ -148,6 +158,9 @@ class Chain:
             "estimate_particles": state.n_particles,
             "message_flags": self.flags | to_flags(self.messages.sent),
             "estimator_version": likelihood.engine.version,
+            "gradient_calls": sampler.gradient_calls,
+            "divergent_trajectories": sampler.divergences,
+            "warmup_phase": PHASES.index(self.adaptation.phase.name) if self.adaptation else 0,
         }
 
     def _adaptive_draw(self) -> tuple[int, int]:

@@ -42,7 +42,16 @@ class Engine:
     values: Sequence[Any] = ()
     start: Values = NOTHING
 
+    #: The value variables that its `graphs` read.
+    needed: Sequence[Any] = ()
+    #: Whether the likelihood is the model's own, so that results hold all latent variables.
+    reads_model = False
+
     # What its particles cost.
+    #: Counted operations, of about a nanosecond each: for a particle, and for `approximate`.
+    particle_cost = approximation_cost = 1.0
+    #: The N that warm-up starts from.
+    first_particles: int = Settings.n_particles
     #: Fewer particles than this save no time.
     least_particles: int = 1
     #: The part of a call's time that does not grow with N, in particles.
@@ -57,6 +66,8 @@ class Engine:
     is_unbiased = False
     #: Whether it is, or could be written as, a function of standard normals.
     can_correlate = True
+    #: Whether it can `approximate`.
+    has_approximation = False
     #: Rises when a seed comes to give another estimate; stored with each draw.
     version = 0
     #: Whether the last bit of a parameter can change the whole estimate.
@@ -69,11 +80,6 @@ class Engine:
 
     def __init__(self) -> None:
         self.warned = Warnings()
-
-    @property
-    def first_particles(self) -> int:
-        """The N that warm-up starts from."""
-        return self.least_particles if self.least_particles > 1 else Settings.n_particles
 
     def hear(self, params: Values) -> None:
         """Note the params of a call, if anyone is listening."""
@@ -89,6 +95,17 @@ class Engine:
 
     def prepare(self, params: Values) -> None:
         """Read the data afresh, check it against ``params`` and compile."""
+
+    def approximate(self, params: Values) -> tuple[float, Values]:
+        """Return a smooth stand-in for the log-likelihood, or -inf, and its gradient by input."""
+        raise NotImplementedError
+
+    def freeze_start(self, locate: Callable[[], Any]) -> None:
+        """Fix, once, where its searches begin.
+
+        ``locate()`` gives the params at the posterior's centre, those with each parameter that it
+        reads moved in turn, and those parameters' standard deviations.
+        """
 
     def latent_values(self, state: Any, point: Callable[..., Any], rng: Any) -> dict[str, Array]:
         """Return a draw of the `values` for a state. The other arguments are called if needed."""

@@ -121,6 +121,17 @@ TEXTS = {
         "the posterior has mass there, it is wrong. This is a fault in pymc_apm: please report the "
         "model, and compare with another sampler."
     ),
+    "slow_mixing": (
+        "The chain mixes slowly: an independent draw takes about {transitions:.0f} transitions, "
+        "and a stored draw holds {steps}, so two chains of 1,000 draws will have an effective size "
+        "below 400. Ask for {factor:.0f} times as many draws, or look for parameters that the data "
+        "cannot tell apart, and for scales that come near zero."
+    ),
+    "hopeless": (
+        "Integrating out {names} looks hopeless: {reason}. The run may never end. Leave "
+        "marginalize= out, so that the step chooses, or name only one of two variables that "
+        "multiply or scale each other."
+    ),
     "other_worker": (
         "A worker may run another likelihood: it holds other code or values for {names}. It has "
         "probably imported an older version of your module. Restart the workers, and pass values "
@@ -162,6 +173,7 @@ KEPT = {
     "biased": (19, "The estimator is biased: its mean changes with N."),
     "cut_off": (20, "The posterior may be cut off: the estimates are far too low in part of it."),
     "other_density": (21, "The derived density differs from the model's away from the draws."),
+    "slow_mixing": (22, "The chain mixes too slowly for the default number of draws."),
 }
 
 

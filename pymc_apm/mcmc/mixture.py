@@ -16,13 +16,15 @@ from pymc_apm.numerics.weights import log_sum_exp
 
 
 def multiply_rows(matrix: Array, rows: Array) -> Array:
-    """Apply ``matrix`` to each row, without BLAS, whose last bits vary with its thread count."""
+    """Apply a matrix or a diagonal to each row, without BLAS, whose bits vary with its threads."""
     # The last bits also vary with the memory layout, which a restored chain must share.
-    return np.einsum("ij,nj->ni", matrix, rows, order="C")
+    return matrix * rows if matrix.ndim == 1 else np.einsum("ij,nj->ni", matrix, rows, order="C")
 
 
 def inverse_of(root: Array) -> Array:
-    """Invert a lower triangular matrix."""
+    """Invert a lower triangular matrix, or a diagonal."""
+    if root.ndim == 1:
+        return 1 / root
     return np.ascontiguousarray(linalg.lapack.dtrtri(root, lower=1)[0])
 
 

@@ -49,7 +49,8 @@ class Monitor:
     def watch_tuning(self, sampler: Sampler, accepted: int, steps: int) -> None:
         """Take in a warm-up draw."""
         self.rate += (accepted - steps * self.rate) / max(steps, 60)
-        self.looks_unlogged &= 0 <= sampler.state.log_estimate < 1
+        is_own = not sampler.likelihood.engine.is_unbiased
+        self.looks_unlogged &= is_own and 0 <= sampler.state.log_estimate < 1
 
     def end_tuning(
         self, sampler: Sampler, settings: Settings, messages: MessageQueue, draws: int

@@ -65,6 +65,8 @@ class Guesser:
         for k, (vector, new_fit, log_uniform, seed) in zip(
             range(depth), self._moves(sampler), strict=False
         ):
+            if vector is None:  # where a trajectory ends cannot be guessed
+                return
             proposed = position + vector if new_fit is None else vector
             new_log_target = look_up(proposed, seed)
             if new_log_target is None:

@@ -1,20 +1,22 @@
-"""Proposals: a random walk, mixed with independent draws from a fitted mixture."""
+"""Proposals: a random walk, mixed with draws from a fitted mixture and with trajectories."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from pymc_apm.arrays import Array
 from pymc_apm.mcmc.checks import positive_number
+from pymc_apm.mcmc.hamiltonian import Hamiltonian
 from pymc_apm.mcmc.mixture import Mixture, inverse_of, multiply_rows
 from pymc_apm.mcmc.streams import SEED_LIMIT
 
 #: (vector, log density of the fit there, log uniform, seed of the estimate). The vector is the
-#: proposed position, or a random-walk increment when the density is None.
-Move = tuple[Array, float | None, float, int]
+#: proposed position, or a random-walk increment when the density is None. A trajectory has neither.
+Move = tuple[Array | None, float | None, float, int]
 
 BLOCK = 256
 _REMOTE = 10.0  # posterior standard deviations
@@ -68,10 +70,10 @@ def _checked_covariance(cov: ArrayLike) -> Array:
 
 @dataclass(frozen=True)
 class Proposal:
-    """With probability ``fit_share`` a draw from ``fit``, otherwise a random-walk step.
+    """A trajectory, or else with probability ``fit_share`` a draw from ``fit``, or else a walk.
 
-    Each of the two moves leaves the posterior invariant by itself, so each is accepted by its
-    own ratio. ``mean`` and ``root``, a Cholesky factor, are the posterior's centre and spread.
+    Each kind of move leaves the posterior invariant by itself, so each is accepted by its own
+    ratio. ``mean`` and ``root``, a Cholesky factor or its diagonal, describe the posterior.
     """
 
     mean: Array
@@ -79,6 +81,12 @@ class Proposal:
     scale: float
     fit: Mixture | None = None
     fit_share: float = 0.0
+    hamiltonian: Hamiltonian | None = None
+    hamiltonian_share: float = 0.0
+
+    def with_hamiltonian(self, hamiltonian: Hamiltonian, share: float) -> "Proposal":
+        """Return the same, with trajectories for a share of the moves."""
+        return replace(self, hamiltonian=hamiltonian, hamiltonian_share=share)
 
     @cached_property
     def inverse_root(self) -> Array:
@@ -86,7 +94,8 @@ class Proposal:
 
     def squared_length(self, difference: Array) -> float:
         """Return the squared length of ``difference`` in posterior standard deviations."""
-        white = self.inverse_root.dot(difference)
+        inverse = self.inverse_root
+        white = inverse * difference if inverse.ndim == 1 else inverse.dot(difference)
         return float(white.dot(white))
 
     def is_remote(self, position: Array) -> bool:
@@ -101,15 +110,19 @@ class Proposal:
 
     def draw_moves(self, rng: np.random.Generator) -> list[Move]:
         """Draw all that a block of transitions needs; one by one it would dominate their cost."""
-        dimension = self.mean.size
-        normals = rng.standard_normal((BLOCK, dimension))
+        is_trajectory = self.hamiltonian and rng.random(BLOCK) < self.hamiltonian_share
+        count, dimension = BLOCK - np.count_nonzero(is_trajectory), self.mean.size
+        normals = rng.standard_normal((count, dimension))
         log_uniforms = (-rng.standard_exponential(BLOCK)).tolist()
         seeds = rng.integers(SEED_LIMIT, size=BLOCK).tolist()
         vectors = multiply_rows(self.root, normals * (self.scale / math.sqrt(dimension)))
-        densities = np.full(BLOCK, None)
-        if self.fit is not None and self.fit_share:
-            uniforms = rng.random(BLOCK) / self.fit_share
+        densities = np.full(count, None)
+        if self.fit is not None and self.fit_share and count:
+            uniforms = rng.random(count) / self.fit_share
             from_fit = uniforms < 1
             vectors[from_fit] = self.fit.transform(normals, uniforms, rng)[from_fit]
             densities[from_fit] = self.fit.log_density(vectors[from_fit])
-        return list(zip(vectors, densities.tolist(), log_uniforms, seeds, strict=True))
+        moves: Any = zip(vectors, densities.tolist(), strict=True)
+        if self.hamiltonian:
+            moves = [(None, None) if is_one else next(moves) for is_one in np.ravel(is_trajectory)]
+        return [(*move, *rest) for move, *rest in zip(moves, log_uniforms, seeds, strict=True)]

@@ -30,6 +30,10 @@ class Settings:
         return self.walk is None or self.walk.cov is None
 
     @property
+    def allows_trajectories(self) -> bool:
+        return self.walk is None and self.correlation is None
+
+    @property
     def learns_particles(self) -> bool:
         """Whether warm-up, and not Algorithm 1 or the user, chooses N."""
         return self.adapts_particles and self.epochs is None

@@ -16,12 +16,15 @@ from pymc_apm.mcmc.adaptation.history import History, Tally, Window
 from pymc_apm.mcmc.adaptation.independence import IndependenceFit
 from pymc_apm.mcmc.adaptation.modes import Mode, Modes
 from pymc_apm.mcmc.adaptation.noise import NoiseModel
+from pymc_apm.mcmc.adaptation.optimum import Ascent
 from pymc_apm.mcmc.adaptation.particles import NoiseControl
 from pymc_apm.mcmc.adaptation.schedule import Adaptation
 from pymc_apm.mcmc.adaptation.search import Search
 from pymc_apm.mcmc.adaptation.tails import TailNoise
+from pymc_apm.mcmc.adaptation.trajectories import Trajectories
 from pymc_apm.mcmc.adaptation.windows import Windows
 from pymc_apm.mcmc.epochs import Epochs
+from pymc_apm.mcmc.hamiltonian import Hamiltonian
 from pymc_apm.mcmc.messages import MessageQueue
 from pymc_apm.mcmc.mixture import Mixture, Skew
 from pymc_apm.mcmc.monitor import Monitor
@@ -39,7 +42,8 @@ RECORDS: dict[str, tuple[type, str]] = {
         Tuning,
         "proposal n_particles correlation target_sigma steps_per_draw sigma_hat rule prior_guard",
     ),
-    "Proposal": (Proposal, "mean root scale fit fit_share"),
+    "Proposal": (Proposal, "mean root scale fit fit_share hamiltonian hamiltonian_share"),
+    "Hamiltonian": (Hamiltonian, "places mean root step_size tilt doublings"),
     "Mixture": (Mixture, "weights means roots dofs skew"),
     "Skew": (Skew, "centre spread amounts"),
     "ParticleRule": (ParticleRule, "centre spread low high coefficients offset most"),
@@ -60,17 +64,23 @@ RECORDS: dict[str, tuple[type, str]] = {
     "Curvature": (Curvature, "is_over trial best generator rounds failures log_targets"),
     "Windows": (
         Windows,
-        "is_over window history fit tails inefficiency size gain is_rising is_biased count calm "
-        "troubled",
+        "is_over window is_informed history fit tails inefficiency size gain is_rising is_biased "
+        "count calm troubled",
     ),
     "Window": (
         Window,
-        "length fit count rows log_targets draws draw_log_targets walks fits in_place",
+        "length fit count rows log_targets draws draw_log_targets walks fits",
     ),
     "Tally": (Tally, "count acceptance squared_jumps"),
     "History": (History, "windows transitions"),
     "IndependenceFit": (IndependenceFit, "main wide share refits is_complex uncovered"),
     "TailNoise": (TailNoise, "positions needs rounds untamed"),
+    "Ascent": (Ascent, "is_over mode"),
+    "Trajectories": (
+        Trajectories,
+        "is_over hamiltonian length from_mode rival rows points gradients moves windows total aim "
+        "tilts steps inefficiency",
+    ),
     "BurnIn": (BurnIn, "is_over left"),
 }
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from pymc_apm.arrays import Array
 from pymc_apm.mcmc.estimator import Params
+from pymc_apm.mcmc.hamiltonian import Surrogate
 from pymc_apm.mcmc.particle_rule import ParticleRule
 from pymc_apm.mcmc.proposal import Proposal
 
@@ -30,6 +31,8 @@ class Target(Protocol):
     angles: list[int]
     #: Whether the target changes between draws, because another step moves part of the prior.
     is_coupled: bool
+    #: An approximation to the posterior that has a gradient, if there is one.
+    surrogate: Surrogate | None
 
     def evaluate(self, position: Array) -> tuple[float, Params]:
         """Return the log prior (-inf outside the support) and fresh params for the estimator."""

@@ -22,10 +22,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_apm.arrays import Array
+from pymc_apm.mcmc.hamiltonian import Hamiltonian, Point, Trajectory
 from pymc_apm.mcmc.likelihood import EstimatorError, Likelihood
 from pymc_apm.mcmc.proposal import BLOCK, Move
 from pymc_apm.mcmc.state import State, Target, Tuning
-from pymc_apm.mcmc.streams import Stream
+from pymc_apm.mcmc.streams import SEED_LIMIT, Reseeder, Stream
 
 _FAR_BELOW = 50.0  # a fall in the log estimate that deserves a second look
 #: The position, the seed and the N of an estimate.
@@ -81,7 +82,11 @@ class Sampler:
         #: proposal.
         self.expected: list[Call] = []
         self.horizon = sys.maxsize
+        #: The surrogate at some recent position, and counts since the last draw.
+        self.point: Point | None = None
+        self.gradient_calls = self.divergences = 0
         self._moves: list[Move] = []
+        self._generator = Reseeder()
 
     def transition(self) -> bool:
         """Make one transition; return whether it moved."""
@@ -91,7 +96,14 @@ class Sampler:
         vector, log_fit, log_uniform, seed = self._moves[progress.cursor]
 
         # 1. ϑ, and log q(θ | ϑ) - log q(ϑ | θ)
-        if log_fit is None:
+        end = None
+        if vector is None:
+            hamiltonian = tuning.proposal.hamiltonian
+            assert hamiltonian is not None
+            start, end = self.surrogate_point(), self.trajectory(hamiltonian, seed).end
+            proposed = end.position
+            log_q_ratio = hamiltonian.log_density(start) - hamiltonian.log_density(end)
+        elif log_fit is None:
             proposed, log_q_ratio = current.position + vector, 0.0
         else:
             if current.log_fit is None:
@@ -114,15 +126,36 @@ class Sampler:
         if tuning.prior_guard < abs(prior_change) < math.inf:
             log_alpha = in_two_stages(log_alpha, prior_change, tuning.prior_guard)
         self.attempt = Attempt(candidate, log_alpha, log_fit is not None)
-        if log_uniform < log_alpha:
+        if log_uniform < log_alpha:  # never if it is NaN, as where the surrogate is not defined
             candidate.log_fit = log_fit
-            self.state, progress.stalled = candidate, 0
+            self.state, self.point, progress.stalled = candidate, end, 0
             return True
         progress.stalled += 1
         is_low = candidate.log_estimate < current.log_estimate - _FAR_BELOW
         if is_low and prior_change > -_FAR_BELOW and not tuning.proposal.is_remote(proposed):
             self.far_below = proposed
         return False
+
+    def surrogate_point(self, known: Point | None = None) -> Point:
+        """Return the surrogate at the current position, unless that is ``known`` already."""
+        position, surrogate = self.state.position, self.target.surrogate
+        assert surrogate is not None
+        point = next((p for p in (known, self.point) if p and p.position is position), None)
+        if point is None:
+            with self.one_thread(), np.errstate(all="ignore"):
+                point = Point(position, *surrogate(position))
+        self.point = point
+        return point
+
+    def trajectory(self, hamiltonian: Hamiltonian, seed: int) -> Trajectory:
+        """Run NUTS on the surrogate, with random numbers apart from the estimate's of this seed."""
+        start, surrogate = self.surrogate_point(), self.target.surrogate
+        assert surrogate is not None
+        with self.one_thread():
+            found = Trajectory(hamiltonian, surrogate, start, self._generator(seed + SEED_LIMIT))
+        self.gradient_calls += found.steps
+        self.divergences += found.has_diverged
+        return found
 
     def estimate(
         self,
@@ -179,16 +212,13 @@ class Sampler:
             log_estimate = self.likelihood.estimate_from(params, state.normals, n, position)
         return replace(state, log_prior=log_prior, log_estimate=float(log_estimate))
 
-    def update_auxiliary(self, count: int) -> float:
-        """Make transitions with ϑ = θ, which are exact too; return their mean α_N."""
-        log_uniforms, total = -self.stream.generator().standard_exponential(count), 0.0
+    def update_auxiliary(self, count: int) -> None:
+        """Make transitions with ϑ = θ, which are exact too."""
+        log_uniforms = -self.stream.generator().standard_exponential(count)
         for seed, log_uniform in zip(self.stream.seeds(count), log_uniforms, strict=True):
             candidate = self.estimate(self.state.position, seed, self.tuning, self.state.normals)
-            log_alpha = candidate.log_estimate - self.state.log_estimate
-            total += math.exp(min(log_alpha, 0.0))
-            if log_uniform < log_alpha:
+            if log_uniform < candidate.log_estimate - self.state.log_estimate:
                 self.state = candidate
-        return total / count
 
     def restart_at(self, position: Array, seeds: list[int]) -> bool:
         """Go to the first estimate at ``position`` that is not zero. Inexact: for warm-up only."""

@@ -63,7 +63,7 @@ def add_log_likelihood(
     with Workers(cores, executor) as workers:
         found = (
             {"blocks": _of_blocks(idata, core, workers)}
-            if core and core.engine.latent
+            if core and core.engine.reads_model
             else _of_parts(idata, step, workers)
         )
     dataset = groups.group(idata, "log_likelihood") or xr.Dataset()

@@ -52,7 +52,7 @@ def sample_predictive(
         The same ``idata``.
     """
     core = core_of(step)
-    if core and core.engine.latent:
+    if core and core.engine.reads_model:
         raise TypeError("With marginalize, use pm.sample_posterior_predictive, as after NUTS.")
     replay = Replay(idata, step)
     with Workers(cores, executor) as workers:

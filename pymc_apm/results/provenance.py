@@ -68,7 +68,7 @@ def _gave(core: Core, positions: Array, stats: xr.Dataset) -> bool:
         return True
     is_current = (stats["estimator_version"] == core.engine.version).all()
     is_seeded = "global_randomness" not in from_flags(int(stats["message_flags"].max()))
-    if core.engine.latent and is_current and is_seeded:
+    if core.engine.reads_model and is_current and is_seeded:
         return False
     tried = resemblance.rows_to_try(len(rows), 0, 1)
     _, firsts, counts = np.unique(columns[2][tried], return_index=True, return_counts=True)

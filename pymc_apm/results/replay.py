@@ -29,7 +29,7 @@ class Replay:
 
     def __init__(self, idata: Any, step: Any) -> None:
         core = checked_core(step)
-        if core.engine.latent:
+        if core.engine.reads_model:
             raise TypeError("With marginalize, the latent variables are in the posterior already.")
         if not isinstance(core.engine, Replayable):
             raise TypeError(

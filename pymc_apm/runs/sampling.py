@@ -128,7 +128,7 @@ def _checked_core(step: Any) -> Core:
         )
     model = core.model
     if others := [value for value in model.value_vars if value not in core.variables]:
-        if core.engine.latent:
+        if core.engine.reads_model:
             return core.owning_all()
         names = [model.values_to_rvs[value].name for value in others]
         raise ValueError(

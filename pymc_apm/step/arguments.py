@@ -3,9 +3,6 @@
 from numbers import Real
 from typing import Any
 
-from pymc.model import modelcontext
-
-from pymc_apm.marginal.engine import DerivedEstimator
 from pymc_apm.mcmc.checks import positive_number, whole_number
 from pymc_apm.mcmc.engine import engine_of
 from pymc_apm.mcmc.epochs import EpochAdaptation
@@ -17,10 +14,8 @@ from pymc_apm.mcmc.settings import Correlation, Settings
 _FEWEST_CORRELATED = 4
 
 
-def make_estimator(
-    estimator: Any, marginalize: Any, inputs: Any, correlation: Any, model: Any
-) -> Any:
-    """Return the user's estimator, or else the one that the model implies."""
+def check_sources(estimator: Any, marginalize: Any, inputs: Any, correlation: Any) -> None:
+    """Refuse arguments that disagree on where the likelihood comes from."""
     if estimator is not None and marginalize is not None:
         raise ValueError(
             "Pass either estimator=, for a likelihood that the model does not hold, or "
@@ -30,7 +25,6 @@ def make_estimator(
         raise ValueError("inputs= are for an estimator=. Pass one, or leave them out.")
     if estimator is None and correlation is not None:
         raise ValueError("correlation cannot be combined with marginalize. Leave it out.")
-    return DerivedEstimator(modelcontext(model), marginalize) if estimator is None else estimator
 
 
 def make_settings(

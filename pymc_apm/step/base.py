@@ -1,5 +1,6 @@
 """The `BlockedStep` under PM and APM: PyMC's hooks around one `Chain`."""
 
+import functools
 import sys
 from collections.abc import Callable
 from dataclasses import field
@@ -15,14 +16,12 @@ from rich.progress import TextColumn
 from rich.table import Column
 
 from pymc_apm.mcmc.chain import STATISTICS, Chain
-from pymc_apm.mcmc.engine import engine_of
-from pymc_apm.mcmc.estimator import Estimator
-from pymc_apm.mcmc.settings import Settings
 from pymc_apm.mcmc.streams import draw_key
-from pymc_apm.step import wiring
-from pymc_apm.step.core import Core
+from pymc_apm.step.arguments import check_sources
+from pymc_apm.step.choice import chosen_core, named_core
+from pymc_apm.step.core import make_core
 from pymc_apm.step.stand_ins import declare_statistics
-from pymc_apm.step.target import ModelTarget, Point
+from pymc_apm.step.target import Point
 from pymc_apm.step.warning_statistic import WarningStatistic
 from pymc_apm.workers.payload import check_sendable
 from pymc_apm.workers.spawning import refuse_in_starting_worker
@@ -87,17 +86,22 @@ class PseudoMarginalStep(BlockedStep):
         return super().__new__(cls, *args, **kwargs)
 
     def _set_up(
-        self, vars: Any, estimator: Estimator, inputs: Any, settings: Settings, model: Any, rng: Any
-    ) -> None:
+        self, vars: Any, estimator: Any, marginalize: Any, inputs: Any, model: Any, rng: Any,
+        **options: Any,
+    ) -> None:  # fmt: skip
+        """Compile here, before PyMC starts its workers, so that it serves every chain."""
+        check_sources(estimator, marginalize, inputs, options["correlation"])
         model = modelcontext(model)
-        engine = engine_of(estimator)
-        target = ModelTarget(model, *wiring.resolve(model, vars, engine, inputs), engine)
-        self._core = Core(target, estimator, settings)
-        self._vars, self.estimator = self._core.variables, estimator
+        build = functools.partial(make_core, model, vars, inputs, options)
+        if estimator is not None:
+            self._core = build(estimator)
+        elif marginalize is not None:
+            self._core = named_core(model, marginalize, build)
+        else:
+            self._core = chosen_core(model, build)
+        self._vars, self.estimator = self._core.variables, self._core.estimator
         self._warnings = WarningStatistic()
         self._reset(rng, driven=False)
-        # Compiling here, before PyMC starts its workers, serves every chain.
-        self._core.set_up()
         declare_statistics(self, self._core.statistics | {"warning": (SamplerWarning, None)})
 
     @property
@@ -136,7 +140,7 @@ class PseudoMarginalStep(BlockedStep):
             chain.update_prior()
         for name, value in self._returned.items():
             if point[name].tobytes() != value.tobytes():
-                self._move_to(chain, point, name)
+                self._move_to(chain, point)
                 break
         if chain.warming_up and not self.tune:
             chain.stop_tuning()
@@ -147,7 +151,7 @@ class PseudoMarginalStep(BlockedStep):
             stats["warning"] = self._wrap(*chain.messages.waiting.pop(0))
         if chain.sampler.state is not self._returned_state:
             self._remember(chain)
-        stats.update(self._position_stats)
+        stats.update(self._position_stats, **self._core.aliases(stats))
         self._returned |= latent
         point = dict(point)
         for name, value in self._returned.items():
@@ -173,16 +177,24 @@ class PseudoMarginalStep(BlockedStep):
         self._chain, self._pending = chain, None
         return chain
 
-    def _move_to(self, chain: Chain, point: Point, name: str) -> None:
-        if self._driven:
-            model = self._core.model
-            name = next(model.values_to_rvs[v].name for v in self.vars if v.name == name)
-            raise ValueError(
-                f"Another step method moved {name!r}, which {type(self).__name__} owns. It cannot "
-                "see the estimated likelihood, so the posterior would be wrong. Give each "
-                "variable to one step only."
-            )
-        chain.place(self._core.target.flatten(point))
+    def _move_to(self, chain: Chain, point: Point) -> None:
+        """Follow a point that this step did not make."""
+        core, position = self._core, self._core.target.flatten(point)
+        if not self._driven:
+            chain.place(position)
+            return
+        seen = core.seen_by_estimator
+        for value in self.vars:
+            if (
+                value in seen
+                and point[value.name].tobytes() != self._returned[value.name].tobytes()
+            ):
+                raise ValueError(
+                    f"Another step method moved {core.model.values_to_rvs[value].name!r}, which "
+                    f"{type(self).__name__} owns. It cannot see the estimated likelihood, so the "
+                    "posterior would be wrong. Give each variable to one step only."
+                )
+        chain.update_prior(position)
 
     def _wrap(self, kind: str, text: str) -> SamplerWarning:
         seeds = self.rng.bit_generator.seed_seq

@@ -2,6 +2,7 @@
 
 import functools
 import re
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -9,14 +10,18 @@ from threadpoolctl import ThreadpoolController
 
 from pymc_apm.arrays import Array
 from pymc_apm.estimators.captured import as_numbers, captured, engines_in, holdings
+from pymc_apm.marginal.engine import DerivedEstimator
+from pymc_apm.mcmc.adaptation.optimum import Optimum, find_optimum
 from pymc_apm.mcmc.chain import STATISTICS, Chain
+from pymc_apm.mcmc.engine import engine_of
 from pymc_apm.mcmc.estimator import Estimator, Params, Values
 from pymc_apm.mcmc.exclusive import exclusive
 from pymc_apm.mcmc.messages import Warnings, to_flags
 from pymc_apm.mcmc.settings import Settings
-from pymc_apm.step.arguments import check_dimension
+from pymc_apm.step.arguments import check_dimension, make_settings
 from pymc_apm.step.shared_data import check_data, observed_data
 from pymc_apm.step.target import ModelTarget, Point
+from pymc_apm.step.wiring import resolve
 from pymc_apm.step.wrapped import check_wrapped
 
 
@@ -40,6 +45,9 @@ class Core:
     def __init__(self, target: ModelTarget, estimator: Estimator, settings: Settings) -> None:
         self.target, self.model, self.engine = target, target.model, target.engine
         self.estimator, self.settings = estimator, settings
+        #: Makes the same step around another estimator; and whether the step chose its own.
+        self.build: Any = None
+        self.is_chosen = False
         self._warned = Warnings()
         self._engines: list[Any] = []  # its own, or those that a user's function calls
         #: The statistics that hold θ, with their places in a position.
@@ -53,6 +61,8 @@ class Core:
         wrapped = [engine for engine in self._engines if engine is not self.engine]
         check_wrapped(target, point, self.estimator, wrapped, self._warned)
         self._position_parts = self._parts_to_store()
+        # ArviZ looks for this name, which beside NUTS would give its statistic another shape.
+        self._reports_divergences = bool(target.surrogate and not target.others)
 
     def _parts_to_store(self) -> dict[str, slice]:
         target, way = self.target, self.engine.stores_position
@@ -71,9 +81,17 @@ class Core:
     def statistics(self) -> dict[str, tuple[type, list[int]]]:
         """The name, type and shape of each statistic of a draw."""
         found: dict[str, Any] = {name: (dtype, []) for name, dtype in STATISTICS.items()}
+        if self._reports_divergences:
+            found["diverging"] = bool, []
         for name, part in self._position_parts.items():
             found[name] = np.float64, [part.stop - part.start] * (part.stop - part.start != 1)
         return found
+
+    def aliases(self, stats: dict[str, Any]) -> dict[str, Any]:
+        """Return those of a draw's statistics that ArviZ knows under another name."""
+        return (
+            {"diverging": stats["divergent_trajectories"] > 0} if self._reports_divergences else {}
+        )
 
     def position_statistics(self, position: Array) -> dict[str, Any]:
         """Return the statistics that let an estimate be repeated.
@@ -105,10 +123,50 @@ class Core:
         """Follow the model and its data as they are now, and compile what that needs."""
         target = self.target
         target.bind(point)
+        if target.surrogate and not target.surrogate.known:
+            self._approximate()
+            target.bind(point)
         check_dimension(self.settings, [rv.name for rv in target.variables], target.dimension)
         log_prior, params = target.evaluate(target.flatten(point))
         if log_prior > -np.inf:
             self.engine.prepare(params)
+
+    def _approximate(self) -> None:
+        """Find the surrogate's mode from the model's own start, once for all chains."""
+        target, point = self.target, self.model.initial_point(random_seed=0)
+        target.bind(point)
+        start = target.flatten(point)
+        found = Optimum(start, None)
+        log_prior, params = target.evaluate(start)
+        if log_prior > -np.inf:
+            self.engine.prepare(params)
+            with _one_thread():
+                found = found if target.integers else find_optimum(target.surrogate, start)
+                self.engine.freeze_start(functools.partial(self._around, found))
+        target.surrogate.known = start, found
+
+    def _around(self, found: Optimum) -> tuple[Params, Iterator[Params], Array]:
+        """Return the params at an optimum, and those a little along each parameter they read."""
+        target, position = self.target, found.position
+        parts = dict(zip(target.owned, target.parts, strict=True))
+        read = [k for v in self.engine.needed for k in range(position.size)[parts[v]] if found.mode]
+        sds = found.mode.sds[read] if found.mode else np.zeros(0)
+        moved = (
+            position + 0.1 * sd * (np.arange(position.size) == k)
+            for k, sd in zip(read, sds, strict=True)
+        )
+        return target.evaluate(position)[1], (target.evaluate(at)[1] for at in moved), sds
+
+    def optimum(self) -> Optimum:
+        """Return what was found from the model's own start."""
+        return self.target.surrogate.known[1]
+
+    def integrating(self, names: list[str]) -> "Core":
+        """Return a core that integrates these variables out, if this one made its own choice."""
+        latent = [rv for rv in self.model.free_RVs if rv.name in names]
+        if not self.is_chosen or latent == list(self.engine.latent):
+            return self
+        return self.build(DerivedEstimator(self.model, latent))
 
     def new_chain(self, point: Point) -> Chain:
         """Return a chain that has yet to be started or restored."""
@@ -131,7 +189,7 @@ class Core:
             raise KeyError(f"{unknown} are not variables of this step, which owns {list(known)}.")
         for name, value in (values or {}).items():
             known[name] = np.broadcast_to(value, known[name].shape)
-        if self.engine.graphs:  # which are on the sampler's scale
+        if self.engine.reads_model:  # whose graphs are on the sampler's scale
             return self.target.evaluate(self.target.natural.position_function()[1](known))[1]
         return self.target.natural.params_function(known)(known)
 
@@ -139,6 +197,15 @@ class Core:
     def variables(self) -> list[Any]:
         """The value variables that the step sets: its parameters, then any latent ones."""
         return [*self.target.owned, *self.engine.values]
+
+    @property
+    def seen_by_estimator(self) -> list[Any]:
+        """Those of the `variables` that no other step may move."""
+        return (
+            [*self.engine.needed, *self.engine.values]
+            if self.engine.reads_model
+            else self.variables
+        )
 
     def owning_all(self) -> "Core":
         """Return a core with the same likelihood that leaves no variable to another step."""
@@ -150,6 +217,7 @@ class Core:
             self.estimator,
             self.settings,
         )
+        core.build, core.is_chosen = self.build, self.is_chosen
         core.set_up()
         return core
 
@@ -158,6 +226,17 @@ class Core:
         stats, state = chain.draw(), chain.sampler.state
         point = functools.partial(self.target.full_point, state.position)
         return stats, self.engine.latent_values(state, point, chain.side_generator)
+
+
+def make_core(model: Any, vars: Any, inputs: Any, options: dict[str, Any], estimator: Any) -> Core:
+    """Return a step's working part, compiled. ``options`` are those of `make_settings`."""
+    settings, engine = make_settings(estimator, **options), engine_of(estimator)
+    core = Core(
+        ModelTarget(model, *resolve(model, vars, engine, inputs), engine), estimator, settings
+    )
+    core.build = functools.partial(make_core, model, vars, inputs, options)
+    core.set_up()
+    return core
 
 
 def core_of(step: Any) -> Any:

@@ -3,16 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
-from pymc import NUTS, modelcontext
-
-from pymc_apm.marginal.engine import STAY_PARAMETERS
-from pymc_apm.marginal.factor_graph.choice import left_to_nuts
 from pymc_apm.mcmc.epochs import EpochAdaptation
 from pymc_apm.mcmc.estimator import Estimator
-from pymc_apm.mcmc.messages import log
 from pymc_apm.mcmc.proposal import RandomWalk
 from pymc_apm.mcmc.settings import Correlation, Settings
-from pymc_apm.step.arguments import make_estimator, make_settings
 from pymc_apm.step.base import PseudoMarginalStep
 
 
@@ -79,16 +73,6 @@ class APM(PseudoMarginalStep):
 
     name = "apm"
 
-    def __new__(cls, *args: Any, **kwargs: Any) -> Any:
-        """Hand a model over to NUTS if its latent variables are better not integrated out."""
-        is_free = not args and all(
-            kwargs.get(k) is None for k in ("vars", "estimator", "marginalize")
-        )
-        if is_free and (curved := left_to_nuts(model := modelcontext(kwargs.get("model")))):
-            log.info(STAY_PARAMETERS, [rv.name for rv in curved], " This step is PyMC's NUTS.")
-            return NUTS(model=model, rng=kwargs.get("rng"))
-        return super().__new__(cls, *args, **kwargs)
-
     def __init__(
         self,
         vars: Any = None,
@@ -107,9 +91,8 @@ class APM(PseudoMarginalStep):
         rng: Any = None,
         blocked: bool = True,
     ) -> None:
-        estimator = make_estimator(estimator, marginalize, inputs, correlation, model)
-        settings = make_settings(
-            estimator,
+        self._set_up(
+            *(vars, estimator, marginalize, inputs, model, rng),
             n_particles=n_particles,
             proposal=proposal,
             correlation=correlation,
@@ -119,7 +102,6 @@ class APM(PseudoMarginalStep):
             max_particles=max_particles,
             adaptation=adaptation,
         )
-        self._set_up(vars, estimator, inputs, settings, model, rng)
 
 
 class PM(PseudoMarginalStep):
@@ -152,13 +134,11 @@ class PM(PseudoMarginalStep):
         rng: Any = None,
         blocked: bool = True,
     ) -> None:
-        estimator = make_estimator(estimator, marginalize, inputs, correlation, model)
-        settings = make_settings(
-            estimator,
+        self._set_up(
+            *(vars, estimator, marginalize, inputs, model, rng),
             n_particles=n_particles,
             proposal=proposal,
             correlation=correlation,
             steps_per_draw=steps_per_draw,
             adapts_particles=False,
         )
-        self._set_up(vars, estimator, inputs, settings, model, rng)

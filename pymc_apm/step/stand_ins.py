@@ -65,7 +65,7 @@ class _Player(_StandIn):
         self.draw += 1
         stats = {name: columns[name][draw] for name in STATISTICS}
         position = columns["position"][draw]
-        stats |= self.core.position_statistics(position)
+        stats |= self.core.position_statistics(position) | self.core.aliases(stats)
         values = self.core.engine.values
         latent = {v.name: np.asarray(columns[f"latent {v.name}"][draw]) for v in values}
         return point | self.core.target.unflatten(position) | latent, [stats]

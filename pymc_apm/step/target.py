@@ -21,6 +21,7 @@ from pymc_apm.mcmc.likelihood import format_values
 from pymc_apm.mcmc.state import nearest_integer
 from pymc_apm.step.compiled import CompiledFunction
 from pymc_apm.step.natural import NaturalScale
+from pymc_apm.step.surrogate import ModelSurrogate
 from pymc_apm.step.wiring import as_tensor, check_graphs, is_random
 
 Point = dict[str, Array]
@@ -34,16 +35,18 @@ class ModelTarget:
     """The model's side of the chain.
 
     An integer k is carried as a real number that rounds to k. The density is flat over that
-    unit interval, so k keeps its exact law and needs no proposal of its own.
+    unit interval, so k keeps its exact law and needs no proposal of its own. If all variables
+    are latent, the position is one standard normal number that nothing else reads.
     """
 
     def __init__(self, model: Any, owned: list[Any], inputs: dict[str, Any], engine: Any) -> None:
         self.model, self.owned, self.inputs, self.engine = model, owned, inputs, engine
         self.others: list[Any] = []
         self._terms: list[Any] = []
-        self._outputs = tuple(
-            enumerate([*inputs, *engine.graphs], start=1)
-        )  # output 0 is the log prior
+        # Output 0 is the log prior.
+        self._outputs = tuple(enumerate([*inputs, *engine.graphs], start=1))
+        self.surrogate: Any = None
+        self.other_values: tuple[Array, ...] = ()
         self.integers: dict[int, str] = {}
         self.angles: list[int] = []
         self.is_coupled = False
@@ -68,7 +71,7 @@ class ModelTarget:
 
     @property
     def dimension(self) -> int:
-        return self._layout[-1][1].stop
+        return self._layout[-1][1].stop if self._layout else 1
 
     def bind(self, point: Point) -> None:
         """Get ready for a chain: read the data anew, and recompile if the model has changed."""
@@ -84,7 +87,9 @@ class ModelTarget:
             self._terms, self._each_term, self.natural = terms, None, NaturalScale(self)
         self._call, data = self._compiled.current()
         self._integer_calls = [own.current() for own in self._integer_priors]
-        self._rest = (*others, *data)
+        self.other_values, self._rest = tuple(others), (*others, *data)
+        if self.surrogate:
+            self.surrogate.bind()
 
     @property
     def variables(self) -> list[Any]:
@@ -123,6 +128,8 @@ class ModelTarget:
         if self.others:  # terms in their values alone would only make the target seem to move
             terms = [t for t in terms if is_random([t]) or set(ancestors([t])) & set(self.owned)]
         log_prior = pt.sum([as_tensor("", term).sum() for term in terms])
+        if not self.owned:
+            log_prior -= (position[0] ** 2 + math.log(math.tau)) / 2
         self.is_coupled = bool(set(ancestors([log_prior])) & set(self.others))
         if is_random([log_prior]):
             raise ValueError(
@@ -133,15 +140,27 @@ class ModelTarget:
         seen += self.engine.graphs.values()
         example = [self.flatten(point), *others]
 
-        def compiled(graphs: list[Any]) -> CompiledFunction:
-            outputs = clone_replace(graphs, pieces, rebuild_strict=False)
-            return CompiledFunction(self.model, [position, *self.others], outputs, example)
+        def compiled(graphs: list[Any], more: Any = (), examples: Any = ()) -> CompiledFunction:
+            inputs, values = [position, *more, *self.others], [example[0], *examples, *example[1:]]
+            return CompiledFunction(self.model, inputs, graphs, values)
 
-        self._integer_priors = [
-            compiled([self.model.logp(vars=stage)]) for stage in self._integer_stages()
-        ]
-        self._compiled = compiled([log_prior.astype("float64"), *seen])
-        self._shapes = shapes
+        def flat(graphs: list[Any]) -> list[Any]:
+            return clone_replace(graphs, pieces, rebuild_strict=False)
+
+        stages = (self.model.logp(vars=stage) for stage in self._integer_stages())
+        self._integer_priors = [compiled(flat([graph])) for graph in stages]
+        graphs, self._shapes = flat([log_prior.astype("float64"), *seen]), shapes
+        self.surrogate, inputs = None, []
+        if seen:
+            self._compiled = compiled(graphs)
+        if self.engine.has_approximation:
+            with contextlib.suppress(*UNDEFINED):
+                if seen:
+                    call, data = self._compiled.current()
+                    inputs = call(*example, *data)[1:]
+                self.surrogate = ModelSurrogate.of(self, position, graphs, inputs, compiled)
+        if not seen:  # the log density comes with its gradient, so one function serves for both
+            self._compiled = (self.surrogate and self.surrogate.compiled) or compiled(graphs)
 
     def _integer_stages(self) -> list[list[Any]]:
         """Group the step's integers so that each one's prior reads only those of earlier groups."""
@@ -155,7 +174,7 @@ class ModelTarget:
 
     def _has_valid_integers(self, position: Array) -> bool:
         """Whether every integer is in its support. Nothing else may be evaluated until it is."""
-        others = self._rest[: len(self.others)]
+        others = self.other_values
         try:
             return all(
                 call(position, *others, *data)[0] > -np.inf for call, data in self._integer_calls
@@ -197,7 +216,7 @@ class ModelTarget:
 
     def full_point(self, position: Array) -> Point:
         """Return all of the model's values; the latent ones stand at their start."""
-        others = {v.name: array for v, array in zip(self.others, self._rest, strict=False)}
+        others = {v.name: array for v, array in zip(self.others, self.other_values, strict=True)}
         return dict(self.engine.start) | others | self.unflatten(position)
 
     def follow_others(self, point: Point) -> bool:
@@ -207,12 +226,13 @@ class ModelTarget:
         changed = any(
             new.tobytes() != old.tobytes() for new, old in zip(others, self._rest, strict=False)
         )
-        self._rest = (*others, *self._rest[count:])
+        self.other_values, self._rest = tuple(others), (*others, *self._rest[count:])
         return changed
 
     def flatten(self, point: Point) -> Array:
         """Return the step's own variables as a position."""
-        return np.concatenate([np.ravel(point[value.name]) for value in self.owned], dtype=float)
+        parts = [np.ravel(point[value.name]) for value in self.owned]
+        return np.concatenate(parts or [[0.0]], dtype=float)
 
     def unflatten(self, position: Array) -> Point:
         """Return a position as arrays of the step's own variables."""

@@ -66,15 +66,28 @@ def resolve(model: Any, vars: Any, engine: Engine, inputs: Any) -> tuple[list[An
         raise TypeError("inputs must be a dict from names to expressions, like {'eta': X @ beta}.")
     expressions = {name: as_tensor(name, value) for name, value in inputs.items()}
     seen = _visible_variables(model, expressions) | _read_by(model, engine.graphs)
-    if owned is None or (engine.latent and not owned):
-        owned = [value for value in parameters if value in seen or (engine.latent and not seen)]
-    if not owned:
+    if not owned and engine.reads_model:
+        tied = _tied_to(model, set(seen), engine) if engine.has_approximation else seen
+        owned = [value for value in parameters if value in tied or not seen]
+    elif owned is None:
+        owned = [value for value in parameters if value in seen]
+    if not owned and not engine.latent:
         raise ValueError(
             "The estimator's inputs depend on no free variable of the model, so there is nothing "
             "to sample. Build them from the model's random variables."
         )
     _check_owns(model, owned, seen)
     return owned, expressions
+
+
+def _tied_to(model: Any, values: set[Any], engine: Engine) -> set[Any]:
+    """Return these values, with all that a chain of the prior's terms ties to them."""
+    terms = [
+        set(ancestors([term])).intersection(model.value_vars) for term in engine.prior_terms(model)
+    ]
+    while more := {value for term in terms if term & values for value in term} - values:
+        values |= more
+    return values
 
 
 def check_graphs(model: Any, owned: list[Any], engine: Engine) -> None:

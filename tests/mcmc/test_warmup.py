@@ -1,5 +1,3 @@
-import math
-
 import numpy as np
 import pymc as pm
 import pytest
@@ -124,8 +122,6 @@ def test_defaults_agree_with_the_known_optima():
     for dimension, scale, sigma in [(1, 2.0, 1.16), (9, 2.2, 1.44), (10**15, 2.562, 3.283**0.5)]:
         assert optimal.walk_scale(dimension) == pytest.approx(scale, abs=0.005)
         assert optimal.walk_sigma(dimension) == pytest.approx(sigma, abs=0.005)
-    limit = optimal.walk_acceptance(2.562, math.sqrt(3.283), 10**6)
-    assert limit == pytest.approx(0.070, abs=0.0005)
     best = limiting_chain.best_independence_sigma()
     assert best == pytest.approx(optimal.INDEPENDENCE_SIGMA, abs=0.01)
 

@@ -10,6 +10,7 @@ from pymc_apm.arrays import Array
 from pymc_apm.estimators import columns
 from pymc_apm.estimators.effects import kernel, odds
 from pymc_apm.estimators.effects.data import GroupedData, check_length
+from pymc_apm.estimators.effects.laplace import laplace
 from pymc_apm.mcmc.engine import Replayable
 from pymc_apm.mcmc.estimator import Values
 from pymc_apm.mcmc.likelihood import EstimatorError, format_values
@@ -17,6 +18,7 @@ from pymc_apm.mcmc.messages import Warnings
 
 # Any centre gives an unbiased estimate, so the default settles for a rough mode.
 MODE_TOLERANCE = {"stratified": 0.3, "paper": 1e-7}
+_SMOOTH = 1e-4  # for the Laplace approximation
 _QUADRATURE_NODES = 96
 _SMALLEST, _LARGEST = 1e-300, 1e50
 
@@ -25,6 +27,7 @@ class EffectsEngine(Replayable):
     """The working part of `RandomEffects`."""
 
     name = "RandomEffects"
+    has_approximation = True
 
     def __init__(
         self, family: str, importance: str, inputs: Values, groups: Any, observed: Any, trials: Any
@@ -33,6 +36,7 @@ class EffectsEngine(Replayable):
         self._family = family
         self._importance = importance
         self.least_particles = 4 if importance == "stratified" else 1
+        self.first_particles = 4 if importance == "stratified" else self.first_particles
         self.inputs, eta = inputs, inputs["eta"]
         self._read(groups, observed, trials)
         self._watch = columns.Watch(groups, observed, trials)
@@ -44,6 +48,33 @@ class EffectsEngine(Replayable):
 
     def _read(self, groups: Any, observed: Any, trials: Any) -> None:
         self._data = GroupedData(self._family, groups, observed, trials)
+        self.particle_cost = 3.0 * self._data.length + 10.0 * self._data.present.size
+        self.approximation_cost = 40_000 + 25 * self.particle_cost
+
+    def approximate(self, params: Values) -> tuple[float, Values]:
+        data, sd, is_poisson = self._data, _scalar(params, "sd"), self._family == "poisson"
+        eta, y, size = self._checked_eta(params)[data.rows], data.response, data.size
+        if is_overdispersed := self._family == "negative_binomial":
+            alpha = max(_scalar(params, "alpha"), _SMALLEST)
+            eta, size = eta - math.log(alpha), y + alpha
+        size = np.ones(y.size) if is_poisson else size
+        model = (eta, size, data.group, data.totals, sd, is_poisson, odds.NO_TABLE)
+        mode = kernel.find_modes(*model, _SMOOTH)[0]
+        found, by_row = (
+            laplace(eta, y, size, data.group, sd, mode, is_poisson),
+            np.zeros(data.length),
+        )
+        by_row[data.rows] = found.by_eta
+        gradient = {
+            "eta": by_row if np.size(params["eta"]) > 1 else by_row.sum(),
+            "sd": found.by_sd,
+        }
+        constants = data.negative_binomial_constants(alpha) if is_overdispersed else data.constants
+        if is_overdispersed:
+            of_constants = (special.psi(size) - special.psi(alpha)).sum()
+            gradient["alpha"] = found.by_size.sum() - found.by_eta.sum() / alpha + of_constants
+        shaped = {name: np.reshape(own, np.shape(params[name])) for name, own in gradient.items()}
+        return found.value + constants.sum(), shaped
 
     def draw(self, n: int, rng: np.random.Generator) -> Array:
         """Draw the standard normals for ``n`` particles."""

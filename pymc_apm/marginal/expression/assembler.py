@@ -1,7 +1,7 @@
 """From nodes to programs.
 
-Program 0 runs once per estimate, and computes all that depends on the parameters alone. The others
-run over rows, reading and writing slots.
+Program 0 runs once per estimate, and computes all that depends on the parameters alone. A gradient
+has more of that kind. The others run over rows, reading and writing slots.
 """
 
 from typing import Any
@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from pymc_apm.arrays import Array
+from pymc_apm.marginal.expression.algebra import ONE
+from pymc_apm.marginal.expression.calculus import pulled_back
 from pymc_apm.marginal.expression.interpreter import (
     CHUNK,
     OPCODES,
@@ -18,7 +20,7 @@ from pymc_apm.marginal.expression.interpreter import (
     routines,
     run,
 )
-from pymc_apm.marginal.expression.nodes import Node, rows_of, walk
+from pymc_apm.marginal.expression.nodes import Node, leaf, rows_of, walk
 
 SETUP = 0
 Operand = tuple[int, bool]  # an address, and whether it moves with the row
@@ -29,18 +31,26 @@ def slot(address: int, count: int) -> Node:
     return Node("slot", (), np.array([address]), count)
 
 
+def stored(address: int, count: int) -> Node:
+    """Return the same for a program that runs once, after those that write there."""
+    return leaf("input", address + np.arange(count))
+
+
 class Programs:
     """Finished programs, with their memory."""
 
-    def __init__(self, code: Array, starts: Array, memory: Array, places: Array) -> None:
+    def __init__(
+        self, code: Array, starts: Array, memory: Array, places: Array, inputs: int
+    ) -> None:
         self.machine, self.memory = Machine(code, starts, memory, places, routines()), memory
+        self.inputs = inputs
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Programs, self.machine[:4]  # another process has other addresses
+        return Programs, (*self.machine[:4], self.inputs)  # another process has other addresses
 
     def loaded(self, coefficients: Array) -> Machine:
         """Return the machine, with these coefficients in its memory."""
-        self.memory[: coefficients.size] = coefficients
+        self.memory[: self.inputs] = coefficients[: self.inputs]
         return self.machine
 
 
@@ -48,7 +58,7 @@ class Assembler:
     """Lays out memory and writes programs."""
 
     def __init__(self, inputs: int) -> None:
-        self._size = inputs + 1
+        self.inputs, self._size, self._current = inputs, inputs + 1, SETUP
         self._constants: list[tuple[int, Array]] = []
         self._places: list[Array] = [np.zeros(1, np.int64)]
         self._place_count = 1
@@ -68,7 +78,13 @@ class Assembler:
 
     def _once(self, op: str, length: int, *addresses: int) -> None:
         if length:
-            self._emit(SETUP, op, [(address, False) for address in addresses], length)
+            self._emit(self._current, op, [(address, False) for address in addresses], length)
+
+    def later(self) -> int:
+        """Begin another program that runs once, for all that is asked for from now on."""
+        self._current = len(self._programs)
+        self._programs.append([])
+        return self._current
 
     def _indices(self, values: Array) -> int:
         self._places.append(values)
@@ -182,25 +198,34 @@ class Assembler:
             np.cumsum([0, *map(len, self._programs)]),
             memory,
             np.concatenate(self._places).astype(np.int64),
+            self.inputs,
         )
 
 
 @kernel
-def _run_setup(machine: Machine) -> None:
-    run(machine, SETUP, 0, 1)
+def run_once(machine: Machine, program: int) -> None:
+    """Run one of the programs that cover no rows."""
+    run(machine, program, 0, 1)
 
 
 class Numbers:
     """The ``count`` rows of a node that depends on the coefficients alone."""
 
     def __init__(self, node: Node, inputs: int, count: int) -> None:
-        assembler = Assembler(inputs)
-        address = assembler.fixed(node, count)
-        self._rows = slice(address, address + count)
-        self._machine, self._is_constant = assembler.finish(), node.op == "const"
+        assembler, size = Assembler(inputs), max(inputs, 1)
+        self._rows = slice(at := assembler.fixed(node, count), at + count)
+        self.is_constant, self._reverse = node.op == "const", assembler.later()
+        if not self.is_constant:
+            at = assembler.fixed(pulled_back([(node, ONE, count)], size), size)
+        self._slopes, self._programs = slice(at, at + inputs), assembler.finish()
 
     def __call__(self, coefficients: Array) -> Array:
         """Return the values, which the next call overwrites."""
-        if not self._is_constant:
-            _run_setup(self._machine.loaded(coefficients))
-        return self._machine.memory[self._rows]
+        if not self.is_constant:
+            run_once(self._programs.loaded(coefficients), SETUP)
+        return self._programs.memory[self._rows]
+
+    def gradient(self) -> Array:
+        """Return that of the sum of the latest values, by the coefficients. Not for a constant."""
+        run_once(self._programs.machine, self._reverse)
+        return self._programs.memory[self._slopes]

@@ -2,14 +2,18 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
-from pymc_apm.marginal.expression.algebra import ONE, ZERO, apply
-from pymc_apm.marginal.expression.nodes import Node, fold
+import numpy as np
+
+from pymc_apm.marginal.expression.algebra import ONE, ZERO, apply, take, total
+from pymc_apm.marginal.expression.nodes import Node, fold, rows_of, walk
 from pymc_apm.marginal.expression.operations import TRUTHS
 
 _add, _sub, _mul, _div = (functools.partial(apply, op) for op in ("add", "sub", "mul", "div"))
 _RELATIVE_STEP = 1e-4
+_FLAT = {*TRUTHS, "floor", "rint", "floordiv", "lookup", "opaque"}
+_SINGULAR = {"div", "sqrt", "log", "log1p", "pow", "gammaln", "psi"}
 
 
 def _bell(x: Node) -> Node:
@@ -19,6 +23,7 @@ def _bell(x: Node) -> Node:
 #: The derivative by each argument, from the node and its arguments.
 _PARTIALS: dict[str, tuple[Callable[..., Node], ...]] = {
     "add": (lambda *_: ONE, lambda *_: ONE),
+    **dict.fromkeys(("unchecked", "finite"), (lambda *_: ONE,)),
     "sub": (lambda *_: ONE, lambda *_: apply("neg", ONE)),
     "neg": (lambda *_: apply("neg", ONE),),
     "mul": (lambda _, a, b: b, lambda _, a, b: a),
@@ -67,31 +72,89 @@ def _by_differences(node: Node, place: int) -> Node:
     return _div(_sub(above, below), _mul(2, step))
 
 
+def _partial(node: Node, place: int) -> Node:
+    rules = _PARTIALS.get(node.op)
+    return rules[place](node, *node.args) if rules else _by_differences(node, place)
+
+
 def differentiator(variable: Node) -> Callable[[Node], Node]:
     """Return the derivative by ``variable``, for nodes with no ``sum`` above it."""
 
     def known(node: Node) -> Node | None:
         if node == variable:
             return ONE
-        is_flat = node.op in TRUTHS or node.op in (
-            "floor",
-            "rint",
-            "floordiv",
-            "sum",
-            "lookup",
-            "opaque",
-        )
+        is_flat = node.op in _FLAT or node.op == "sum"
         return ZERO if is_flat or not node.degree or not node.args else None
 
     def by_chain_rule(node: Node, inners: list[Node]) -> Node:
         if node.op == "switch":
             return apply("switch", node.args[0], *inners[1:])
-        result, rules = ZERO, _PARTIALS.get(node.op)
+        result = ZERO
         for place, inner in enumerate(inners):
             if not inner.equals(0):
-                outer = rules[place](node, *node.args) if rules else _by_differences(node, place)
-                result = _add(result, _mul(outer, inner))
+                result = _add(result, _mul(_partial(node, place), inner))
         return result
 
     done: dict[Node, Node] = {}
     return lambda root: fold(root, known, by_chain_rule, done)
+
+
+def _passed_down(node: Node, place: int, adjoint: Node) -> Node:
+    """Return an argument's share of an elementwise node's adjoint."""
+    if node.op in _FLAT or (node.op == "switch" and not place):
+        return ZERO
+    if node.op == "switch":
+        return apply("switch", node.args[0], *(adjoint, ZERO)[:: 1 if place == 1 else -1])
+    share = _mul(adjoint, _partial(node, place))
+    # In a branch that a switch passes by, the adjoint is zero and the slope may be anything.
+    return apply("finite", share) if node.op in _SINGULAR and not share.is_finite else share
+
+
+def reading_inputs(roots: Iterable[Node]) -> set[Node]:
+    """Return the nodes under ``roots`` that depend on the coefficients."""
+    found: set[Node] = set()
+    for node in walk(roots):
+        if node.op == "input" or not found.isdisjoint(node.args):
+            found.add(node)
+    return found
+
+
+def row_adjoints(root: Node) -> dict[Node, Node]:
+    """Return each row's derivative by every node under ``root``, in reverse mode.
+
+    It stops at nodes without latent values, and ``root`` must have no ``sum`` above those.
+    """
+    found, order = {root: ONE}, list(walk([root], lambda n: n.args if n.degree else ()))
+    moving = reading_inputs([root])
+    for node in (node for node in reversed(order) if node.degree and node in found):
+        for place, arg in enumerate(node.args):
+            if arg.degree or arg in moving:
+                found[arg] = _add(found.get(arg, ZERO), _passed_down(node, place, found[node]))
+    return found
+
+
+def pulled_back(seeds: list[tuple[Node, Node, int]], inputs: int) -> Node:
+    """Return the gradient of Σ adjoint × node by the coefficients, given (node, adjoint, rows).
+
+    The nodes have no latent values.
+    """
+    roots = [node for node, _, _ in seeds]
+    found: dict[Node, Node] = {}
+    moving, parts = reading_inputs(roots), []
+
+    def add(node: Node, adjoint: Node, count: int) -> None:
+        if node in moving and not adjoint.equals(0):
+            summed = adjoint if count == node.size else total(1, [(np.zeros(count, int), adjoint)])
+            found[node] = _add(found.get(node, ZERO), summed)
+
+    for seed in seeds:
+        add(*seed)
+    for node in (node for node in reversed(list(walk(roots))) if node in found):
+        if node.op == "input":
+            parts.append((rows_of(node.data, node.size), apply("finite", found[node])))
+        for place, arg in enumerate(node.args):
+            if node.op == "sum":
+                add(arg, take(found[node], node.data[place]), node.data[place].size)
+            elif arg in moving:
+                add(arg, _passed_down(node, place, found[node]), node.size)
+    return total(inputs, parts)

@@ -34,9 +34,9 @@ class Unsupported(Exception):
 
 
 @contextlib.contextmanager
-def limited_nodes() -> Iterator[None]:
-    """Refuse to build more than `MOST_NODES` nodes within the block."""
-    token = _NODES_LEFT.set([MOST_NODES])
+def limited_nodes(most: int | None = None) -> Iterator[None]:
+    """Refuse to build more than so many nodes, by default `MOST_NODES`, within the block."""
+    token = _NODES_LEFT.set([most or MOST_NODES])
     try:
         yield
     finally:

@@ -1,17 +1,17 @@
-"""Which variables to integrate out: those that the user names, or else the likely ones."""
+"""Which variables to integrate out: those that the user names, or sets that look promising."""
 
-from collections.abc import Iterator
 from typing import Any
 
-from pytensor.graph.traversal import ancestors, toposort
+from pytensor.graph.traversal import ancestors
 
-from pymc_apm.marginal.factor_graph.graphs import op_names
+from pymc_apm.marginal.factor_graph import structure
 from pymc_apm.marginal.factor_graph.variables import is_discrete
 
-_MANY = 20  # values in one variable: too many to be parameters
-_MOST_PARAMETERS = 40
-_PRODUCTS = {"Mul", "TrueDiv", "Dot", "Blockwise Dot", "Scan", "Einsum"}
-_LINEAR = {"Add", "Sub", "Neg", "Mul", "TrueDiv", "Cast", "Identity"}
+_MANY = 20  # values in one variable, from which it may be latent without a random scale
+_MOST_WITHOUT_GRADIENT = 40  # parameters
+_MOST_FIXED_EFFECTS = 300  # which are moved sooner than they would be crossed with random ones
+#: The curvature of a dense design may cost so many of its products, and so many operations more.
+_DENSE_FACTOR, _DENSE_ALLOWANCE = 30, 2e6
 
 
 def named(model: Any, marginalize: Any) -> list[Any]:
@@ -45,37 +45,9 @@ def named(model: Any, marginalize: Any) -> list[Any]:
                 )
             )
         found.append(variable)
-    if not found or len(set(found)) == len(known):
-        raise ValueError(
-            "marginalize must name some of the model's free variables, but not all: the others are "
-            f"the parameters that the chain moves. They are {known}."
-        )
+    if not found:
+        raise ValueError(f"marginalize must name some of the model's free variables, {known}.")
     return [rv for rv in model.free_RVs if rv in found]
-
-
-def _scaled_by(model: Any) -> dict[Any, set[Any]]:
-    """Map each variable to those that set its spread: by its prior, or by multiplying it."""
-    free = set(model.free_RVs)
-    found = {rv: free & set(ancestors(rv.owner.inputs, blockers=free)) for rv in free}
-    reads = {rv: {rv} for rv in free}
-    alone = {rv: rv for rv in free}  # linear functions of one variable
-    for node in toposort([*model.basic_RVs, *model.potentials]):
-        if free.intersection(node.outputs) or "Shape" in op_names(node.op):
-            continue
-        names, sources = op_names(node.op), [reads.get(item, set()) for item in node.inputs]
-        together = set().union(*sources)
-        reads.update(dict.fromkeys(node.outputs, together))
-        if _PRODUCTS.intersection(names):
-            for item in filter(alone.__contains__, node.inputs):
-                found[alone[item]] |= together - {alone[item]}
-        is_linear = "Elemwise" not in names or names[0] in _LINEAR
-        if (
-            is_linear
-            and len(together) == 1
-            and all(i in alone for i in node.inputs if reads.get(i))
-        ):
-            alone.update(dict.fromkeys(node.outputs, next(iter(together))))
-    return found
 
 
 def is_curved(model: Any, rv: Any) -> bool:
@@ -89,65 +61,83 @@ def is_curved(model: Any, rv: Any) -> bool:
     return any(type(part).__name__ in ("Ordered", "SimplexTransform") for part in parts)
 
 
-def likely(model: Any) -> list[Any]:
-    """Return the variables that look latent."""
-    return next(_options(model), [])
+def _sizes(model: Any, start: dict[str, Any]) -> dict[Any, int]:
+    return {rv: start[model.rvs_to_values[rv].name].size for rv in model.free_RVs}
 
 
-def left_to_nuts(model: Any) -> list[Any]:
-    """Return the curved latent variables if they leave nothing for this step to do better."""
-    if not any(is_curved(model, rv) for rv in model.free_RVs):
-        return []
-    best = likely(model)
-    curved = [rv for rv in best if is_curved(model, rv)]
-    is_smooth = not any(map(is_discrete, model.free_RVs))
-    return curved if is_smooth and next(candidates(model), best) == best else []
+def likely(model: Any, start: dict[str, Any], scaled_by: dict[Any, set[Any]]) -> dict[Any, bool]:
+    """Return the continuous variables that look latent, and whether each has a random scale.
 
-
-def candidates(model: Any) -> Iterator[list[Any]]:
-    """Yield sets of latent variables, the best first. Curved ones stay out if they are few."""
-    for option in _options(model):
-        plain = [rv for rv in option if not is_curved(model, rv)]
-        if plain and plain != option and _count_beside(model, plain) <= _MOST_PARAMETERS:
-            yield plain
-        yield option
-
-
-def _count_beside(model: Any, latent: list[Any]) -> int:
-    start = model.initial_point(random_seed=0)
-    return sum(
-        start[model.rvs_to_values[rv].name].size for rv in model.free_RVs if rv not in latent
-    )
-
-
-def _options(model: Any) -> Iterator[list[Any]]:
-    """Yield all the latent variables, then the discrete ones, then the continuous ones.
-
-    A variable is latent if it is discrete, if it is an array whose spread other variables set, or
-    if it has many values. The few scales of a larger variable stay parameters.
+    Those are the arrays whose spread other variables set, and those with many values. The few
+    scales of a larger variable stay parameters.
     """
-    start = model.initial_point(random_seed=0)
-    sizes = {rv: start[model.rvs_to_values[rv].name].size for rv in model.free_RVs}
-    scaled_by = _scaled_by(model)
-
-    def is_latent(rv: Any) -> bool:
-        size, parents = sizes[rv], set(ancestors(rv.owner.inputs)) & sizes.keys()
+    sizes, found = _sizes(model, start), {}
+    for rv, size in sizes.items():
         is_few = size < _MANY or "LKJ" in type(rv.owner.op).__name__
         serves = any(rv in scaled_by[other] and sizes[other] > size for other in sizes)
-        if is_few and serves and model.rvs_to_transforms[rv] is not None:
-            return False
+        if is_discrete(rv) or (is_few and serves and model.rvs_to_transforms[rv] is not None):
+            continue
+        parents = set(ancestors(rv.owner.inputs)) & sizes.keys()
         is_scaled = bool(parents) or any(sizes[other] < size for other in scaled_by[rv])
-        return size >= _MANY or (size > 1 and is_scaled)
+        if size >= _MANY or (size > 1 and is_scaled):
+            found[rv] = is_scaled
+    return found
 
-    discrete = [rv for rv in sizes if is_discrete(rv) and sizes[rv]]
-    continuous = [rv for rv in sizes if not is_discrete(rv) and is_latent(rv)]
-    options = [[rv for rv in sizes if rv in discrete or rv in continuous], discrete, continuous]
-    for number, option in enumerate(options):
-        rest = sum(size for rv, size in sizes.items() if rv not in option)
-        if (
-            option
-            and rest
-            and option not in options[:number]
-            and (not number or rest <= _MOST_PARAMETERS)
-        ):
-            yield option
+
+def _continuous(model: Any, start: dict[str, Any]) -> tuple[list[list[Any]], dict[str, str]]:
+    """Return the promising sets of continuous variables, and why others are left out of them."""
+    scaled_by = structure.scaled_by(model)
+    sizes, is_scaled, reasons = _sizes(model, start), likely(model, start, scaled_by), {}
+    pairs: set[frozenset[Any]] = set()
+    dense: dict[Any, tuple[float, float]] = {}
+    if len(is_scaled) > 1 or (is_scaled and structure.has_design_matrix(model)):
+        pairs, dense = structure.entanglements(model, list(is_scaled), start)
+    kept: list[Any] = []
+    doubtful: list[Any] = []
+    for rv in sorted(is_scaled, key=lambda rv: (-sizes[rv], bool(model.rvs_to_transforms[rv]))):
+        work, entries = dense.get(rv, (0, 0))
+        partners = [other for other in kept if {rv, other} in pairs]
+        if is_curved(model, rv):
+            reasons[rv.name] = "ordered values and simplexes give a noisy estimate"
+        elif work > (_DENSE_FACTOR * entries + _DENSE_ALLOWANCE) * is_scaled[rv]:
+            reasons[rv.name] = "every row reads many of them"
+        elif partners:
+            reasons[rv.name] = f"they multiply or scale {partners[0].name!r}"
+            # A joint mode is likely if it is the scale of the data, or pairs off with its partner.
+            products = [p for p in partners if p in scaled_by[rv] or rv in scaled_by[p]]
+            if all(sizes[p] == sizes[rv] and rv not in set(ancestors([p])) for p in products):
+                doubtful.append(rv)
+        elif kept and not is_scaled[rv] and sizes[rv] <= _MOST_FIXED_EFFECTS:
+            reasons[rv.name] = "they have no random scale"
+        else:
+            kept.append(rv)
+    return [[*kept, *doubtful], kept, kept[:1]], reasons
+
+
+def is_movable(model: Any, latent: list[Any]) -> bool:
+    """Whether the chain can move the rest. Discrete values leave it no gradient in or by them."""
+    sizes = _sizes(model, model.initial_point(random_seed=0))
+    is_smooth = not any(map(is_discrete, latent))
+    rest = [rv for rv in sizes if rv not in latent and (is_discrete(rv) or not is_smooth)]
+    return sum(sizes[rv] for rv in rest) <= _MOST_WITHOUT_GRADIENT
+
+
+def candidates(model: Any) -> tuple[list[list[Any]], dict[str, str]]:
+    """Return sets of latent variables, the most promising first, and why others stay out."""
+    start = model.initial_point(random_seed=0)
+    (best, *others), reasons = _continuous(model, start)
+    options = [best, *others, []]
+    if discrete := [rv for rv, size in _sizes(model, start).items() if size and is_discrete(rv)]:
+        movable = (option for option in (discrete, *options) if is_movable(model, option))
+        options = [[*discrete, *best], *movable]
+    ordered = (tuple(rv for rv in model.free_RVs if rv in option) for option in options)
+    return list(map(list, dict.fromkeys(ordered))), reasons
+
+
+def without_term(model: Any, latent: list[Any], name: str | None) -> list[Any]:
+    """Return the latent variables that the density of one variable or Potential does not read."""
+    if name not in model.named_vars:
+        return latent
+    term = model[name]
+    read = {term, *ancestors(term.owner.inputs, blockers=model.basic_RVs)}
+    return [rv for rv in latent if rv not in read]

@@ -18,6 +18,13 @@ from pymc_apm.marginal.expression.tensors import Tensor
 class Refusal(ValueError):
     """The chosen variables cannot be integrated out of this model."""
 
+    #: The variable or Potential at fault, if one is.
+    name: str | None = None
+
+    def of(self, name: str) -> "Refusal":
+        self.name = name
+        return self
+
 
 @contextlib.contextmanager
 def naming(name: str) -> Iterator[None]:
@@ -26,7 +33,7 @@ def naming(name: str) -> Iterator[None]:
     try:
         yield
     except Unsupported as reason:
-        raise Refusal(f"{start} {reason}.") from None
+        raise Refusal(f"{start} {reason}.").of(name) from None
     except Refusal:
         raise
     except Exception as error:
@@ -34,7 +41,7 @@ def naming(name: str) -> Iterator[None]:
         raise Refusal(
             f"{start} could not be analysed ({problem}). Check that model.point_logps() runs. If "
             "it does, leave the latent variables of that term out of marginalize=, or use NUTS."
-        ) from error
+        ).of(name) from error
 
 
 @dataclass

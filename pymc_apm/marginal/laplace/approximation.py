@@ -1,7 +1,9 @@
 """The Laplace approximation of a model's continuous blocks, and a search for other modes."""
 
+import contextlib
 import functools
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -9,13 +11,19 @@ import numpy as np
 from pymc_apm.arrays import Array
 from pymc_apm.marginal.expression.algebra import total
 from pymc_apm.marginal.expression.assembler import Assembler
+from pymc_apm.marginal.expression.limits import Unsupported, limited_nodes
 from pymc_apm.marginal.expression.linear import coefficient
 from pymc_apm.marginal.factor_graph.terms import Term
-from pymc_apm.marginal.laplace import newton
+from pymc_apm.marginal.laplace import gradient, newton
 from pymc_apm.marginal.laplace.families import families, without_folds
 from pymc_apm.marginal.laplace.records import Gaussian, Search, Slots
 from pymc_apm.marginal.laplace.tables import Order, Tables
+from pymc_apm.marginal.laplace.warm_start import WarmStart, extrapolate
 from pymc_apm.numerics.caching import Shortcuts
+
+_GRADIENT_NODES = 100_000
+_SMOOTH = 0.05  # the Newton step, in standard deviations, at which log L̃ is smooth enough
+_MOST_SLOPES = 20_000_000  # numbers in the tangent of the warm start
 
 
 class Laplace:
@@ -42,12 +50,18 @@ class Laplace:
         blocks, count = order.blocks[order.places], int(order.blocks.max()) + 1
         linear = [coefficient(term.node, term.count) for term in terms if term.value.degree == 1]
         linear = [(order.places[ids], node) for ids, node in linear]
-        assembler.place(total(size, linear), size, tables.parts["linear"].start)
+        tables.place(total(size, linear), "linear", 0, size)
         constants = [(blocks[t.neighbours], t.value) for t in terms if not t.value.degree]
-        assembler.place(total(count, constants), count, tables.parts["constant"].start)
+        tables.place(total(count, constants), "constant", 0, count)
+        entries = self.pattern.rows.size
+        self.plan: gradient.Plan | None = None
+        # The gradient only speeds the chain up, so one that is too long is simply left out.
+        with contextlib.suppress(Unsupported), limited_nodes(_GRADIENT_NODES):
+            if not hidden:
+                self.plan, self._adjoint_parts = gradient.planned(tables, assembler, entries)
         self.programs = assembler.finish()
 
-        entries = self.pattern.rows.size
+        self._warm_start: WarmStart | None = None
         self.gaussian = Gaussian(*map(np.zeros, (size, entries, *[size] * 3, count, count)))
         self.search = Search(*map(np.zeros, (*[size] * 4, entries, *[count] * 5)))
         self._call = Shortcuts()
@@ -56,20 +70,48 @@ class Laplace:
     def slots(self) -> Slots:
         return Slots(**{name: self.programs.memory[part] for name, part in self._parts.items()})
 
+    @functools.cached_property
+    def _adjoints(self) -> gradient.Adjoints:
+        memory = self.programs.memory
+        return gradient.Adjoints(**{name: memory[at] for name, at in self._adjoint_parts.items()})
+
     def __getstate__(self) -> dict[str, Any]:
-        # Pickled, the slots would no longer be views of the memory.
-        return {name: value for name, value in self.__dict__.items() if name != "slots"}
+        # Pickled, these would no longer be views of the memory.
+        return {k: value for k, value in self.__dict__.items() if k not in ("slots", "_adjoints")}
 
     def fit(self, coefficients: Array, tolerance: float, start: Array | None = None) -> bool:
-        """Leave a fit in `gaussian`; return whether it can be used."""
-        self.gaussian.point[:] = self._start if start is None else start
-        return self._call(
-            newton.find_mode,
-            *(self.programs.loaded(coefficients), self.terms, self.slots, self.products),
-            *(self.pattern, self.gaussian, self.search, tolerance),
-        )
+        """Leave a fit in `gaussian`; say whether it can be used. θ may follow the coefficients."""
+        machine, point = self.programs.loaded(coefficients), self.gaussian.point
+        arguments = (machine, self.terms, self.slots, self.products, self.pattern, self.gaussian)
+        parameters, warm = coefficients[self.programs.inputs :], self._warm_start
+        if start is None and warm and parameters.size == warm.centre.size:
+            self._call(extrapolate, warm, parameters, point)
+            if self._call(newton.find_mode, *arguments, self.search, tolerance):
+                return True
+        point[:] = self._start if start is None else start
+        return self._call(newton.find_mode, *arguments, self.search, tolerance)
 
-    def _mode(self, coefficients: Array, start: Array) -> tuple[Array, Array, Array]:
+    def approximate(self, coefficients: Array, tolerance: float = _SMOOTH) -> tuple[float, Array]:
+        """Return log L̃, or -inf without a mode, and its gradient, until the next call."""
+        if not self.fit(coefficients, tolerance):
+            return -math.inf, self._adjoints.inputs
+        fit = (self.terms, self.slots, self.products, self.pattern, self.gaussian, self.search)
+        value = self._call(gradient.laplace, self.programs.machine, *fit, self.plan, self._adjoints)
+        return value, self._adjoints.inputs
+
+    def freeze_start(self, centre: Array, moved: Iterable[Array], sds: Array) -> None:
+        """Start from the mode at these coefficients. Each of ``moved`` has one of θ moved."""
+        self._warm_start = None
+        if not self.terms.curved or not self.fit(centre, 1e-6):
+            return
+        mode, theta = self.gaussian.point.copy(), centre[self.programs.inputs :].copy()
+        slopes = np.zeros((sds.size * (sds.size * mode.size < _MOST_SLOPES), mode.size))
+        for k, other in zip(range(len(slopes)), moved, strict=False):
+            if self.fit(other, 1e-3, mode) and (step := other[k - theta.size] - theta[k]):
+                slopes[k] = (self.gaussian.point - mode) * sds[k] / step
+        self._warm_start = WarmStart(mode, theta, sds, slopes)
+
+    def _mode(self, coefficients: Array, start: Array | None) -> tuple[Array, Array, Array]:
         """Return a mode, its conditional standard deviations, and the log of each block's mass."""
         is_sound = self.fit(coefficients, 0.01, start)
         gaussian, blocks = self.gaussian, self.pattern.blocks
@@ -87,10 +129,15 @@ class Laplace:
     ) -> Array:
         """Return the latent values with another mode of weight, from these starts and others."""
         blocks, places = self.pattern.blocks, self.order.places
-        mode, spread, mass = self._mode(coefficients, self._start)
+        mode, spread, mass = self._mode(coefficients, None)
         mass = np.where(np.isnan(mass), -np.inf, mass)  # any peak beats a search that failed
         reach = np.sqrt(np.mean((mode - self._start) ** 2)) + np.minimum(spread, 1)
-        starts = [*(start[np.argsort(places)] for start in starts), 2 * self._start - mode, -mode]
+        starts = [
+            *(start[np.argsort(places)] for start in starts),
+            2 * self._start - mode,
+            -mode,
+            self._start,
+        ]
         starts += [mode + scale * reach * rng.standard_normal(mode.size) for scale in (1, 2, 3, 5)]
         rivals = np.zeros(mode.size, bool)
         for start in starts if self.terms.curved else ():

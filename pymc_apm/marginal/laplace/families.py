@@ -13,7 +13,8 @@ from pymc_apm.marginal.expression.assembler import slot
 from pymc_apm.marginal.expression.calculus import differentiator
 from pymc_apm.marginal.expression.limits import WIDEST_TERM, Unsupported
 from pymc_apm.marginal.expression.linear import Linear
-from pymc_apm.marginal.expression.nodes import CURVED, Node, walk
+from pymc_apm.marginal.expression.nodes import CURVED, Node, leaf, walk
+from pymc_apm.marginal.expression.summands import any_latent
 from pymc_apm.marginal.factor_graph.terms import Term, naming
 from pymc_apm.marginal.ordering import incidence
 
@@ -35,14 +36,25 @@ class Family:
         """Whether the fitted Gaussian reproduces the terms exactly."""
         return self.node.degree < CURVED
 
-    @property
+    @functools.cached_property
     def fitted(self) -> Node:
-        """The part of the terms that the Gaussian is fitted to."""
-        return rewrite(self.node, lambda node: ZERO if node.op == "opaque" else None)
+        """What the Gaussian is fitted to: the terms less any hidden part, with corners rounded.
+
+        Newton's method would cycle at the corner of a Laplace density, -k |x|. So that becomes
+        -k √(x² + 4/k²), whose curvature at zero gives the same variance.
+        """
+        node = rewrite(self.node, lambda node: ZERO if node.op == "opaque" else None)
+        rounded = {}
+        for corner in (own for own in walk([node]) if own.op == "abs" and own.degree):
+            k = differentiator(corner)(node)
+            if not k.degree and corner.args[0].degree == 1:
+                width = apply("finite", apply("div", 4, apply("sqr", k)))
+                rounded[corner] = apply("sqrt", apply("add", apply("sqr", *corner.args), width))
+        return rewrite(node, rounded.get) if rounded else node
 
     @functools.cached_property
     def slopes(self) -> list[Node]:
-        return [differentiator(placeholder(p))(self.node) for p in range(len(self.predictors))]
+        return [differentiator(placeholder(p))(self.fitted) for p in range(len(self.predictors))]
 
     @functools.cached_property
     def curvatures(self) -> dict[tuple[int, int], Node]:
@@ -117,7 +129,11 @@ def families(terms: list[Term]) -> list[Family]:
     for term in terms:
         with naming(term.name):
             node = spelt_out(term.value, 1, done)
-            predictors = _predictors_of(node)
+            if node.equals(0):  # a check that is now seen to hold
+                continue
+            predictors = _predictors_of(node) or (
+                leaf("latent", any_latent(term.node, term.count)),
+            )
             if len(predictors) > WIDEST_TERM:
                 raise Unsupported(
                     f"has a nonlinear term in more than {WIDEST_TERM} separate latent values. Use "

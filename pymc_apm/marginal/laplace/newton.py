@@ -73,7 +73,7 @@ def _retreat(blocks: Array, gaussian: Gaussian, search: Search, is_last: bool) -
 
 
 @subroutine
-def _make_concave(terms: Terms, slots: Slots, pairs: Array, steps: int) -> bool:
+def _make_concave(machine: Machine, terms: Terms, slots: Slots, pairs: Array, steps: int) -> bool:
     """Turn down the terms that curve up on a slope, as a Student-t's tails do; say if any did.
 
     The step is then that of reweighted least squares. A repaired pivot would spoil its neighbours.
@@ -85,6 +85,10 @@ def _make_concave(terms: Terms, slots: Slots, pairs: Array, steps: int) -> bool:
         square = slots.slope[predictor] * slots.slope[predictor]
         if predictor == terms.entry_predictors[pairs[k].second] and 0 < curvature[own] < square:
             curvature[own], any_turned = -max(curvature[own], least * square), True
+    for f in range(terms.curved):
+        if terms.families[f].concave:
+            run(machine, terms.families[f].concave, 0, terms.families[f].rows)
+            any_turned = True
     return any_turned
 
 
@@ -154,7 +158,7 @@ def find_mode(
             if (
                 attempt
                 or outcome == SOUND
-                or not _make_concave(terms, slots, moving.entries, steps)
+                or not _make_concave(machine, terms, slots, moving.entries, steps)
             ):
                 break
         for b in range(retreats.size):

@@ -41,3 +41,9 @@ def find_mode(
         while not expansion(point + step)[0] >= height - 1e-3:
             step *= 0.3
         point = point + step
+
+
+def laplace(expansion: Callable[[Array], tuple[float, Array, Array]], point: Array) -> float:
+    """Return log L̃ of one block."""
+    mode, factor, _ = find_mode(expansion, point, 1e-10)
+    return expansion(mode)[0] - np.log(np.diag(factor)).sum() + mode.size * np.log(2 * np.pi) / 2

@@ -10,11 +10,19 @@ import numpy as np
 
 from pymc_apm.arrays import Array
 
-#: A family has ``rows`` terms of ``width`` predictors each, and two programs for the machine.
+#: A family has ``rows`` terms of ``width`` predictors each, and programs for the machine.
 FAMILY = np.dtype(
     [
         (name, np.int64)
-        for name in ("first_term", "first_predictor", "rows", "width", "derivatives", "residuals")
+        for name in (
+            "first_term",
+            "first_predictor",
+            "rows",
+            "width",
+            "derivatives",
+            "residuals",
+            "concave",
+        )
     ]
 )
 #: The place in the factor that loses a second derivative times the coefficients of two entries.

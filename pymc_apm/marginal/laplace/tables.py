@@ -1,5 +1,6 @@
 """From families of terms to the `records`, and to programs for the machine."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,7 +8,7 @@ from scipy import sparse
 
 from pymc_apm.arrays import Array
 from pymc_apm.marginal import ordering
-from pymc_apm.marginal.expression.algebra import apply, ranges, rewrite, take, total
+from pymc_apm.marginal.expression.algebra import ZERO, apply, ranges, rewrite, take, total
 from pymc_apm.marginal.expression.assembler import Assembler, slot
 from pymc_apm.marginal.expression.linear import Linear
 from pymc_apm.marginal.expression.nodes import Node
@@ -94,6 +95,9 @@ class Tables:
         sizes |= {"linear": order.blocks.size, "constant": order.blocks.max() + 1}
         #: Where in the machine's memory each of the `records.Slots` lies.
         self.parts = {name: slice(at := assembler.reserve(n), at + n) for name, n in sizes.items()}
+        #: What is written to the offsets and the coefficients: each node, its part, place and rows.
+        self.placed: list[tuple[Node, str, int, int]] = []
+        self._rows: list[Array] = []  # of each family, in the order of the tables
         self._entries: list[tuple[Array, Array]] = []
         self._leads: list[Array] = []
         self._infinite: list[tuple[Array, Node]] = []
@@ -108,23 +112,40 @@ class Tables:
         )
 
     def _add(self, number: int, family: Family) -> Array:
-        count, places, place = family.count, self._order.places, self._assembler.place
+        count, places = family.count, self._order.places
         first_term, first_predictor, _ = self._firsts[number]
         leads = np.full(count, places.size - 1)
         for predictor in family.predictors:
             np.minimum.at(leads, predictor.rows, places[predictor.ids])
         rows = np.argsort(self._order.stages[leads], kind="stable")
         self._leads.append(leads[rows])
+        self._rows.append(rows)
         for p, predictor in enumerate(family.predictors):
             first = first_predictor + p * count
             owners, latents = first + np.argsort(rows)[predictor.rows], places[predictor.ids]
             entries, done = np.lexsort((latents, owners)), sum(own.size for own, _ in self._entries)
             coefficients, offset = self._finite(predictor, count)
-            place(take(coefficients, entries), entries.size, self.parts["coefficient"].start + done)
-            place(take(offset, rows), count, self.parts["offset"].start + first)
+            self.place(take(coefficients, entries), "coefficient", done, entries.size)
+            self.place(take(offset, rows), "offset", first, count)
             self._entries.append((owners[entries], latents[entries]))
-        programs = self._programs(number, family, rows)
+        programs = self._programs(number, family)
         return np.array([first_term, first_predictor, count, len(family.predictors), *programs])
+
+    def place(self, node: Node, part: str, first: int, count: int) -> None:
+        """Have a node without latent values written into one of the `parts`, once per estimate."""
+        self._assembler.place(node, count, self.parts[part].start + first)
+        self.placed.append((node, part, first, count))
+
+    def slots(self, number: int, part: slice, by: str) -> list[Node]:
+        """Return a family's slots in a part that is laid out by term, predictor or curvature."""
+        family, kind = self.families[number], ("term", "predictor", "curvature").index(by)
+        firsts = range(*self._firsts[number : number + 2, kind], family.count)
+        return [slot(part.start + first, family.count) for first in firsts]
+
+    def at(self, number: int, predictors: list[Node], node: Node) -> Node:
+        """Return a node of a family in the order of the tables, at the given predictors."""
+        stand_ins = {placeholder(p): own for p, own in enumerate(predictors)}
+        return rewrite(take(node, self._rows[number]), stand_ins.get)
 
     def _finite(self, predictor: Linear, count: int) -> tuple[Node, Node]:
         """Return a predictor's coefficients and offset, with any NaN moved into the offset.
@@ -139,24 +160,16 @@ class Tables:
         spoilt = total(count, [(predictor.rows, apply("sub", given, given))])
         return apply("finite", given), apply("add", predictor.offset, spoilt)
 
-    def _programs(self, number: int, family: Family, rows: Array) -> tuple[int, int]:
+    def _programs(self, number: int, family: Family) -> tuple[int, int, int]:
         """Write the programs for f, f′ and f″, and for f(η + δ) - f - f′ δ - δᵀ f″ δ / 2."""
-        count, width = family.count, len(family.predictors)
-        first_term, first_predictor, first_curvature = self._firsts[number]
-
-        def slots(name: str, first: int, many: int) -> list[Node]:
-            return [slot(self.parts[name].start + first + k * count, count) for k in range(many)]
-
-        def at(predictors: list[Node], node: Node) -> Node:
-            return rewrite(
-                take(node, rows), {placeholder(p): x for p, x in enumerate(predictors)}.get
-            )
-
+        count, parts, at = family.count, self.parts, functools.partial(self.at, number)
         eta, change, slope = (
-            slots(k, first_predictor, width) for k in ("predictor", "change", "slope")
+            self.slots(number, parts[k], "predictor") for k in ("predictor", "change", "slope")
         )
-        curvature = slots("curvature", first_curvature, len(family.curvatures))
-        value, residual_slot = (slots(name, first_term, 1)[0] for name in ("value", "residual"))
+        curvature = self.slots(number, parts["curvature"], "curvature")
+        (value,), (residual_slot,) = (
+            self.slots(number, parts[k], "term") for k in ("value", "residual")
+        )
         # An expansion need not be right, only finite: the residual makes up the difference.
         derivatives = [at(eta, node) for node in (*family.slopes, *family.curvatures.values())]
         if not family.is_quadratic:
@@ -166,7 +179,7 @@ class Tables:
         )
         first = self._assembler.program([(home.data[0], node) for home, node in outputs], count)
         if family.is_quadratic:
-            return first, 0
+            return first, 0, 0
         secants = list(slope)
         for (p, q), own in zip(family.curvatures, curvature, strict=True):
             half = apply("mul", 0.5 if p == q else 1, change[q])
@@ -175,7 +188,27 @@ class Tables:
         residual = apply("sub", at(moved, family.node), value)
         for secant, own in zip(secants, change, strict=True):
             residual = apply("sub", residual, apply("mul", secant, own))
-        return first, self._assembler.program([(residual_slot.data[0], residual)], count)
+        second = self._assembler.program([(residual_slot.data[0], residual)], count)
+        return (
+            first,
+            second,
+            self._concave(dict(zip(family.curvatures, curvature, strict=True)), count),
+        )
+
+    def _concave(self, curvatures: dict[tuple[int, int], Node], count: int) -> int:
+        """Write the program that makes a term concave in each pair of predictors, or return 0.
+
+        For a product of predictors that is about Gauss and Newton's curvature.
+        """
+        outputs, sizes = [], {p: apply("abs", own) for (p, q), own in curvatures.items() if p == q}
+        if len(sizes) == len(curvatures):
+            return 0
+        for (p, q), own in curvatures.items():
+            most = apply("sqrt", apply("mul", sizes.get(p, ZERO), sizes.get(q, ZERO)))
+            least = apply("neg", sizes[p] if p == q else most)
+            clipped = apply("max", least, apply("switch", apply("lt", own, most), own, most))
+            outputs.append((own.data[0], least if p == q else clipped))
+        return self._assembler.program(outputs, count)
 
     def products(self) -> tuple[records.Products, ...]:
         """Return those of the quadratic families, and those of the others."""

@@ -9,7 +9,7 @@ pseudo-marginal transition, and no theorem on adaptive chains is needed. The pha
     burn-in     forget the start, then make no more estimates
 
 A phase holds its own state, and returns a new `Tuning` from each move. Only `schedule` puts that
-into effect, so open it first. The windows learn the proposal in `walk` and `independence`, N in
+into effect, so open it first. The windows learn the proposal in `independence`, N in
 `particles` or `correlation`, and N(θ) in `tails`.
 
 Warm-up never reads the clock, and may be told to end at any draw. Each device in it names, as

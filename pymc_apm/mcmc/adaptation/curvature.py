@@ -107,20 +107,12 @@ def _design(z: Array) -> Array:
     return np.column_stack([np.ones(len(z)), z, z[:, first] * z[:, second]])
 
 
-def _reweightings(dimension: int) -> int:
-    """Huber's weights keep walls and wild noise from deciding the fit. Case: ring."""
-    return 2 if dimension <= 20 else 0
-
-
 def _regress(z: Array, log_targets: Array) -> tuple[Array, Array, float]:
     """Return b, C, and the share of the variance that they explain."""
-    design, weights, dimension = _design(z), np.ones(len(z)), z.shape[1]
-    for _ in range(1 + _reweightings(dimension)):
-        scaled = design * weights[:, None]
-        gram = scaled.T @ scaled + 1e-8 * np.eye(design.shape[1])
-        solution = linalg.cho_solve(linalg.cho_factor(gram), scaled.T @ (weights * log_targets))
-        misses = np.abs(log_targets - design @ solution) + 1e-12
-        weights = np.sqrt(np.minimum(1, 2.5 * np.median(misses) / misses))
+    design, dimension = _design(z), z.shape[1]
+    gram = design.T @ design + 1e-8 * np.eye(design.shape[1])
+    solution = linalg.cho_solve(linalg.cho_factor(gram), design.T @ log_targets)
+    misses = log_targets - design @ solution
     upper = np.zeros((dimension, dimension))
     upper[_pairs(dimension)] = solution[1 + dimension :]
     variance = (misses**2).sum() / max(len(z) - solution.size, 1)

@@ -67,7 +67,6 @@ class Window:
     draw_log_targets: list[float] = field(default_factory=list)
     walks: Tally = field(default_factory=Tally)
     fits: Tally = field(default_factory=Tally)
-    in_place: Tally = field(default_factory=Tally)
 
     @property
     def stride(self) -> int:
@@ -181,9 +180,16 @@ class History:
         recent = self.windows[-max(2, (len(self.windows) + 1) // 2) :]
         rows = np.vstack([window.arrays[0] for window in recent])
         stride = sum(window.count for window in recent) / len(rows)
-        # Ranks and their distance from the middle, as in ArviZ's bulk ESS and r_hat.
-        ranks = stats.rankdata(rows, axis=0) - (len(rows) + 1) / 2
-        return stride * float(autocorrelation_times(np.hstack([ranks, np.abs(ranks)])).max())
+        return stride * inefficiency_of(rows)
+
+
+def inefficiency_of(rows: Array, with_spread: bool = True) -> float:
+    """Return the rows of a chain per independent draw, in its slowest coordinate."""
+    # Ranks and their distance from the middle, as in ArviZ's bulk ESS and r_hat.
+    ranks = stats.rankdata(rows, axis=0) - (len(rows) + 1) / 2
+    return float(
+        autocorrelation_times(np.hstack([ranks, np.abs(ranks)]) if with_spread else ranks).max()
+    )
 
 
 def autocorrelation_times(columns: Array) -> Array:

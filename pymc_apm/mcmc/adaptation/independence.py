@@ -16,7 +16,7 @@ from pymc_apm.mcmc.adaptation.mixture_fit import fit_mixture
 from pymc_apm.mcmc.adaptation.modes import Mode
 from pymc_apm.mcmc.adaptation.phase import Run
 from pymc_apm.mcmc.adaptation.probes import Probes
-from pymc_apm.mcmc.adaptation.sample import TAIL_POWER, Sample
+from pymc_apm.mcmc.adaptation.sample import Sample
 from pymc_apm.mcmc.mixture import Mixture
 from pymc_apm.mcmc.proposal import Proposal
 from pymc_apm.mcmc.state import Tuning
@@ -80,7 +80,7 @@ class IndependenceFit:
     ) -> tuple[Proposal, float, float]:
         """Refit; return the next proposal, its gain in log density, and the inefficiency."""
         self.refits += 1
-        self.share = 0.0 if is_rising else _earned_share(history.windows[-3:], inefficiency)
+        self.share = 0.0 if is_rising else _earned_share(history.windows[-3:])
         if len(run.modes.found) > 1:
             self.share = max(self.share, 0.5)  # only the fit can change modes
         gain, is_weighted = self._refit(run, sample, walk, is_rising), is_comparable(run.sampler)
@@ -102,25 +102,16 @@ class IndependenceFit:
         from_mode = len(modes) == 1 and is_comparable(run.sampler) and not is_rising
         from_mode = from_mode and modes[0].covers(walk.mean)
         guess = (modes[0].mean, modes[0].root) if from_mode else (walk.mean, walk.root)
-        if self._needs_heavier_tails(run.sampler.tuning):
-            sample, from_mode = sample.with_heavier_tails(_tail_power(sample)), False
         sample, rng = sample.enough(), run.sampler.stream.generator()
         before = sample.mean(old.log_density(sample.points, blas=True)) if old else -math.inf
         self.main, self.wide, score = fit_mixture(sample, *guess, from_mode, self.components, rng)
         self.is_complex = self.components > len(modes)
         return score - float(before)
 
-    def _needs_heavier_tails(self, tuning: Tuning) -> bool:
-        """Whether the shape is too far from a Gaussian to trust the fit's tails. Case: funnel."""
-        main = self.main
-        is_skewed = main and main.skew and abs(main.skew.amounts).max() > 0.2
-        is_odd = main and self.refits > 1 and (main.dofs.min() < 10 or is_skewed)
-        return bool(self.is_complex or tuning.rule or self.uncovered or is_odd)
-
     def aimed_at_tails(
         self, run: Run, proposal: Proposal, history: History, probes: Probes
     ) -> Proposal:
-        """Aim some of the next proposals at tails that the fit does not reach. Case: funnel."""
+        """Aim some of the next proposals at tails that the fit misses. Case: local_level."""
         found = history.weighted_draws() if is_comparable(run.sampler) else None
         self.uncovered = []
         if found is None or self.main is None or proposal.fit is None:
@@ -146,14 +137,7 @@ def _of_modes(modes: list[Mode], like: Mixture | None = None) -> Mixture:
     )
 
 
-def _tail_power(sample: Sample) -> float:
-    """Return how much to favour the tails. It slows the bulk, so light ones get less."""
-    low, high = (np.diag(rows) for rows in sample.at_quantiles([0.01, 0.99]))
-    reach = ((high - low) / (2 * sample.centre_and_spread()[1])).max()  # 2.3 for a normal
-    return float(np.interp(reach, (2.8, 3.8), (0.3, TAIL_POWER)))
-
-
-def _earned_share(windows: list[Window], inefficiency: float) -> float:
+def _earned_share(windows: list[Window]) -> float:
     """Return the fit's share, from how far each kind of proposal carried the chain."""
     fits, walks = sum(w.fits.count for w in windows), sum(w.walks.count for w in windows)
     if fits < 10 or not walks:
@@ -162,13 +146,7 @@ def _earned_share(windows: list[Window], inefficiency: float) -> float:
     by_walk = sum(window.walks.squared_jumps for window in windows) / walks
     if by_fit <= 0.8 * by_walk:
         return 0.0
-    most = _most_share(inefficiency, windows[0].rows[0].size)
-    return min(by_fit**3 / (by_fit**3 + by_walk**3), most)
-
-
-def _most_share(inefficiency: float, dimension: int) -> float:
-    """A chain that is slower than a plain walk is being left stuck by the fit."""
-    return 0.3 if inefficiency > 50 + 10 * dimension else _MOST_SHARE
+    return min(by_fit**3 / (by_fit**3 + by_walk**3), _MOST_SHARE)
 
 
 def _expected_inefficiency(history: History, fit: Mixture, share: float) -> float:

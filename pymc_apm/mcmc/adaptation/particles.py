@@ -47,8 +47,12 @@ class NoiseControl:
         count: int,
         is_rising: bool = False,
         history: History | None = None,
+        overhead: float = 0.0,
     ) -> Tuning:
-        """Measure σ̂ from ``count`` estimates, and act on it. A ``history`` is of the posterior."""
+        """Measure σ̂ from ``count`` estimates, and act on it.
+
+        A ``history`` is of the posterior. ``overhead`` is the cost of a proposal, in particles.
+        """
         if settings.epochs is not None:
             return tuning
         logs = replicate(sampler, tuning, centre, count)
@@ -64,7 +68,7 @@ class NoiseControl:
             self.flat, self.checked_at = None, 0  # the chain has moved somewhere different
 
         n, sigma = tuning.n_particles, tuning.sigma_hat
-        wanted, factor = self._wanted(sampler.likelihood.engine, settings, tuning)
+        wanted, factor = self._wanted(sampler.likelihood.engine, settings, tuning, overhead)
         if factor > 1 and (self.flat or not _may_rise(is_rising, logs)):
             return tuning
         if factor > 1 and n >= max(_WORTH_CHECKING, 4 * self.checked_at):
@@ -79,13 +83,15 @@ class NoiseControl:
         self.model.changed(wanted / n, sigma, tuning.sigma_hat, count)
         return tuning
 
-    def _wanted(self, engine: Engine, settings: Settings, tuning: Tuning) -> tuple[int, float]:
+    def _wanted(
+        self, engine: Engine, settings: Settings, tuning: Tuning, overhead: float
+    ) -> tuple[int, float]:
         """Return the next N, and the factor on N before any rounding or limit."""
         n, aim = tuning.n_particles, tuning.target_sigma / self.caution
-        factor = self.model.factor(aim)
-        for _ in range(8 if settings.target_sigma is None and engine.overhead else 0):
+        factor, overhead = self.model.factor(aim), overhead + engine.overhead
+        for _ in range(8 if settings.target_sigma is None and overhead else 0):
             # While most of a call's time is fixed, less noise is nearly free.
-            share = n * factor / (n * factor + engine.overhead)
+            share = n * factor / (n * factor + overhead)
             factor = (factor**2 * self.model.factor(aim * share**0.6)) ** (1 / 3)
         wanted = round(n * factor + 0.2)  # at small N, one too few costs more than one too many
         if wanted > 6 * engine.granule:
@@ -141,7 +147,10 @@ class NoiseControl:
 
 
 def _may_rise(is_rising: bool, logs: Array) -> bool:
-    """The noise on the way to the posterior is no reason to buy particles. Case: noisy_start."""
+    """The noise on the way to the posterior is no reason to buy particles.
+
+    Case: noisy_start_of_an_importance_sampler.
+    """
     return not is_rising or bool(np.mean(logs == -np.inf) > 0.5)
 
 

@@ -1,15 +1,18 @@
 """What a phase of warm-up is."""
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from typing import ClassVar, NamedTuple
 
 from pymc_apm.mcmc.adaptation.modes import Modes
 from pymc_apm.mcmc.adaptation.particles import NoiseControl
-from pymc_apm.mcmc.messages import MessageQueue
+from pymc_apm.mcmc.messages import ADVICE, MessageQueue
 from pymc_apm.mcmc.settings import Settings
 from pymc_apm.mcmc.state import Tuning
 from pymc_apm.mcmc.transition import Sampler
+
+_MOST_INEFFICIENCY = 5.0  # in draws, for an ESS of 400 from two chains of 1,000
 
 
 class Run(NamedTuple):
@@ -47,6 +50,17 @@ class Phase(ABC):
         """Return the tuning for the kept draws, if warm-up ends here. It makes no estimate."""
         run.noise.report(run.sampler.tuning, run.settings, run.messages, self.shortfall(run))
         return run.sampler.tuning
+
+    @staticmethod
+    def steps_per_draw(run: Run, wanted: float, most: int, inefficiency: float) -> int:
+        """Return the transitions per kept draw, and say so if they are too few."""
+        steps = run.settings.steps_per_draw or min(math.ceil(wanted), most)
+        factor = inefficiency / steps / _MOST_INEFFICIENCY
+        is_told = set(run.messages.sent) - ADVICE  # of the cause, probably
+        if factor > 1 and not (run.settings.steps_per_draw or is_told):
+            details = {"transitions": inefficiency, "steps": steps, "factor": math.ceil(factor) + 1}
+            run.messages.send("slow_mixing", **details)
+        return steps
 
     def shortfall(self, run: Run) -> str:
         """Say why that tuning is not to be trusted, if it is not."""

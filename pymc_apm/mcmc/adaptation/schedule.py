@@ -6,15 +6,22 @@ from dataclasses import dataclass, field, replace
 from pymc_apm.mcmc.adaptation.burn_in import BurnIn
 from pymc_apm.mcmc.adaptation.curvature import Curvature
 from pymc_apm.mcmc.adaptation.modes import Modes
+from pymc_apm.mcmc.adaptation.optimum import Ascent
 from pymc_apm.mcmc.adaptation.particles import NoiseControl
 from pymc_apm.mcmc.adaptation.phase import Phase, Run
 from pymc_apm.mcmc.adaptation.search import Search
-from pymc_apm.mcmc.adaptation.windows import Windows
+from pymc_apm.mcmc.adaptation.trajectories import Trajectories
+from pymc_apm.mcmc.adaptation.windows import FEW_PARAMETERS, Windows
 from pymc_apm.mcmc.messages import MessageQueue
 from pymc_apm.mcmc.settings import Settings
 from pymc_apm.mcmc.state import Tuning
 from pymc_apm.mcmc.transition import Sampler
 
+#: The names of the phases, by the statistic ``warmup_phase``.
+PHASES = (
+    "sampling",
+    *(own.name for own in (Ascent, Search, Curvature, Windows, Trajectories, BurnIn)),
+)
 _TRIES = 20  # for an estimate above zero at a new N
 _RENEWALS, _MOST_UPDATES = 6, 6000  # of a correlated chain's normals
 
@@ -30,25 +37,45 @@ class Adaptation:
 
     @classmethod
     def begin(cls, sampler: Sampler, settings: Settings) -> "Adaptation":
-        position = sampler.state.position
-        first = Search.begin if settings.learns_proposal else Windows.begin
-        return cls(first(position.size), Modes(position))
+        position, target = sampler.state.position, sampler.target
+        if not settings.learns_proposal:
+            return cls(Windows.begin(position.size), Modes(position))
+        is_smooth = not (target.integers or target.angles) or position.size > FEW_PARAMETERS
+        ascends = target.surrogate and settings.allows_trajectories and is_smooth
+        return cls(Ascent() if ascends else Search.begin(position.size), Modes(position))
 
     def _after(self, phase: Phase, run: Run) -> Phase:
         """Return the phase that follows one that is over."""
-        sampler, dimension = run.sampler, run.sampler.state.position.size
-        if isinstance(phase, Search | Curvature):
+        sampler, modes, dimension = run.sampler, self.modes, run.sampler.state.position.size
+        if isinstance(phase, Ascent | Search | Curvature):
             mode = phase.result(run)
             # A regression needs estimates that are comparable, which correlated ones are not.
             if mode and isinstance(phase, Search) and sampler.tuning.correlation is None:
                 return Curvature(mode, mode)
             if mode:
-                self.modes.add(mode, sampler)
-            if self.modes.go_to_next_start(sampler):
-                return Search.begin(dimension, self.modes.found[0].sds)
-            return Windows.begin(dimension)
+                modes.add(mode, sampler)
+            if modes.found and modes.go_to_next_start(sampler):
+                again = Search.begin(dimension, modes.found[0].sds)
+                return Ascent() if isinstance(phase, Ascent) else again
+            if isinstance(phase, Ascent) and self._goes_by_gradient(sampler):
+                return Trajectories.begin(run)
+            if modes.found:
+                return Windows.begin(dimension, is_informed=isinstance(phase, Ascent))
+            return Search.begin(dimension)
+        if isinstance(phase, Windows) and phase.is_outdone(run, 1.5):
+            _put_into_effect(sampler, phase.frozen(run, sampler.tuning))
+            return Trajectories.begin(run, rival=phase.inefficiency)
         _put_into_effect(sampler, phase.conclude(run))
         return BurnIn.begin(sampler.tuning)
+
+    def _goes_by_gradient(self, sampler: Sampler) -> bool:
+        """Whether to go straight to trajectories, without trying an independence proposal."""
+        surrogate, position = sampler.target.surrogate, sampler.state.position
+        assert surrogate is not None
+        is_wanted = position.size > FEW_PARAMETERS or (
+            surrogate.is_exact and len(self.modes.found) < 2
+        )
+        return is_wanted and sampler.surrogate_point().log_density > -math.inf
 
     @property
     def is_learning(self) -> bool:

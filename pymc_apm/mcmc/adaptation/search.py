@@ -53,7 +53,7 @@ class Search(Phase):
     @property
     def _sweep_length(self) -> int:
         # Axis moves crawl along a narrow valley, but their path points down it.
-        # Case: far_along_a_valley.
+        # Case: far_along_a_valley, with correlation.
         dimension = self.steps.size
         return dimension if dimension == 1 else dimension + max(2, dimension // 2)
 

@@ -12,18 +12,24 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from pymc_apm.arrays import Array
-from pymc_apm.mcmc.adaptation import walk
+from pymc_apm.mcmc import optimal
 from pymc_apm.mcmc.adaptation.bias import mean_changes
 from pymc_apm.mcmc.adaptation.history import History, Window, is_comparable
 from pymc_apm.mcmc.adaptation.independence import IndependenceFit
+from pymc_apm.mcmc.adaptation.mixture_fit import fit_student
 from pymc_apm.mcmc.adaptation.noise import NOISELESS, choose_centre, target_sigma
 from pymc_apm.mcmc.adaptation.particles import SMALL_CHANGE
 from pymc_apm.mcmc.adaptation.phase import Phase, Run
 from pymc_apm.mcmc.adaptation.probes import probe
 from pymc_apm.mcmc.adaptation.sample import Sample
 from pymc_apm.mcmc.adaptation.tails import TailNoise
+from pymc_apm.mcmc.adaptation.trajectories import expected_cost
+from pymc_apm.mcmc.mixture import inverse_of
+from pymc_apm.mcmc.proposal import Proposal
 from pymc_apm.mcmc.state import PRIOR_GUARD, Tuning
 
+#: Up to this many parameters, an independence proposal is tried before trajectories.
+FEW_PARAMETERS = 15
 _MOST_WINDOWS = 30  # after which it ends even if it is still learning
 _GROWTH = 1.3  # of a window's length
 _MOST_STEPS = 200
@@ -32,7 +38,7 @@ _MOST_STEPS_IN_TROUBLE = 10  # when no N tames the noise, more steps only delay 
 _STEPS_PER_INEFFICIENCY = 0.75
 _DRAWS_PER_WINDOW = 12  # so that all windows fit the default of 1,000 tuning draws
 _COUPLED_DRAWS = 400  # another step's variables move only once per draw
-_SMALL_GAIN = 0.05  # in the mean log density of the proposal
+_SMALL_GAIN, _REPAID = 0.05, 1500  # in the mean log density of the proposal; transitions
 
 
 def _first_length(dimension: int) -> int:
@@ -46,6 +52,9 @@ class Windows(Phase):
     name = "windows"
 
     window: Window
+    is_informed: bool = (
+        False  # whether it begins from a surrogate's Gaussian, which is nearly right
+    )
     history: History = field(default_factory=History)
     fit: IndependenceFit = field(default_factory=IndependenceFit)
     tails: TailNoise = field(default_factory=TailNoise)
@@ -59,8 +68,8 @@ class Windows(Phase):
     troubled: int = 0  # windows in a row in which no N could tame it
 
     @classmethod
-    def begin(cls, dimension: int) -> "Windows":
-        return cls(Window(_first_length(dimension)))
+    def begin(cls, dimension: int, is_informed: bool = False) -> "Windows":
+        return cls(Window(_first_length(dimension) // (1 + is_informed)), is_informed)
 
     def enter(self, run: Run) -> Tuning:
         tuning, modes = run.sampler.tuning, run.modes.found
@@ -86,19 +95,10 @@ class Windows(Phase):
 
     def move(self, run: Run) -> Tuning:
         sampler, window = run.sampler, self.window
-        if self._is_stuck(run):
-            sampler.restart_at(sampler.state.position, sampler.stream.seeds(1))
-        if run.settings.learns_proposal and walk.needs_comparison(window):
-            window.in_place.add(sampler.update_auxiliary(1))
         before, sampler.horizon = sampler.state.position, window.length - window.count
         sampler.transition()
         window.record(sampler, before)
         return self._end_window(run) if window.count >= window.length else sampler.tuning
-
-    def _is_stuck(self, run: Run) -> bool:
-        """Whether a lucky estimate holds the chain. Case: noise_grows_in_one_tail."""
-        stalled = run.sampler.progress.stalled
-        return stalled > 50 and stalled > 10 * self._steps(run)
 
     def _end_window(self, run: Run) -> Tuning:
         sampler, settings, before = run.sampler, run.settings, run.sampler.tuning
@@ -111,7 +111,10 @@ class Windows(Phase):
 
         if not self.is_rising:
             centre = choose_centre(sampler, tuning, history.rows(), history.log_targets())
-        count, seen = min(max(self.window.length // 10, 50), 250), not self.is_rising and history
+        count, seen = (
+            min(max(self.window.length // 10, 20 if self.is_informed else 50), 250),
+            not self.is_rising and history,
+        )
         tuning = run.noise.update(
             sampler, settings, tuning, centre, count, self.is_rising, seen or None
         )
@@ -149,10 +152,8 @@ class Windows(Phase):
             self.size, self.inefficiency, self.gain = sample.size, history.inefficiency(), 0.0
             if not settings.learns_proposal:
                 return tuning, sample
-            correction = walk.scale_correction(self.window, noise, dimension)
-            proposal = walk.refitted(tuning.proposal, correction, sample)
+            proposal = _refitted_walk(tuning.proposal, sample)
             if settings.walk is not None:
-                self.gain = abs(math.log(correction)) / 5
                 proposal = replace(proposal, scale=settings.walk.scale or proposal.scale)
             else:
                 proposal, self.gain, self.inefficiency = self.fit.update(
@@ -184,30 +185,46 @@ class Windows(Phase):
         """Whether the windows have seen enough of the posterior, and the last changed little."""
         if self.count >= _MOST_WINDOWS or (self.troubled > 3 and not self.is_rising):
             return True
+        if self.count >= 3 and self.is_outdone(run, 3.0):
+            return True
         if self.calm < (1 if tuning.rule is None and tuning.correlation is None else 2):
             return False
         is_waiting = run.sampler.target.is_coupled and run.draws < _COUPLED_DRAWS
-        if is_waiting or self.gain >= _SMALL_GAIN or (self.fit.uncovered and self.count < 10):
+        # A window is worth its estimates if its gain saves as many in the kept draws.
+        is_gaining = self.gain >= max(_SMALL_GAIN, self.is_informed * self.window.length / _REPAID)
+        if is_waiting or is_gaining or (self.fit.uncovered and self.count < 10):
             return False
-        needed = (80 + 20 * tuning.proposal.mean.size) * math.sqrt(self.fit.components)
-        # What is not plainly a Gaussian may have more to show in its tails. Case: funnel.
-        if is_comparable(run.sampler) and self.fit.is_plain(tuning, self.inefficiency):
-            return self.count >= 2 and self.size >= needed
-        return self.count >= 5 and self.size >= 3 * needed
+        needed = (80 + 20 * tuning.proposal.mean.size) / (1 + 2 * self.is_informed)
+        return self.count >= 2 - self.is_informed and self.size >= needed * math.sqrt(
+            self.fit.components
+        )
+
+    def is_outdone(self, run: Run, margin: float) -> bool:
+        """Whether trajectories promise to be so many times cheaper. They cannot change modes."""
+        surrogate, n = run.sampler.target.surrogate, run.sampler.tuning.n_particles
+        if surrogate is None or not run.settings.allows_trajectories or len(run.modes.found) != 1:
+            return False
+        cost = self.inefficiency * surrogate.estimate_cost(n)
+        return not run.sampler.target.integers and cost > margin * expected_cost(surrogate, n)
+
+    def frozen(self, run: Run, tuning: Tuning) -> Tuning:
+        """Return the tuning with this phase's proposal in its final form."""
+        run.sampler.horizon = sys.maxsize
+        proposal = self.fit.frozen(run, tuning, self.inefficiency)
+        steps = run.settings.steps_per_draw or self._steps(run)
+        return replace(tuning, proposal=proposal, steps_per_draw=steps)
 
     def conclude(self, run: Run) -> Tuning:
         sampler, tuning = run.sampler, run.sampler.tuning
         if self.window.count > self.window.length / 3:
             tuning = self._learn_proposal(run)[0]
-        sampler.horizon = sys.maxsize
         if self.tails.untamed:
             run.messages.send("noisy_tail", tails=self.tails.untamed)
         if self.history.windows and (mode := run.modes.missed_by(self.history.rows())):
             run.messages.send("other_mode", where=sampler.target.describe(mode.mean))
         super().conclude(run)
-        proposal = self.fit.frozen(run, tuning, self.inefficiency)
-        steps = run.settings.steps_per_draw or self._steps(run)
-        return replace(tuning, proposal=proposal, steps_per_draw=steps)
+        self.steps_per_draw(run, self._steps(run), _MOST_STEPS, self.inefficiency)
+        return self.frozen(run, tuning)
 
     def shortfall(self, run: Run) -> str:
         tuning, settings = run.sampler.tuning, run.settings
@@ -224,6 +241,18 @@ class Windows(Phase):
         if tuning.rule is not None and not self.calm and self.count < _MOST_WINDOWS:
             return "N was still rising in the tails"
         return ""
+
+
+def _refitted_walk(proposal: Proposal, sample: Sample) -> Proposal:
+    """Fit the random walk to ``sample``, leaning on the old one while that is small."""
+    dimension, sample = proposal.mean.size, sample.enough()
+    best = optimal.walk_scale(dimension)
+    steps = proposal.root * proposal.scale / best
+    single, _ = fit_student(sample, sample.mean(sample.points), steps, is_guess=False)
+    mean, root = single.means[0], np.ascontiguousarray(single.roots[0])
+    # Keeps the steps as long, measured by the new fit, as those known to be accepted.
+    length = math.sqrt(((inverse_of(root) @ steps) ** 2).sum() / dimension)
+    return replace(proposal, mean=mean, root=root, scale=best * min(length, 1.25))
 
 
 def _prior_guard(run: Run, rows: Array) -> float:

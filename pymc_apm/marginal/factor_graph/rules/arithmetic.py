@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.graph.traversal import ancestors
 
 from pymc_apm.marginal.expression.limits import Unsupported
 from pymc_apm.marginal.expression.operations import NUMPY
@@ -202,13 +203,39 @@ def _parameter_check(translator: Any, node: Any) -> Tensor:
         batch = node.op.batch_ndim(node)
     elif not node.op.can_be_replaced_by_ninf:
         return _assertion(translator, node)
-    for condition in _conditions(translator, node.inputs[1:]):
+    conditions = list(_conditions(translator, node.inputs[1:]))
+    for condition in _beyond_softmax(translator, conditions, getattr(node.op, "msg", "")):
         holds = translator.tensor(condition)
         holds = _e("not", summed(_e("not", holds), range(batch, len(holds.shape))))
         translator.checks += [n for _, n in holds.parts() if n.degree and n.size == 1]
         spare = (..., *[None] * (len(result.shape) - batch))
         result = _e("switch", Tensor(holds.pieces, holds.codes[spare]), result, -np.inf)
     return result
+
+
+def _beyond_softmax(translator: Any, conditions: list[Any], message: str) -> list[Any]:
+    """Leave out PyMC's checks that a softmax is a probability vector, which cost more than it does.
+
+    They fail only where it is NaN, and then so is the density.
+    """
+    softmaxes = [
+        item
+        for condition in conditions
+        if "sum(p)" in message
+        and condition.owner
+        and op_names(condition.owner.op)[:1] in (["LE"], ["GE"])
+        for item in condition.owner.inputs
+        if item.owner
+        and "Softmax" in op_names(item.owner.op)
+        and _axes(item.owner) == (item.ndim - 1,)
+    ]
+
+    def is_about_one(condition: Any) -> bool:
+        read = set(ancestors([condition], blockers=softmaxes))
+        leaves = (item for item in read.difference(softmaxes) if item.owner is None)
+        return not read.isdisjoint(softmaxes) and not any(map(translator.kind, leaves))
+
+    return [own for own in conditions if not (softmaxes and is_about_one(own))]
 
 
 def _conditions(translator: Any, variables: list[Any]) -> Iterator[Any]:

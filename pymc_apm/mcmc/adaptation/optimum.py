@@ -1,0 +1,146 @@
+"""First phase, where there is a surrogate: its mode by L-BFGS, and its Hessian by differences.
+
+This takes the place of `search` and `curvature`, with a few gradients for each parameter. The
+Gaussian is tried before it is trusted, since a funnel has no mode, only a neck without end.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize
+
+from pymc_apm.arrays import Array
+from pymc_apm.mcmc.adaptation.modes import Mode
+from pymc_apm.mcmc.adaptation.phase import Phase, Run
+from pymc_apm.mcmc.hamiltonian import Surrogate
+from pymc_apm.mcmc.state import Tuning
+
+#: Above this many parameters, no dense matrix is formed.
+MOST_DENSE = 600
+_ROUNDS, _ITERATIONS = 3, 60
+_FIRST_ITERATIONS = 12  # which find the scale of the data, but do not yet go down a funnel
+_SMALL_STEP = 1e-3
+_TRIALS = 12
+_TRIES = 10  # for an estimate above zero
+
+
+class Optimum(NamedTuple):
+    """A mode with its Gaussian; or if none was found, only a better place than the start."""
+
+    position: Array
+    mode: Mode | None
+
+
+def _climb(surrogate: Surrogate, start: Array, root: Array, iterations: int) -> list[Array]:
+    """Return the path of L-BFGS in the coordinates θ = start + root z."""
+    times, best = np.dot if root.ndim == 2 else np.multiply, [math.inf, np.zeros(start.size)]
+
+    def objective(z: Array) -> tuple[float, Array]:
+        log_density, gradient = surrogate(start + times(root, z))
+        if log_density == -math.inf:  # a line search can back off only from something finite
+            return best[0] + 10 + abs(best[1] @ z), -best[1]
+        found = -log_density, -times(gradient, root)
+        best[:] = min(best, found, key=lambda pair: pair[0])
+        return found
+
+    path = [np.zeros(start.size)]
+    options = {"maxiter": iterations, "maxls": 15, "ftol": 1e-9, "gtol": 0.01}
+    optimize.minimize(
+        objective, path[0], jac=True, method="L-BFGS-B", options=options, callback=path.append
+    )
+    return [start + times(root, z) for z in path]
+
+
+def _gaussian(surrogate: Surrogate, mean: Array, axes: Array, is_wide: bool) -> tuple[Array, float]:
+    """Return a root of the covariance, from the gradients a step along each of the ``axes``.
+
+    Also return the length of Newton's step in standard deviations, which is infinite if the density
+    curves upwards. Steps that are wide, on both sides, give the curvature on average.
+    """
+    here = surrogate(mean)
+    ends = [
+        (surrogate(mean + axis), surrogate(mean - axis) if is_wide else here) for axis in axes.T
+    ]
+    changes = np.array([other[1] - one[1] for one, other in ends]) @ axes / (1 + is_wide)
+    scale = np.sqrt(np.abs(np.diag(changes))) + 1e-150
+    changes = (changes + changes.T) / 2 / np.outer(scale, scale)
+    if (
+        any(min(one[0], other[0]) == -math.inf for one, other in ends)
+        or not np.isfinite(changes).all()
+    ):
+        return axes / 4, math.inf
+    sharpness, turned = np.linalg.eigh(changes)
+    root = np.linalg.qr(
+        (axes / scale @ turned / np.maximum(np.abs(sharpness), 1e-8) ** 0.5).T, "r"
+    ).T
+    root = np.ascontiguousarray(root * np.sign(np.diag(root)))
+    return root, float(np.linalg.norm(here[1] @ root)) if sharpness[0] > 0 else math.inf
+
+
+def _misfit(surrogate: Surrogate, mean: Array, root: Array) -> float:
+    """Return the spread of the log importance weights of the Gaussian, at some fixed points."""
+    z = np.random.default_rng(0).standard_normal((_TRIALS, mean.size))
+    logs = np.array([surrogate(mean + root @ row)[0] + row @ row / 2 for row in z])
+    low, high = np.sort(logs)[[2, -3]]
+    return (high - low) / 1.5 if low > -math.inf else math.inf
+
+
+@np.errstate(all="ignore")
+def find_optimum(surrogate: Surrogate, start: Array) -> Optimum:
+    """Return the mode above ``start``. It depends on nothing else."""
+    dimension, best = start.size, (math.inf, None)
+    jitter = 0.01 * np.random.default_rng(0).uniform(-1, 1, dimension)  # off any saddle
+    # At the centre of a vague prior, the latent values may have no mode that can be found.
+    nearer_zero = (share * start + jitter for share in (1, 0.5, 0))
+    if (moved := next((at for at in nearer_zero if surrogate(at)[0] > -math.inf), None)) is None:
+        return Optimum(start, None)
+    is_dense = dimension <= MOST_DENSE
+    path = _climb(
+        surrogate, moved, np.ones(dimension), _ITERATIONS if is_dense else _FIRST_ITERATIONS
+    )
+    early, mean = path[: _FIRST_ITERATIONS + 1][-1], path[-1]
+    root = np.diag(_SMALL_STEP * (1 + np.abs(mean))) if is_dense else mean
+    for number in range(_ROUNDS if is_dense else 0):
+        root, distance = _gaussian(surrogate, mean, root, is_wide=number > 0)
+        mean = _climb(surrogate, mean, root, _ITERATIONS)[-1]
+        if (
+            distance < 1 + math.sqrt(dimension)
+            and (misfit := _misfit(surrogate, mean, root)) < best[0]
+        ):
+            best = misfit, Mode(mean, root, surrogate(mean)[0] + np.log(np.diag(root)).sum())
+        if best[0] < 0.6 + 0.1 * math.sqrt(dimension):
+            break
+    mode = best[1] if best[0] < 3 + dimension / 2 else None
+    return Optimum(mode.mean if mode else early, mode)
+
+
+@dataclass
+class Ascent(Phase):
+    """Goes to the surrogate's mode in one move."""
+
+    name = "mode"
+    makes_transitions = False
+    mode: Mode | None = None
+
+    def move(self, run: Run) -> Tuning:
+        sampler, surrogate = run.sampler, run.sampler.target.surrogate
+        assert surrogate is not None
+        start, known = sampler.state.position, surrogate.known
+        if known and np.array_equal(known[0], start):
+            position, mode = known[1]
+        else:
+            with sampler.one_thread():
+                is_smooth = not sampler.target.integers
+                position, mode = find_optimum(surrogate, start) if is_smooth else (start, None)
+        with sampler.likelihood.forgiving():
+            is_needed = mode or sampler.surrogate_point().log_density == -math.inf
+            if is_needed and sampler.restart_at(position, sampler.stream.seeds(_TRIES)):
+                self.mode = mode
+        self.is_over = True
+        return sampler.tuning
+
+    def result(self, run: Run) -> Mode | None:
+        """Return the mode, if there is one."""
+        return self.mode

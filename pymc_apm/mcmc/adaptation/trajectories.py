@@ -1,0 +1,220 @@
+"""The phase that tunes Hamiltonian proposals: their step size, their Gaussian, their tilt, and N.
+
+It runs NUTS on the surrogate in windows of growing length, and keeps every end point. An estimate
+at each gives r = log p̂ - log L̃, and so the rate at which the exact chain will accept them.
+"""
+
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from pymc_apm.arrays import Array
+from pymc_apm.mcmc import optimal
+from pymc_apm.mcmc.adaptation import metric
+from pymc_apm.mcmc.adaptation.history import inefficiency_of
+from pymc_apm.mcmc.adaptation.optimum import MOST_DENSE
+from pymc_apm.mcmc.adaptation.particles import SMALL_CHANGE
+from pymc_apm.mcmc.adaptation.phase import Phase, Run
+from pymc_apm.mcmc.adaptation.tilt import tilted
+from pymc_apm.mcmc.hamiltonian import LONGEST_STEP, MOST_DOUBLINGS, Hamiltonian, Surrogate
+from pymc_apm.mcmc.mixture import student
+from pymc_apm.mcmc.proposal import Proposal
+from pymc_apm.mcmc.state import Tuning
+
+_FIRST_LENGTH, _FROM_MODE, _GROWTH = 10, 30, 1.5  # of the windows
+_EARLY_WINDOWS, _EARLY_DOUBLINGS = 3, 6  # on the way from a start with no Gaussian
+_POINTS = 8  # kept of each trajectory
+_ENOUGH_DRAWS, _ENOUGH_MOVES = 15, 400  # independent draws in the last two windows; moves in all
+_AIMS = (0.8, 0.9, 0.95)  # for the acceptance of a step; the next is taken after a divergence
+_SHORT = 8  # steps in a trajectory, which no better Gaussian would cut by much
+_OTHER_SHARE = 0.05  # of the cost, for the kind of proposal that does worse
+_MOST_STEPS, _MOST_TILTS, _NOISE_COUNT = 50, 3, 16
+
+
+def expected_cost(surrogate: Surrogate, n: int) -> float:
+    """Return what an effective draw by Hamiltonian proposals usually costs."""
+    return 15 * surrogate.cost + 3 * surrogate.estimate_cost(n)
+
+
+@dataclass
+class Trajectories(Phase):
+    """The Hamiltonian on trial, and the draws of the last two windows."""
+
+    name = "trajectories"
+
+    hamiltonian: Hamiltonian
+    length: int
+    from_mode: bool
+    rival: float = math.inf  # transitions per independent draw with the proposal that it found
+    rows: list[Array] = field(default_factory=list)
+    #: Points along the trajectories, and the gradients there.
+    points: list[Array] = field(default_factory=list)
+    gradients: list[Array] = field(default_factory=list)
+    #: For each move of this window: the log step size, the steps, whether it diverged, r, log π̃.
+    moves: list[Array] = field(default_factory=list)
+    windows: int = 0
+    total: int = 0
+    aim: int = 0
+    tilts: int = 0
+    steps: float = math.inf  # per trajectory, in the latest window
+    inefficiency: float = math.inf
+
+    @classmethod
+    def begin(cls, run: Run, rival: float = math.inf) -> "Trajectories":
+        """Start from the windows' proposal, from a mode, or else from the gradient's scale."""
+        sampler, walk = run.sampler, run.sampler.tuning.proposal
+        here = sampler.surrogate_point()
+        places = np.setdiff1d(np.arange(here.position.size), list(sampler.target.integers))
+        known = walk if rival < math.inf else run.modes.found[0] if run.modes.found else None
+        if known:
+            first = Hamiltonian(places, known.mean, known.root, 0.5, np.zeros(places.size))
+            return cls(first, _FROM_MODE, True, rival)
+        sds = np.maximum(np.abs(here.gradient[places]), 1.0) ** -0.5
+        first = Hamiltonian(
+            places, here.position[places], sds, 0.1, np.zeros(places.size), _EARLY_DOUBLINGS
+        )
+        return cls(first, _FIRST_LENGTH, False)
+
+    def enter(self, run: Run) -> Tuning:
+        # In many dimensions the log prior changes by more than any guard allows.
+        tuning = replace(run.sampler.tuning, prior_guard=math.inf)
+        if run.sampler.target.surrogate and run.sampler.target.surrogate.is_exact:
+            tuning = replace(tuning, sigma_hat=0.0)
+        return tuning if self.rival < math.inf else replace(tuning, proposal=self._others(run))
+
+    def moves_per_draw(self, run: Run) -> int:
+        return 1 if run.sampler.target.is_coupled else 1 + self.total // 200
+
+    def move(self, run: Run) -> Tuning:
+        sampler, old = run.sampler, self.hamiltonian
+        if sampler.target.integers:
+            sampler.transition()
+        seed, other = sampler.stream.seeds(2)
+        trajectory = sampler.trajectory(old, seed)
+        end, error = trajectory.end, -math.inf
+        if sampler.restart_at(end.position, [other]):
+            error = sampler.state.log_target - old.log_density(end)
+        here = sampler.surrogate_point(end)
+        self.rows.append(here.position)
+        count = _POINTS if old.mean.size <= MOST_DENSE else 0
+        for point in (here, *trajectory.visited[:: len(trajectory.visited) // _POINTS + 1][:count]):
+            self.points.append(point.position[old.places])
+            self.gradients.append(point.gradient[old.places] + old.tilt)
+        found = trajectory.steps, trajectory.has_diverged, error, here.log_density
+        self.moves.append(np.array([math.log(old.step_size), *found]))
+        self.total += 1
+
+        # Robbins and Monro's rule, with a gain that starts afresh, and lower, in each window.
+        gain = 2.5 / (len(self.moves) + 2 * self.windows) ** 0.7
+        size = old.step_size * math.exp(gain * (trajectory.acceptance - _AIMS[self.aim]))
+        self.hamiltonian = old.with_step(min(size, LONGEST_STEP))
+        if len(self.moves) < self.length:
+            return sampler.tuning
+        with sampler.one_thread():
+            return self._end_window(run)
+
+    def _end_window(self, run: Run) -> Tuning:
+        sampler, surrogate, before = run.sampler, run.sampler.target.surrogate, run.sampler.tuning
+        assert surrogate is not None
+        log_sizes, steps, diverged, errors, log_densities = np.array(self.moves).T
+        late = slice(self.length // 2, None)
+        self.hamiltonian = self.hamiltonian.with_step(math.exp(log_sizes[late].mean()))
+        self.windows += 1
+        is_early = not self.from_mode and self.windows <= _EARLY_WINDOWS
+        is_settled = steps[late].mean() > 0.75 * self.steps or steps[late].mean() < _SHORT
+        self.steps, rows = steps[late].mean(), np.array(self.rows)
+        self.inefficiency = inefficiency_of(rows, with_spread=False)
+        is_seen = len(rows) > _ENOUGH_DRAWS * self.inefficiency or self.total > _ENOUGH_MOVES
+        self.inefficiency = (self.inefficiency + 1) / _acceptance(errors) - 1
+        if diverged[late].any() and not is_early and self.aim + 1 < len(_AIMS):
+            self.aim, is_settled = self.aim + 1, False
+
+        tuning = before
+        if not (surrogate.is_exact or is_early):
+            overhead = self.steps * surrogate.cost / sampler.likelihood.engine.particle_cost
+            tuning = run.noise.update(
+                sampler, run.settings, before, rows[-1], _NOISE_COUNT, overhead=overhead
+            )
+            is_settled &= abs(math.log(tuning.n_particles / before.n_particles)) < SMALL_CHANGE
+        is_done = is_settled and is_seen and not is_early
+        if not is_early and self._is_biased(errors, before, tuning):
+            self.hamiltonian = tilted(self.hamiltonian, sampler, tuning, surrogate)
+            self.tilts, self.rows, self.points, self.gradients = self.tilts + 1, [], [], []
+        elif is_done or self.total > 3 * _ENOUGH_MOVES:
+            self.is_over = True
+        else:
+            self._refit(log_densities)
+        self.moves = []
+        is_moved = sampler.angles and self.rival == math.inf  # keep their turn around the chain
+        return replace(tuning, proposal=self._others(run)) if is_moved else tuning
+
+    def _is_biased(self, errors: Array, before: Tuning, after: Tuning) -> bool:
+        """Whether r varies by so much more than the noise that a tilt is worth its estimates."""
+        dimension, errors = self.hamiltonian.mean.size, errors[errors > -math.inf]
+        if self.tilts >= _MOST_TILTS or dimension > MOST_DENSE or errors.size < _FIRST_LENGTH:
+            return False
+        noise = after.sigma_hat**2 * after.n_particles / before.n_particles
+        return bool(errors.var() > 2 * noise + 0.25 + dimension / 1000)
+
+    def _refit(self, log_densities: Array) -> None:
+        old, count = self.hamiltonian, self.length
+        is_rising = np.ptp(log_densities) > 10 * math.sqrt(old.mean.size) + 10
+        is_first = self.windows == 1 and not self.from_mode
+        kept = slice(len(self.points) // 2 if is_rising else 0, None)
+        fit = metric.diagonal if is_first or old.mean.size > MOST_DENSE else metric.dense
+        new = fit(old, np.array(self.points[kept]), np.array(self.gradients[kept]))
+        is_late = self.windows >= _EARLY_WINDOWS
+        self.hamiltonian = replace(new, doublings=MOST_DOUBLINGS) if is_late else new
+        self.rows = self.rows[-count // 2 if is_rising else -count :]
+        self.points, self.gradients, self.length = [], [], round(_GROWTH * count)
+
+    def _others(self, run: Run) -> Proposal:
+        """Return the proposals beside the trajectories, for places where the surrogate is poor."""
+        own, position = self.hamiltonian, run.sampler.state.position
+        scale = optimal.walk_scale(position.size)
+        if integers := list(run.sampler.target.integers):  # which only the walk can move
+            sds = np.full(position.size, 1e-9)
+            sds[integers] = 0.75 * math.sqrt(position.size / len(integers))
+            return Proposal(position, sds, scale)
+        if own.root.ndim == 1:
+            return Proposal(position, own.root, scale)
+        mean = position if run.sampler.angles else own.mean
+        return Proposal(mean, own.root, scale, student(own.mean, own.root, 4.0 + mean.size), 0.5)
+
+    def conclude(self, run: Run) -> Tuning:
+        sampler, tuning, surrogate = run.sampler, run.sampler.tuning, run.sampler.target.surrogate
+        assert surrogate is not None
+        if self.rows and (mode := run.modes.missed_by(np.array(self.rows))):
+            run.messages.send("other_mode", where=sampler.target.describe(mode.mean))
+        super().conclude(run)
+        self.hamiltonian = replace(self.hamiltonian, doublings=MOST_DOUBLINGS)
+        estimate_cost = surrogate.estimate_cost(tuning.n_particles)
+        costliness = 1 + min(self.steps, 1000) * surrogate.cost / estimate_cost
+        if self.rival < self.inefficiency * costliness:
+            share = _OTHER_SHARE / costliness
+            return replace(
+                tuning, proposal=tuning.proposal.with_hamiltonian(self.hamiltonian, share)
+            )
+        share = 0.5 if sampler.target.integers else 1 - _OTHER_SHARE * (not surrogate.is_exact)
+        others = tuning.proposal if self.rival < math.inf else self._others(run)
+        inefficiency = self.inefficiency / share if self.windows else 1
+        # Two chains of 1,000 draws may have 5 for an ESS of 400. The largest of many rough
+        # estimates errs upwards, so needs less margin.
+        allowed = np.interp(math.log10(self.hamiltonian.mean.size), (1.5, 3), (3, 5))
+        steps = self.steps_per_draw(run, inefficiency / allowed, _MOST_STEPS, inefficiency)
+        proposal = others.with_hamiltonian(self.hamiltonian, share)
+        return replace(tuning, proposal=proposal, steps_per_draw=steps)
+
+    def shortfall(self, run: Run) -> str:
+        if self.is_over or self.total > _ENOUGH_MOVES:
+            return ""
+        return f"it ended after {self.total} trajectories, while they were still being tuned"
+
+
+def _acceptance(errors: Array) -> float:
+    """Return the rate of the exact chain, whose states are these draws weighted by exp(r)."""
+    if not errors.max() > -math.inf:
+        return 1e-3
+    weights = np.exp(errors - errors.max())
+    return float(np.minimum.outer(weights, weights).mean() / weights.mean())

@@ -1,0 +1,130 @@
+"""Choosing what to integrate out, by counted cost and measured noise. No clock has a say.
+
+`marginal.factor_graph.choice` lists the sets that the model's structure suggests, the most
+promising first. Each is built, and its noise measured at its surrogate's mode, until one is good
+enough. The last is the empty set, which leaves the model to NUTS.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_apm.marginal.engine import DerivedEstimator
+from pymc_apm.marginal.factor_graph import choice
+from pymc_apm.marginal.factor_graph.terms import Refusal
+from pymc_apm.mcmc.adaptation.windows import FEW_PARAMETERS
+from pymc_apm.mcmc.likelihood import noise_level
+from pymc_apm.mcmc.messages import log
+from pymc_apm.mcmc.optimal import DEFAULT_SIGMA
+from pymc_apm.step.core import Core
+from pymc_apm.step.surrogate import STEP_COST
+
+_NO_DATA = (
+    "This model has no data: no observed variable and no Potential. Pass an estimator= for a "
+    "likelihood that the model does not hold, or use pm.sample_prior_predictive."
+)
+_REPLICATES = 10
+#: NUTS takes about so many gradients per effective draw, times the fourth root of the dimension:
+#: on the whole of a hierarchical model, and on what is left once its effects are integrated out.
+_JOINT_STEPS, _MARGINAL_STEPS = 60.0, 8.0
+_BENEFIT_OF_DOUBT = 2.0  # for integrating, since it also removes the funnels that NUTS gets wrong
+_HOPELESS = 10_000.0  # times the particles that it starts with
+
+
+class Trial(NamedTuple):
+    """A step's working part, with what an effective draw would cost."""
+
+    core: Core
+    cost: float
+    sigma: float  # at the first N; NaN if it cannot be measured before the run
+
+
+def _tried(core: Core) -> Trial:
+    target, engine, surrogate = core.target, core.engine, core.target.surrogate
+    if surrogate is None:
+        return Trial(core, 0.0, math.nan)
+    if not engine.latent:
+        return Trial(core, _JOINT_STEPS * target.dimension**0.25 * surrogate.cost, 0.0)
+    position, n = core.optimum().position, engine.first_particles
+    log_prior, params = target.evaluate(position)
+    if log_prior == -math.inf:
+        return Trial(core, 0.0, math.nan)
+    rng, sigma = np.random.default_rng(0), math.inf
+    if surrogate(position)[0] > -math.inf:
+        sigma = noise_level([core.estimator(params, n, rng) for _ in range(_REPLICATES)])
+    estimate = surrogate.estimate_cost(n * max((sigma / DEFAULT_SIGMA) ** 2, 1))
+    if target.dimension <= FEW_PARAMETERS:
+        return Trial(core, (5 + target.dimension / 2) * estimate, sigma)
+    return Trial(
+        core, _MARGINAL_STEPS * target.dimension**0.25 * surrogate.cost + 3 * estimate, sigma
+    )
+
+
+def _is_good_enough(trial: Trial) -> bool:
+    """Whether it beats what NUTS on the whole model would probably cost."""
+    target, engine = trial.core.target, trial.core.engine
+    if not engine.latent or math.isnan(trial.sigma):
+        return True
+    gradient = STEP_COST + 2.5 * (target.surrogate.graph_cost + engine.density_cost)
+    size = target.dimension + sum(value.size for value in engine.start.values())
+    return trial.cost < _BENEFIT_OF_DOUBT * _JOINT_STEPS * size**0.25 * gradient
+
+
+def chosen_core(model: Any, build: Callable[[Any], Core]) -> Core:
+    """Return the core with the best set of latent variables, and say which that is."""
+    if not model.observed_RVs and not model.potentials:
+        raise ValueError(_NO_DATA)
+    options, reasons = choice.candidates(model)
+    trials: list[Trial] = []
+    refusals: list[Refusal] = []
+    while options and not (trials and _is_good_enough(trials[-1])):
+        latent = options.pop(0)
+        try:
+            trials.append(_tried(build(DerivedEstimator(model, latent))))
+        except Refusal as refusal:
+            refusals.append(refusal)
+            rest = choice.without_term(model, latent, refusal.name)
+            reasons |= {
+                rv.name: f"{refusal.name!r} cannot be analysed" for rv in latent if rv not in rest
+            }
+            if rest and rest != latent and rest not in options and choice.is_movable(model, rest):
+                options.insert(0, rest)
+    if not trials:
+        raise refusals[0]
+    best = min(trials, key=lambda t: t.cost * (1 if t.core.engine.latent else _BENEFIT_OF_DOUBT))
+    costlier = {rv.name for trial in trials for rv in trial.core.engine.latent}
+    log.info(
+        _announcement(best, dict.fromkeys(costlier, "too costly or noisy to integrate") | reasons)
+    )
+    best.core.is_chosen = True
+    return best.core
+
+
+def _announcement(trial: Trial, reasons: dict[str, str]) -> str:
+    engine, by_reason = trial.core.engine, {}  # type: ignore[var-annotated]
+    names = [rv.name for rv in engine.latent]
+    for rv in trial.core.model.free_RVs:
+        if rv.name in reasons and rv.name not in names:
+            by_reason.setdefault(reasons[rv.name], []).append(rv.name)
+    kept = [f"{own} stay parameters ({why})" for why, own in by_reason.items()]
+    if names:
+        noise = f", with a noise of {trial.sigma:.2f} at N={engine.first_particles}"
+        first = f"Integrating out {names}{noise if trial.sigma >= 0 else ''}"
+    else:
+        first = "Integrating out nothing, and sampling with NUTS"
+    because = kept or ([] if names else ["no variable looks latent"])
+    return "; ".join([first, *because]) + ". To choose, pass marginalize=[...]."
+
+
+def named_core(model: Any, marginalize: Any, build: Callable[[Any], Core]) -> Core:
+    """Return the core for the variables that the user names, with a warning if it is hopeless."""
+    core = build(DerivedEstimator(model, choice.named(model, marginalize)))
+    sigma, names = _tried(core).sigma, [rv.name for rv in core.engine.latent]
+    if sigma == math.inf:
+        core.engine.warned.warn("hopeless", names=names, reason="they have no joint mode")
+    elif (sigma / DEFAULT_SIGMA) ** 2 > _HOPELESS**0.5:
+        reason = f"the noise is {sigma:.1f} at N={core.engine.first_particles}"
+        core.engine.warned.warn("hopeless", names=names, reason=reason)
+    return core

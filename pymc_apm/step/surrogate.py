@@ -1,0 +1,132 @@
+"""The surrogate of a model's posterior: its log prior plus the estimator's Laplace approximation.
+
+The engine gives log L̃ and its gradient by its inputs c. The chain rule through the model,
+
+    ∇ log π̃(θ) = ∇ [log p(θ) + (∂ log L̃ / ∂c)ᵀ c(θ)],
+
+is left to PyTensor, or for a few parameters to differences, which need no compiling.
+"""
+
+import contextlib
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.pytensorf import rewrite_pregrad
+from pytensor.graph.traversal import toposort
+
+from pymc_apm.arrays import Array
+from pymc_apm.marginal.factor_graph.concrete import Point
+from pymc_apm.marginal.factor_graph.reference import UNDEFINED
+from pymc_apm.mcmc.adaptation.windows import FEW_PARAMETERS
+from pymc_apm.mcmc.likelihood import EstimatorError
+from pymc_apm.step.compiled import CompiledFunction
+
+_STEP, _MOST_DIFFERENCES = 1e-6, 60
+#: Counted costs: of Python's part in a call of the graph, an estimate and a leapfrog step.
+_CALL, _ESTIMATE, STEP_COST = 4000.0, 15_000.0, 30_000.0
+#: Differences serve up to this cost, and up to the next where gradients may end with warm-up.
+_CHEAP, _AFFORDABLE = 60_000.0, 5e6
+
+
+def graph_cost(graphs: list[Any], variables: list[Any], output_size: int) -> float:
+    """Count the operations of a graph in some variables, roughly: its nodes, and the data read."""
+    moving, data, nodes = set(variables), set(), 0
+    for node in toposort(graphs):
+        if not moving.isdisjoint(node.inputs):
+            data.update(item for item in node.inputs if item not in moving)
+            moving.update(node.outputs)
+            nodes += 1
+    values = Point()
+    return 20.0 * nodes + sum(0.4 * getattr(values[v], "size", 1) for v in data) + 3 * output_size
+
+
+def _differentiated(
+    position: Any, graphs: list[Any], inputs: list[Array], compile: Callable[..., Any]
+) -> CompiledFunction:
+    """Compile the gradient, as a function of the position and of the adjoints of the inputs."""
+    log_prior, *seen = graphs
+    adjoints = [pt.tensor(dtype="float64", shape=np.shape(own)) for own in inputs]
+    products = ((adjoint * graph).sum() for adjoint, graph in zip(adjoints, seen, strict=True))
+    total = rewrite_pregrad(sum(products, log_prior))
+    gradient = pt.grad(total, position, disconnected_inputs="ignore")
+    examples = [np.zeros(np.shape(own)) for own in inputs]
+    return compile([gradient] if seen else [total, gradient], adjoints, examples)
+
+
+class ModelSurrogate:
+    """Belongs to one `ModelTarget`. Without a ``compiled`` gradient it takes differences."""
+
+    def __init__(self, target: Any, cost_of_graph: float, compiled: Any) -> None:
+        self._target, self._engine, self.compiled = target, target.engine, compiled
+        self.is_exact, self.graph_cost = not (target.inputs or target.engine.graphs), cost_of_graph
+        calls = 2.5 if compiled else target.dimension + 1
+        self.cost = STEP_COST + calls * (_CALL + cost_of_graph) + self._engine.approximation_cost
+        self.known: Any = None
+        self._call: Any = None
+
+    @classmethod
+    def of(
+        cls, target: Any, position: Any, graphs: list[Any], inputs: list[Array], compile: Any
+    ) -> "ModelSurrogate | None":
+        """Choose how to differentiate the log prior and the inputs, if there is any way."""
+        cost, dimension = (
+            graph_cost(graphs, [position, *target.others], sum(map(np.size, inputs))),
+            target.dimension,
+        )
+        most = _AFFORDABLE if inputs and dimension <= FEW_PARAMETERS else _CHEAP
+        is_double = all(value.dtype != "float32" for value in target.owned)
+        if dimension * (_CALL + cost) > most or not is_double:
+            with contextlib.suppress(Exception):  # an Op may have no gradient
+                return cls(target, cost, _differentiated(position, graphs, inputs, compile))
+        return cls(target, cost, None) if is_double and dimension <= _MOST_DIFFERENCES else None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_call": None}
+
+    def bind(self) -> None:
+        """Read the data anew."""
+        self._call = self.compiled and self.compiled.current()
+
+    def estimate_cost(self, n: float) -> float:
+        """Return the cost of an estimate with ``n`` particles."""
+        engine = self._engine
+        return _ESTIMATE + self.graph_cost + (engine.overhead + n) * engine.particle_cost
+
+    def __call__(self, position: Array) -> tuple[float, Array]:
+        """Return log π̃ and its gradient."""
+        try:
+            log_density, gradient = self._evaluate(position)
+        except (*UNDEFINED, EstimatorError):  # only a proposal is lost
+            log_density, gradient = -math.inf, position
+        if not -math.inf < log_density + 0 * gradient.dot(gradient) < math.inf:
+            return -math.inf, np.zeros(position.size)
+        return log_density, gradient
+
+    def _evaluate(self, position: Array) -> tuple[float, Array]:
+        target = self._target
+        if self.is_exact and self._call and not target.integers:
+            log_density, gradient = self._call[0](position, *target.other_values, *self._call[1])
+            return float(log_density), gradient
+        log_prior, params = target.evaluate(position)
+        if log_prior == -math.inf:
+            return log_prior, position
+        value, adjoints = self._engine.approximate(params)
+        if value == -math.inf:
+            return value, position
+        if self._call:
+            given = (np.asarray(adjoints[name]) for name in params)
+            gradient = self._call[0](position, *given, *target.other_values, *self._call[1])[-1]
+            return log_prior + value, gradient
+        gradient, steps = np.zeros(position.size), _STEP * (1 + np.abs(position))
+        for place in (place for place in range(position.size) if place not in target.integers):
+            moved = position.copy()
+            moved[place] += steps[place]
+            change, other = target.evaluate(moved)
+            change -= log_prior
+            for name in other:
+                change += np.vdot(adjoints[name], other[name] - params[name])
+            gradient[place] = change
+        return log_prior + value, gradient / steps
