@@ -5,4 +5,5 @@ else, which tests/test_project.py checks.
 
     checkpoints     one migration for each earlier format
     first_release   how that release ran a particle filter
+    second_release  what that release chose to integrate out
 """

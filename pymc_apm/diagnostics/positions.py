@@ -23,13 +23,31 @@ def checked_core(step: Any) -> Core:
     return core
 
 
+def _stored_statistics(idata: Any) -> dict[str, Any]:
+    stats: Any = groups.group(idata, "sample_stats") or {}
+    return {re.sub(r"^sampler_\d+__", "", str(key)): stats[key] for key in stats}
+
+
+def core_of_result(idata: Any, step: Any) -> Core:
+    """Return a step's core, with the latent variables of the result if the step chose its own."""
+    core, stored = checked_core(step), _stored_statistics(idata)
+    if not core.is_chosen or "log_likelihood_estimate" not in stored:
+        return core
+    if "estimator_version" not in stored:
+        from pymc_apm.compat.second_release import as_then_chosen
+
+        return as_then_chosen(core)
+    own = (core.model.values_to_rvs[value] for value in core.variables)
+    return core.integrating([rv.name for rv in own if position_name(rv) not in stored])
+
+
 def positions_of(idata: Any, core: Any) -> Array:
     """Return the draws of a step's parameters on the sampler's scale: (chain, draw, place)."""
     draws, expected = groups.posterior(idata), core.default_values()
     shape, target = (draws.sizes["chain"], draws.sizes["draw"]), core.target
-    stats: Any = groups.group(idata, "sample_stats") or {}
-    stored = {re.sub(r"^sampler_\d+__", "", str(key)): stats[key] for key in stats}
-    positions, missing = np.empty((*shape, target.dimension)), []
+    stored, missing = _stored_statistics(idata), []
+    # Where all variables are latent, a position is a standard normal number.
+    positions = np.random.default_rng(0).standard_normal((*shape, target.dimension))
     for rv, part in zip(target.variables, target.parts, strict=True):
         own = stored.get(position_name(rv), xr.DataArray())
         if own.size == positions[..., part].size and own.ndim and np.isfinite(own).all():

@@ -1,5 +1,6 @@
 """One model with one set of data, taken apart into blocks and ready to be integrated."""
 
+import functools
 from dataclasses import replace
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from pymc_apm.arrays import Array
 from pymc_apm.marginal.elimination.integrator import Discrete
+from pymc_apm.marginal.equal_rows import Copies, are_equal, merged
 from pymc_apm.marginal.expression.algebra import rewrite, total
 from pymc_apm.marginal.expression.assembler import Numbers
 from pymc_apm.marginal.expression.nodes import Node, evaluate, latents_in, leaf, rows_of
@@ -34,6 +36,7 @@ class Analysis:
                 labels = self._kinds_of(term)
             for kind in np.unique(labels):
                 kinds[kind].append(term.subset(np.flatnonzero(labels == kind)))
+        self._copies: Copies | None = None
         self.parts: list[tuple[Array, Any]] = []
         self.blocks = np.empty(start.size, int)
         for kind in (0, 1):
@@ -44,9 +47,7 @@ class Analysis:
                     else _renumbered(kinds[kind], ids, start.size)
                 )
                 arguments = (terms, start[ids], density.input_count, self.variable_of(ids[0]))
-                part: Any = (
-                    Discrete(*arguments) if kind else Continuous(*arguments, density.is_angle[ids])
-                )
+                part: Any = Discrete(*arguments) if kind else self._continuous(ids, *arguments)
                 self.blocks[ids] = part.blocks + sum(done.block_count for _, done in self.parts)
                 self.parts.append((ids, part))
         #: The terms in no block, such as rows of a response without latent values.
@@ -56,6 +57,16 @@ class Analysis:
             density.input_count,
             1,
         )
+
+    def _continuous(self, ids: Array, terms: list[Term], *arguments: Any) -> Continuous:
+        self._arguments = terms, *arguments, self.density.is_angle[ids]
+        if ids.size == self.blocks.size:
+            terms, self._copies = merged(terms, self.density.trial_inputs)
+        return Continuous(terms, *self._arguments[1:])
+
+    @functools.cached_property
+    def _row_by_row(self) -> Continuous:
+        return Continuous(*self._arguments)
 
     def _kinds_of(self, term: Term) -> Array:
         """Return for each row 1 if its latent values are discrete, 0 if not, or `NO_LATENT`."""
@@ -98,6 +109,8 @@ class Analysis:
 
     def integrate(self, coefficients: Array, n: int, key: int) -> tuple[Array, Array] | None:
         """Return each block's log estimate and a draw of all coordinates, unless a part fails."""
+        if self._copies and not are_equal(self._copies, coefficients):
+            return self._row_by_row(coefficients, n, key)
         if len(self.parts) == 1:
             return self.parts[0][1](coefficients, n, key)
         totals, picked = [], np.empty(self.blocks.size)

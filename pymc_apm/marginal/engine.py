@@ -34,28 +34,48 @@ class DerivedEstimator(BuiltIn):
     """What a step holds as its ``estimator`` when the likelihood is the model's own."""
 
     def __init__(self, model: Any, latent: list[Any]) -> None:
-        self._engine = MarginalEngine(model, latent) if latent else ExactEngine()
+        self._engine = MarginalEngine(model, latent) if latent else ExactEngine(model)
 
     def __call__(self, params: Values, n: int, rng: np.random.Generator) -> float:
         return self._engine.estimate(params, n, rng)
 
 
-class ExactEngine(Engine):
-    """Integrates nothing out. The whole density counts as the prior, and is its own surrogate."""
-
+class _OfModel(Engine):
     name = "derived estimator"
     inputs = NOTHING
-    reads_model = is_unbiased = has_approximation = True
-    can_correlate, stores_position, version, first_particles = False, "by variable", 1, 1
+    reads_model = is_unbiased = True
+    can_correlate, stores_position, version = False, "by variable", 1
 
-    def estimate(self, params: Values, n: int, rng: np.random.Generator) -> float:
-        return 0.0
+
+class ExactEngine(_OfModel):
+    """Integrates nothing out, so that its estimate and its approximation are the likelihood."""
+
+    has_approximation = is_exact = True
+    first_particles = 1
+
+    def __init__(self, model: Any) -> None:
+        super().__init__()
+        self.model, self._sources = model, []  # type: ignore[var-annotated]
+        self.follow()
+
+    def follow(self) -> None:
+        model = self.model
+        if self._sources != sources_of(model):
+            self._sources, self.needed = sources_of(model), list(model.value_vars)
+            self.graphs = {"log_likelihood": model.datalogp.astype("float64")}
+
+    def prior_terms(self, model: Any) -> list[Any]:
+        return model.logp(vars=model.free_RVs, sum=False)
+
+    def estimate(self, params: Values, n: int, rng: Any) -> float:
+        value = float(params["log_likelihood"])
+        return value if value < math.inf else -math.inf
 
     def approximate(self, params: Values) -> tuple[float, Values]:
-        return 0.0, NOTHING
+        return self.estimate(params, 1, None), {"log_likelihood": 1.0}
 
 
-class MarginalEngine(ExactEngine):
+class MarginalEngine(_OfModel):
     """Integrates the given variables out of a model, following changes to its data."""
 
     advice_on_zero = (
@@ -123,7 +143,7 @@ class MarginalEngine(ExactEngine):
         is_continuous = not density.is_discrete.all()
         # Finding the mode costs as much as several particles, and Python's share as much again.
         self.least_particles = (
-            2 * min(2 + 2000 // cost, 16)
+            2 * min(2 + 400 // cost, 8)
             if is_continuous and not analysis.parts[0][1].is_exact
             else 1
         )
@@ -132,7 +152,7 @@ class MarginalEngine(ExactEngine):
         self.first_particles, self.particle_cost = self.least_particles, _OPERATIONS * cost
         self.approximation_cost = 12 * self.particle_cost
         #: That of the terms without the factor, which is about what NUTS would pay for them.
-        self.density_cost = _OPERATIONS * sum(term.count for term in density.terms)
+        self.density_cost = 2.0 * sum(term.count for term in density.terms if term.node.degree)
         self.has_approximation, self._is_frozen = analysis.has_approximation, False
 
     def approximate(self, params: Values) -> tuple[float, Values]:

@@ -14,6 +14,34 @@ from pymc_apm.marginal.expression.assembler import Numbers
 from pymc_apm.marginal.expression.summands import NO_LATENT, any_latent
 from pymc_apm.marginal.factor_graph.concrete import Function
 from pymc_apm.marginal.factor_graph.normalisation import lacks_constant, why_unnormalised
+from pymc_apm.marginal.factor_graph.variables import plain_graphs, sources_of
+
+
+class Rows:
+    """The log densities of observed variables that read no latent value, row by row."""
+
+    def __init__(self, graphs: dict[Any, Any], stand_ins: dict[Any, Any], start: Any) -> None:
+        self._names = [value.name for value in stand_ins]
+        self._function = Function([*stand_ins.values()], [*graphs.values()])
+        shapes = zip(graphs, map(np.shape, self._by_variable(start)), strict=True)
+        self.members = [(rv.name, index) for rv, shape in shapes for index in np.ndindex(shape)]
+
+    @classmethod
+    def of_model(cls, model: Any) -> "Rows":
+        """Return those of a model in which nothing is latent."""
+        observed = [rv for rv in sources_of(model) if rv in model.observed_RVs]
+        if not observed:
+            raise ValueError(
+                "The model has no observed variable, so there is nothing to leave out."
+            )
+        graphs, stand_ins = plain_graphs(model, model.logp(vars=observed, sum=False))
+        return cls(dict(zip(observed, graphs, strict=True)), stand_ins, model.initial_point(0))
+
+    def _by_variable(self, point: dict[str, Array]) -> list[Any]:
+        return self._function(*(point[name] for name in self._names))
+
+    def __call__(self, point: dict[str, Array]) -> Array:
+        return np.concatenate([[], *map(np.ravel, self._by_variable(point))])
 
 
 class Pointwise:
@@ -67,15 +95,8 @@ class Pointwise:
         self._free = Numbers(total(count, parts), density.input_count, count)
 
         others = {rv: g for rv, g in density.other_graphs.items() if rv in model.observed_RVs}
-        self._names = [value.name for value in density.stand_ins]
-        self._others = Function([*density.stand_ins.values()], [*others.values()])
-        for rv, rows in zip(others, self.other_rows(density.start, flat=False), strict=True):
-            self.members += [(rv.name, index) for index in np.ndindex(rows.shape)]
-
-    def other_rows(self, point: dict[str, Array], flat: bool = True) -> Any:
-        """Return the log densities of the observed variables that read no latent value."""
-        rows = [np.asarray(own) for own in self._others(*(point[name] for name in self._names))]
-        return np.concatenate([[], *(own.ravel() for own in rows)]) if flat else rows
+        self.other_rows = Rows(others, density.stand_ins, density.start)
+        self.members += self.other_rows.members
 
     def __call__(self, coefficients: Array, n: int, key: int) -> Array:
         """Return the log estimate of each part before the `other_rows`; NaN if there is none."""

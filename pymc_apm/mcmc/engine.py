@@ -66,8 +66,8 @@ class Engine:
     is_unbiased = False
     #: Whether it is, or could be written as, a function of standard normals.
     can_correlate = True
-    #: Whether it can `approximate`.
-    has_approximation = False
+    #: Whether it can `approximate`, and whether that is the likelihood itself.
+    has_approximation = is_exact = False
     #: Rises when a seed comes to give another estimate; stored with each draw.
     version = 0
     #: Whether the last bit of a parameter can change the whole estimate.

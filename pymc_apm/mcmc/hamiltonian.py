@@ -16,6 +16,7 @@ from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
+from scipy.linalg import blas
 
 from pymc_apm.arrays import Array
 from pymc_apm.mcmc.mixture import inverse_of
@@ -52,17 +53,17 @@ class Point(NamedTuple):
 
 @dataclass(frozen=True)
 class Hamiltonian:
-    """The tuning of the trajectories, which move the given ``places`` of a position.
+    """The tuning of the trajectories, which move the given ``places`` of a position, or all.
 
     ``root`` is a Cholesky factor, or the diagonal of one. ``tilt`` is added to the gradient of
     log π̃, to make up for the bias of the approximation.
     """
 
-    places: Array
+    places: Array | None
     mean: Array
     root: Array
     step_size: float
-    tilt: Array
+    tilt: Array | None = None
     doublings: int = MOST_DOUBLINGS
 
     @cached_property
@@ -77,7 +78,26 @@ class Hamiltonian:
 
     def log_density(self, point: Point) -> float:
         """Return the tilted log π̃."""
-        return point.log_density + float(self.tilt.dot(point.position[self.places]))
+        if self.tilt is None:
+            return point.log_density
+        return point.log_density + float(self.tilt.dot(self.moved(point.position)))
+
+    def gradient(self, point: Point) -> Array:
+        """Return its gradient along the places that move."""
+        gradient = self.moved(point.gradient)
+        return gradient if self.tilt is None else gradient + self.tilt
+
+    def moved(self, positions: Array) -> Array:
+        """Return the places that move, of a position or of each row."""
+        return positions if self.places is None else positions[..., self.places]
+
+    def placed(self, values: Array, position: Array) -> Array:
+        """Undo `moved`, with the other places from ``position``."""
+        if self.places is None:
+            return values
+        position = position.copy()
+        position[self.places] = values
+        return position
 
 
 class _Tree(NamedTuple):
@@ -114,7 +134,7 @@ class Trajectory:
 
     def _run(self, start: Point) -> None:
         tuning, rng = self._tuning, self._rng
-        z = self._times(tuning.inverse_root, start.position[tuning.places] - tuning.mean)
+        z = self._times(tuning.inverse_root, tuning.moved(start.position) - tuning.mean)
         p, size = rng.standard_normal(z.size), tuning.step_size * (1 + _JITTER * rng.uniform(-1, 1))
         self._energy = 0.5 * p.dot(p) - tuning.log_density(start)
         backwards = forwards = _Tree(p, z, p, self._force(start, z), p, 0.0, start)
@@ -133,8 +153,7 @@ class Trajectory:
 
     def _force(self, point: Point, z: Array) -> Array:
         """Return the gradient in z of log π̃ + |z|² / 2."""
-        tuning = self._tuning
-        return self._times(point.gradient[tuning.places] + tuning.tilt, tuning.root) + z
+        return self._times(self._tuning.gradient(point), self._tuning.root) + z
 
     def _tree(self, last: _Tree, depth: int, size: float) -> _Tree | None:
         """Go on for 2 ** depth steps; return None if they turn back or diverge."""
@@ -151,14 +170,13 @@ class Trajectory:
         return _Tree(old.first_momentum, *new[1:4], momenta, log_weight, sample)
 
     def _step(self, last: _Tree, size: float) -> _Tree | None:
-        tuning, cosine, sine = self._tuning, math.cos(size), math.sin(size)
-        p = last.momentum + size / 2 * last.force
-        z, p = cosine * last.z + sine * p, cosine * p - sine * last.z
-        position = self.end.position.copy()
-        position[tuning.places] = tuning.mean + self._times(tuning.root, z)
+        tuning = self._tuning
+        p = blas.daxpy(last.force, last.momentum.copy(), a=size / 2)
+        z, p = blas.drot(last.z, p, math.cos(size), math.sin(size), overwrite_y=True)
+        position = tuning.placed(tuning.mean + self._times(tuning.root, z), self.end.position)
         point = Point(position, *self._surrogate(position))
         force = self._force(point, z)
-        p += size / 2 * force
+        p = blas.daxpy(force, p, a=size / 2)
         log_weight = self._energy - 0.5 * float(p.dot(p)) + tuning.log_density(point)
         self.steps += 1
         if not -_DIVERGENT < log_weight < math.inf:

@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_apm.arrays import Array
 from pymc_apm.diagnostics import groups
-from pymc_apm.diagnostics.positions import FOREIGN, checked_core, particles_near, positions_of
+from pymc_apm.diagnostics.positions import FOREIGN, core_of_result, particles_near, positions_of
 from pymc_apm.marginal.factor_graph.normalisation import missing_constant, why_unnormalised
 from pymc_apm.mcmc.adaptation.history import autocorrelation_times
 from pymc_apm.mcmc.adaptation.mixture_fit import fit_mixture
@@ -89,7 +89,7 @@ def log_evidence(
     ValueError
         If a prior is improper, or the result does not come from this step and its data.
     """
-    core = checked_core(step).owning_all()
+    core = core_of_result(idata, step).owning_all()
     model = core.model
     if reasons := [
         f"{rv.name!r} ({why})" for rv in model.basic_RVs if (why := why_unnormalised(model, rv))

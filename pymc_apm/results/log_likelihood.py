@@ -8,8 +8,8 @@ import xarray as xr
 
 from pymc_apm.arrays import Array
 from pymc_apm.diagnostics import groups
-from pymc_apm.diagnostics.positions import positions_of
-from pymc_apm.marginal.pointwise import Pointwise
+from pymc_apm.diagnostics.positions import core_of_result, positions_of
+from pymc_apm.marginal.pointwise import Pointwise, Rows
 from pymc_apm.mcmc.chain import NO_SEED
 from pymc_apm.mcmc.engine import engine_of
 from pymc_apm.mcmc.estimator import Params, Values, copy_params
@@ -62,7 +62,7 @@ def add_log_likelihood(
     core = core_of(step)
     with Workers(cores, executor) as workers:
         found = (
-            {"blocks": _of_blocks(idata, core, workers)}
+            {"blocks": _of_blocks(idata, core_of_result(idata, step), workers)}
             if core and core.engine.reads_model
             else _of_parts(idata, step, workers)
         )
@@ -74,6 +74,15 @@ def add_log_likelihood(
 def _of_blocks(idata: Any, core: Any, workers: Workers) -> xr.DataArray:
     core = core.owning_all()
     positions, draws, target = positions_of(idata, core), groups.posterior(idata), core.target
+    coords = {"chain": draws["chain"].values, "draw": draws["draw"].values}
+    rows = positions.reshape(-1, positions.shape[2])
+    if core.engine.is_exact:
+        check_provenance(idata, core, positions)
+        plain = Rows.of_model(core.model)
+        found = np.reshape(
+            [plain(target.full_point(row)) for row in rows], (*positions.shape[:2], -1)
+        )
+        return labelled(found, coords | {"block": _row_labels(plain.members)})
     parts = Pointwise(core.engine)
     if len(parts.members) < 2:
         raise ValueError(
@@ -87,7 +96,6 @@ def _of_blocks(idata: Any, core: Any, workers: Workers) -> xr.DataArray:
         )
     check_provenance(idata, core, positions)
 
-    rows = positions.reshape(-1, positions.shape[2])
     first, n = target.evaluate(rows[0])[1]["coefficients"], 8
     while n < _MOST_PARTICLES:
         calls = [(first, n, key << 40) for key in range(30)]
@@ -107,8 +115,7 @@ def _of_blocks(idata: Any, core: Any, workers: Workers) -> xr.DataArray:
     if len(values[0]) < len(parts.members):
         values = list(np.hstack([values, [parts.other_rows(target.full_point(r)) for r in rows]]))
     labels = _block_labels(core.model, parts.members[: parts.kept.size])
-    labels += [f"{name}{list(index) or ''}" for name, index in parts.members[parts.kept.size :]]
-    coords = {"chain": draws["chain"].values, "draw": draws["draw"].values, "block": labels}
+    coords["block"] = labels + _row_labels(parts.members[parts.kept.size :])
     return labelled(np.reshape(values, (*positions.shape[:2], -1)), coords)
 
 
@@ -120,6 +127,10 @@ def _block_labels(model: Any, members: list[tuple[str, tuple[int, ...]]]) -> lis
     rows = [index[0] for name, index in members if name == members[0][0] and index]
     if len(set(rows)) == len(members) and model.coords.get(dims[0]) is not None:
         return [model.coords[dims[0]][row] for row in rows]
+    return _row_labels(members)
+
+
+def _row_labels(members: list[tuple[str, tuple[int, ...]]]) -> list[Any]:
     return [f"{name}{list(index) or ''}" for name, index in members]
 
 

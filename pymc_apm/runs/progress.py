@@ -4,16 +4,16 @@ from rich import progress
 from rich.console import Console
 
 from pymc_apm.runs.segments import Segment
-from pymc_apm.step.base import COLUMNS
+from pymc_apm.step.progress import COLUMNS, fields
 
 
 class ChainProgress(progress.Progress):
-    """Shows each chain's draws, N, σ̂ and acceptance."""
+    """Shows each chain's draws, phase, N, σ̂ and acceptance."""
 
     def __init__(self, chains: int, total: int, *, visible: bool) -> None:
         super().__init__(
             progress.TextColumn("{task.description}"),
-            progress.BarColumn(bar_width=20),
+            progress.BarColumn(bar_width=10),
             progress.MofNCompleteColumn(),
             progress.TextColumn("{task.fields[stats]}"),
             progress.TimeRemainingColumn(elapsed_when_finished=True),
@@ -22,13 +22,14 @@ class ChainProgress(progress.Progress):
         )
         self._total = total
         self._lines = [
-            self.add_task(f"chain {chain}", total=total, stats="") for chain in range(chains)
+            self.add_task(f"chain {chain}", total=total, stats="starting")
+            for chain in range(chains)
         ]
 
     def show(self, chain: int, segment: Segment) -> None:
         latest = {name: values[-1] for name, values in segment.columns.items()}
         latest["accept_rate"] = segment.columns["accept_rate"][-200:].mean()
-        stats = "  ".join(
-            f"{heading} {latest[name]:{style}}" for name, heading, style, _ in COLUMNS
-        )
+        shown = fields(latest)
+        figures = (f"{heading} {shown[name]:{style}}" for name, heading, style, _ in COLUMNS[1:])
+        stats = " ".join([shown["phase"], *figures])
         self.update(self._lines[chain], completed=min(segment.stop, self._total), stats=stats)

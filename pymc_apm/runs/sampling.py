@@ -18,6 +18,8 @@ from pymc_apm.step import stand_ins
 from pymc_apm.step.core import Core, core_of
 from pymc_apm.workers.pool import Workers
 
+_OF_ESTIMATOR = ("estimator", "n_particles", "max_particles")
+
 
 def sample(
     draws: int = 1000,
@@ -85,6 +87,7 @@ def sample(
 
     with contextlib.nullcontext() if checkpoint is None else opened(checkpoint) as store:
         plan = store.read_plan() if store else None
+        core = _with_stored_choice(core, plan)
         chains = chains or (len(plan["keys"]) if plan else max(2, cores or usual))
         starts = stand_ins.chain_starts(core.target, chains, random_seed, initvals)
         records = [Record(key, point) for key, point in starts]
@@ -139,9 +142,21 @@ def _checked_core(step: Any) -> Core:
     return core
 
 
+def _with_stored_choice(core: Core, plan: dict[str, Any] | None) -> Core:
+    """Return a core that integrates out what the stored run did, if that was the step's choice."""
+    if not plan or not core.is_chosen:
+        return core
+    if "latent" in plan:
+        return core.integrating(plan["latent"]).owning_all()
+    from pymc_apm.compat.second_release import as_then_chosen
+
+    return as_then_chosen(core).owning_all()
+
+
 def _plan(core: Core, records: list[Record], tune: int) -> dict[str, Any]:
     return {
         "settings": identity.describe(core, records[0].point, tune, len(records)),
+        "latent": [rv.name for rv in core.engine.latent],
         "keys": [record.key for record in records],
         "starts": np.array([core.target.flatten(record.point) for record in records]),
     }
@@ -158,7 +173,11 @@ def _resume(
 ) -> None:
     """Fill the records from the checkpoint, if it is this run's."""
     current = _plan(core, records, tune)
-    identity.compare(plan["settings"], current["settings"])
+    # The limits on N that a derived estimator brings may differ between releases.
+    own = _OF_ESTIMATOR if core.engine.reads_model and core.settings.adapts_particles else ()
+    identity.compare(
+        {k: v for k, v in plan["settings"].items() if k not in own}, current["settings"]
+    )
     if has_seed and plan["keys"] != current["keys"]:
         identity.refuse("its random_seed differs")
     if has_initvals and not np.allclose(plan["starts"], current["starts"], rtol=1e-6, atol=1e-12):

@@ -11,12 +11,11 @@ from pymc.stats.convergence import SamplerWarning
 from pymc.step_methods.compound import BlockedStep, StepMethodState
 from pymc.step_methods.state import dataclass_state
 from pymc.util import get_random_generator
-from rich.console import Console
-from rich.progress import TextColumn
-from rich.table import Column
 
 from pymc_apm.mcmc.chain import STATISTICS, Chain
+from pymc_apm.mcmc.messages import log
 from pymc_apm.mcmc.streams import draw_key
+from pymc_apm.step import progress
 from pymc_apm.step.arguments import check_sources
 from pymc_apm.step.choice import chosen_core, named_core
 from pymc_apm.step.core import make_core
@@ -25,14 +24,6 @@ from pymc_apm.step.target import Point
 from pymc_apm.step.warning_statistic import WarningStatistic
 from pymc_apm.workers.payload import check_sendable
 from pymc_apm.workers.spawning import refuse_in_starting_worker
-
-#: Statistic, heading, format and width of each column in the progress bar.
-COLUMNS = (
-    ("n_particles", "N", ".0f", 6),
-    ("sigma_hat", "σ̂", ".2f", 5),
-    ("accept_rate", "Accept", ".2f", 6),
-)
-_PYMC_WIDTH = 70  # what PyMC's own columns need
 
 
 def _refuse_nuts_options(step: Any, caller: Any) -> None:
@@ -45,16 +36,18 @@ def _refuse_nuts_options(step: Any, caller: Any) -> None:
         return
     given = caller.f_back.f_locals
     options = (given.get("kwargs") or {}).get("nuts")
-    if (
-        options
-        and given.get("step") is step
-        and set(step._core.model.value_vars) <= set(step._vars)
-    ):
-        raise ValueError(
-            f"pm.sample was given options for NUTS ({', '.join(options)}), but this step moves "
-            "every variable of the model, and tunes itself. Remove them. If the chain "
-            "sticks, pass a lower target_sigma to the step instead."
-        )
+    core = step._core
+    if not options or given.get("step") is not step or core.target.others:
+        return
+    text = (
+        f"pm.sample was given options for NUTS ({', '.join(options)}), but this step moves every "
+        "variable of the model, and tunes itself. Remove them. If the chain sticks, pass a lower "
+        "target_sigma to the step instead."
+    )
+    if set(core.variables) <= set(core.seen_by_estimator) or not core.engine.latent:
+        raise ValueError(text)
+    del given["kwargs"]["nuts"]  # earlier releases left such parameters to NUTS
+    log.warning(text)
 
 
 @dataclass_state
@@ -221,19 +214,10 @@ class PseudoMarginalStep(BlockedStep):
     # columns go; if only one is, the other must do no harm alone.
     @staticmethod
     def _progressbar_config(n_chains: int = 1, **_: Any) -> tuple[list[Any], dict[str, Any]]:
-        # PyMC shares out the width evenly, so a column too many would cut its times short.
-        columns: list[Any] = []
-        room = Console().width - _PYMC_WIDTH
-        for name, heading, style, width in COLUMNS:
-            room -= width + 3
-            if room >= 0 or not columns:
-                text = f"{{task.fields[{name}]:{style}}}"
-                columns.append(TextColumn(text, table_column=Column(heading, width=width)))
-        return columns, {name: [0] * n_chains for name, *_ in COLUMNS}
+        return progress.columns(), {
+            k: [value] * n_chains for k, value in progress.fields({}).items()
+        }
 
     @staticmethod
     def _make_progressbar_update_functions(*_: Any, **__: Any) -> tuple[Callable[..., Any]]:
-        def update(stats: dict[str, Any]) -> dict[str, Any]:
-            return {name: stats.get(name, 0) for name, *_ in COLUMNS}
-
-        return (update,)
+        return (progress.fields,)

@@ -14,6 +14,7 @@ import numpy as np
 from pymc_apm.marginal.engine import DerivedEstimator
 from pymc_apm.marginal.factor_graph import choice
 from pymc_apm.marginal.factor_graph.terms import Refusal
+from pymc_apm.mcmc.adaptation.optimum import MOST_DENSE
 from pymc_apm.mcmc.adaptation.windows import FEW_PARAMETERS
 from pymc_apm.mcmc.likelihood import noise_level
 from pymc_apm.mcmc.messages import log
@@ -45,7 +46,7 @@ def _tried(core: Core) -> Trial:
     target, engine, surrogate = core.target, core.engine, core.target.surrogate
     if surrogate is None:
         return Trial(core, 0.0, math.nan)
-    if not engine.latent:
+    if engine.is_exact:
         return Trial(core, _JOINT_STEPS * target.dimension**0.25 * surrogate.cost, 0.0)
     position, n = core.optimum().position, engine.first_particles
     log_prior, params = target.evaluate(position)
@@ -57,9 +58,8 @@ def _tried(core: Core) -> Trial:
     estimate = surrogate.estimate_cost(n * max((sigma / DEFAULT_SIGMA) ** 2, 1))
     if target.dimension <= FEW_PARAMETERS:
         return Trial(core, (5 + target.dimension / 2) * estimate, sigma)
-    return Trial(
-        core, _MARGINAL_STEPS * target.dimension**0.25 * surrogate.cost + 3 * estimate, sigma
-    )
+    steps = _MARGINAL_STEPS if target.dimension <= MOST_DENSE else _JOINT_STEPS
+    return Trial(core, steps * target.dimension**0.25 * surrogate.cost + 3 * estimate, sigma)
 
 
 def _is_good_enough(trial: Trial) -> bool:

@@ -136,7 +136,7 @@ class Core:
         target, point = self.target, self.model.initial_point(random_seed=0)
         target.bind(point)
         start = target.flatten(point)
-        found = Optimum(start, None)
+        found = Optimum(start)
         log_prior, params = target.evaluate(start)
         if log_prior > -np.inf:
             self.engine.prepare(params)
@@ -149,8 +149,8 @@ class Core:
         """Return the params at an optimum, and those a little along each parameter they read."""
         target, position = self.target, found.position
         parts = dict(zip(target.owned, target.parts, strict=True))
-        read = [k for v in self.engine.needed for k in range(position.size)[parts[v]] if found.mode]
-        sds = found.mode.sds[read] if found.mode else np.zeros(0)
+        read = [k for v in self.engine.needed for k in range(position.size)[parts[v]]]
+        sds = found.mode.sds[read] if found.mode else np.full(len(read), 0.25)
         moved = (
             position + 0.1 * sd * (np.arange(position.size) == k)
             for k, sd in zip(read, sds, strict=True)

@@ -44,16 +44,19 @@ def graph_cost(graphs: list[Any], variables: list[Any], output_size: int) -> flo
 
 
 def _differentiated(
-    position: Any, graphs: list[Any], inputs: list[Array], compile: Callable[..., Any]
+    position: Any, graphs: list[Any], inputs: list[Array] | None, compile: Callable[..., Any]
 ) -> CompiledFunction:
-    """Compile the gradient, as a function of the position and of the adjoints of the inputs."""
-    log_prior, *seen = graphs
-    adjoints = [pt.tensor(dtype="float64", shape=np.shape(own)) for own in inputs]
-    products = ((adjoint * graph).sum() for adjoint, graph in zip(adjoints, seen, strict=True))
-    total = rewrite_pregrad(sum(products, log_prior))
+    """Compile the gradient, as a function of the position and of the adjoints of the inputs.
+
+    Without example ``inputs`` the graphs simply add up, and are returned before their gradient.
+    """
+    log_prior, *seen = graphs = rewrite_pregrad(graphs)
+    adjoints = [pt.tensor(dtype="float64", shape=np.shape(own)) for own in inputs or ()]
+    products = ((adjoint * graph).sum() for adjoint, graph in zip(adjoints, seen, strict=False))
+    total = sum(products if inputs else seen, log_prior)
     gradient = pt.grad(total, position, disconnected_inputs="ignore")
-    examples = [np.zeros(np.shape(own)) for own in inputs]
-    return compile([gradient] if seen else [total, gradient], adjoints, examples)
+    examples = [np.zeros(np.shape(own)) for own in inputs or ()]
+    return compile([gradient] if inputs else [*graphs, gradient], adjoints, examples)
 
 
 class ModelSurrogate:
@@ -61,7 +64,7 @@ class ModelSurrogate:
 
     def __init__(self, target: Any, cost_of_graph: float, compiled: Any) -> None:
         self._target, self._engine, self.compiled = target, target.engine, compiled
-        self.is_exact, self.graph_cost = not (target.inputs or target.engine.graphs), cost_of_graph
+        self.is_exact, self.graph_cost = target.engine.is_exact, cost_of_graph
         calls = 2.5 if compiled else target.dimension + 1
         self.cost = STEP_COST + calls * (_CALL + cost_of_graph) + self._engine.approximation_cost
         self.known: Any = None
@@ -69,11 +72,11 @@ class ModelSurrogate:
 
     @classmethod
     def of(
-        cls, target: Any, position: Any, graphs: list[Any], inputs: list[Array], compile: Any
+        cls, target: Any, position: Any, graphs: list[Any], inputs: Any, compile: Any
     ) -> "ModelSurrogate | None":
         """Choose how to differentiate the log prior and the inputs, if there is any way."""
         cost, dimension = (
-            graph_cost(graphs, [position, *target.others], sum(map(np.size, inputs))),
+            graph_cost(graphs, [position, *target.others], sum(map(np.size, inputs or ()))),
             target.dimension,
         )
         most = _AFFORDABLE if inputs and dimension <= FEW_PARAMETERS else _CHEAP
@@ -108,8 +111,10 @@ class ModelSurrogate:
     def _evaluate(self, position: Array) -> tuple[float, Array]:
         target = self._target
         if self.is_exact and self._call and not target.integers:
-            log_density, gradient = self._call[0](position, *target.other_values, *self._call[1])
-            return float(log_density), gradient
+            prior, likelihood, gradient = self._call[0](
+                position, *target.other_values, *self._call[1]
+            )
+            return float(prior) + float(likelihood), gradient
         log_prior, params = target.evaluate(position)
         if log_prior == -math.inf:
             return log_prior, position
@@ -117,7 +122,7 @@ class ModelSurrogate:
         if value == -math.inf:
             return value, position
         if self._call:
-            given = (np.asarray(adjoints[name]) for name in params)
+            given = (np.asarray(adjoints[name]) for name in params if not self.is_exact)
             gradient = self._call[0](position, *given, *target.other_values, *self._call[1])[-1]
             return log_prior + value, gradient
         gradient, steps = np.zeros(position.size), _STEP * (1 + np.abs(position))

@@ -150,16 +150,15 @@ class ModelTarget:
         stages = (self.model.logp(vars=stage) for stage in self._integer_stages())
         self._integer_priors = [compiled(flat([graph])) for graph in stages]
         graphs, self._shapes = flat([log_prior.astype("float64"), *seen]), shapes
-        self.surrogate, inputs = None, []
-        if seen:
+        self.surrogate, is_exact = None, self.engine.is_exact
+        if not is_exact:
             self._compiled = compiled(graphs)
         if self.engine.has_approximation:
             with contextlib.suppress(*UNDEFINED):
-                if seen:
-                    call, data = self._compiled.current()
-                    inputs = call(*example, *data)[1:]
+                call, data = (None, ()) if is_exact else self._compiled.current()
+                inputs = call and list(call(*example, *data)[1:])
                 self.surrogate = ModelSurrogate.of(self, position, graphs, inputs, compiled)
-        if not seen:  # the log density comes with its gradient, so one function serves for both
+        if is_exact:  # the log density comes with its gradient, so one function serves for both
             self._compiled = (self.surrogate and self.surrogate.compiled) or compiled(graphs)
 
     def _integer_stages(self) -> list[list[Any]]:

@@ -68,7 +68,7 @@ def resolve(model: Any, vars: Any, engine: Engine, inputs: Any) -> tuple[list[An
     seen = _visible_variables(model, expressions) | _read_by(model, engine.graphs)
     if not owned and engine.reads_model:
         tied = _tied_to(model, set(seen), engine) if engine.has_approximation else seen
-        owned = [value for value in parameters if value in tied or not seen]
+        owned = [value for value in parameters if value in tied or not seen or engine.is_exact]
     elif owned is None:
         owned = [value for value in parameters if value in seen]
     if not owned and not engine.latent:

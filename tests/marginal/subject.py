@@ -4,6 +4,7 @@ import functools
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 
 from pymc_apm.marginal.engine import MarginalEngine
 from pymc_apm.marginal.factor_graph.concrete import Function
@@ -25,7 +26,7 @@ class Subject:
                 self.point[value.name] += rng.uniform(-0.3, 0.3, self.point[value.name].shape)
         self.point |= {name: np.asarray(value, float) for name, value in at.items()}
         outputs = Function(
-            model.value_vars, [sum(engine.prior_terms(model)), *engine.graphs.values()]
+            model.value_vars, [pt.sum(engine.prior_terms(model)), *engine.graphs.values()]
         )
         self._log_prior, *inputs = outputs(*(self.point[v.name] for v in model.value_vars))
         self.params = dict(zip(engine.graphs, inputs, strict=True))

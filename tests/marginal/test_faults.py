@@ -493,25 +493,6 @@ def test_a_loop_beyond_the_limit_is_refused(monkeypatch):
         engine_for(long_loop)
 
 
-def test_a_few_ordered_values_stay_parameters_and_the_user_is_told(said):
-    with pm.Model():
-        s, ordered = pm.HalfNormal("s"), pm.distributions.transforms.ordered
-        cuts = pm.Normal("cuts", 0, s, shape=3, transform=ordered, initval=[-1, 0, 1])
-        pm.OrderedLogistic("y", pm.Normal("u", 0, s, shape=4), cuts, observed=[0, 1, 3, 2])
-        APM()
-        assert said("out ['u']", 20) and said("['cuts'] stay parameters", 20) and not said()
-        APM(marginalize=["cuts", "u"])
-        assert said("An ordered vector or a simplex is being integrated out")
-
-
-def test_many_simplexes_go_to_nuts_and_the_user_is_told(said):
-    with pm.Model():
-        shares = pm.Dirichlet("p", pm.HalfNormal("c") * np.ones(4), shape=(30, 4))
-        pm.Multinomial("y", 11, shares, observed=np.tile(Y, (30, 1)))
-        with pytensor.config.change_flags(mode="FAST_COMPILE"):
-            assert isinstance(APM(), pm.NUTS) and said("['p'] stay parameters", 20)
-
-
 def test_options_for_nuts_are_explained():
     with pm.Model(), pytest.raises(ValueError, match=r"options for NUTS \(target_accept\).*Remove"):
         pm.Normal("y", pm.Normal("u", 0, pm.HalfNormal("s"), shape=4), observed=Y)

@@ -223,7 +223,7 @@ def accumulating(u):
             "itself random",
         ),
         (lambda u: None, ["typo"], r"not a free variable.*\['s', 'u'\]"),
-        (lambda u: None, ["s", "u"], "but not all"),
+        (lambda u: None, [], "must name some"),
     ],
 )
 def test_what_cannot_be_handled_is_refused_by_name(build, names, text):
@@ -238,13 +238,10 @@ def test_arguments_that_do_not_go_together():
             ({"estimator": lambda params, n, rng: 0.0}, "not both"),
             ({"inputs": {"mu": model["mu"]}}, "are for an estimator"),
             ({"correlation": "auto"}, "cannot be combined"),
-            ({"vars": [model["z"]]}, r"\['mu'\] share a term"),
+            ({"vars": [model["z"]]}, r"'mu' \(it shares a term"),
         ]:
             with pytest.raises(ValueError, match=text):
                 APM(marginalize=["z"], **options)
-    with pm.Model(), pytest.raises(ValueError, match="no latent variables"):
-        pm.Normal("y", pm.Normal("beta", shape=2).sum(), pm.HalfNormal("sd"), observed=[1, 2])
-        APM()
 
 
 def test_impossible_data_are_named():

@@ -163,7 +163,7 @@ def test_progress_bar_shows_n_noise_and_acceptance(monkeypatch):
     monkeypatch.setattr(Console, "file", screen)
     monkeypatch.setenv("COLUMNS", "160")
     run(PM(estimator=noisy(), n_particles=123, model=theta_model()), 20, progressbar=True)
-    assert all(text in screen.getvalue() for text in (" N ", "σ̂", "Accept", "123"))
+    assert all(text in screen.getvalue() for text in ("Phase", " N ", "σ̂", "Accept", "123"))
 
 
 @pytest.mark.parametrize("width", [80, 90, 100])
@@ -172,8 +172,9 @@ def test_progress_bar_leaves_room_for_the_times(monkeypatch, width):
     monkeypatch.setattr(Console, "file", screen)
     monkeypatch.setenv("COLUMNS", str(width))
     run(PM(estimator=noisy(), n_particles=123, model=theta_model()), 20, progressbar=True)
-    rows = [line for line in screen.getvalue().splitlines() if " 123 " in line]
+    rows = [line for line in screen.getvalue().splitlines() if "sampling" in line]
     assert rows and all(len(re.findall(r"\d:\d\d:\d\d", row)) == 2 for row in rows)
+    assert re.search(r"N 123 σ̂ \S+\s+accept \d", re.sub(r"draws/s", "", screen.getvalue()))
 
 
 @pytest.mark.parametrize("hook", ["_progressbar_config", "_make_progressbar_update_functions"])

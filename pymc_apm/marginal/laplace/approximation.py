@@ -105,7 +105,9 @@ class Laplace:
         if not self.terms.curved or not self.fit(centre, 1e-6):
             return
         mode, theta = self.gaussian.point.copy(), centre[self.programs.inputs :].copy()
-        slopes = np.zeros((sds.size * (sds.size * mode.size < _MOST_SLOPES), mode.size))
+        slopes = np.zeros(
+            (sds.size * (sds.size * mode.size < _MOST_SLOPES) * (sds.size < 1000), mode.size)
+        )
         for k, other in zip(range(len(slopes)), moved, strict=False):
             if self.fit(other, 1e-3, mode) and (step := other[k - theta.size] - theta[k]):
                 slopes[k] = (self.gaussian.point - mode) * sds[k] / step

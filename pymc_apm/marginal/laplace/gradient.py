@@ -8,7 +8,7 @@ the selected inverse, and h the gradient of -½ log det H in u,
     ∂ log L̃ / ∂c = ∂f/∂c - ½ tr(Σ ∂H/∂c) + vᵀ ∂g/∂c,      v = Σ h
 
 (Kristensen, Nielsen, Berg, Skaug and Bell 2016). Newton's last step s = Σ g is not taken, but is
-added to v, and ½ gᵀ s + hᵀ s to the value. That leaves errors of the second order in s.
+added to v, and ½ gᵀ s + hᵀ s to the value. That takes out most of the error.
 
 An *adjoint* is the derivative of log L̃ by one quantity, with the others held fixed. `plain.laplace`
 is the twin of the value, and the tests difference it.

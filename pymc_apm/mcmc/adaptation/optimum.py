@@ -21,6 +21,7 @@ from pymc_apm.mcmc.state import Tuning
 MOST_DENSE = 600
 _ROUNDS, _ITERATIONS = 3, 60
 _FIRST_ITERATIONS = 12  # which find the scale of the data, but do not yet go down a funnel
+_DEEPEST = 25.0  # in the log of a scale: a rise by more for each parameter is no funnel
 _SMALL_STEP = 1e-3
 _TRIALS = 12
 _TRIES = 10  # for an estimate above zero
@@ -30,7 +31,9 @@ class Optimum(NamedTuple):
     """A mode with its Gaussian; or if none was found, only a better place than the start."""
 
     position: Array
-    mode: Mode | None
+    mode: Mode | None = None
+    #: Where a chain should begin: the mode, or else a place that cannot be far down a funnel.
+    start: Array | None = None
 
 
 def _climb(surrogate: Surrogate, start: Array, root: Array, iterations: int) -> list[Array]:
@@ -80,7 +83,13 @@ def _gaussian(surrogate: Surrogate, mean: Array, axes: Array, is_wide: bool) -> 
 
 
 def _misfit(surrogate: Surrogate, mean: Array, root: Array) -> float:
-    """Return the spread of the log importance weights of the Gaussian, at some fixed points."""
+    """Return the spread of the log importance weights of the Gaussian, at some fixed points.
+
+    It is infinite if the density does not fall along every axis, as it should by 1/2.
+    """
+    top = surrogate(mean)[0]
+    if any(surrogate(mean + axis)[0] > top - 0.05 for axis in root.T):
+        return math.inf
     z = np.random.default_rng(0).standard_normal((_TRIALS, mean.size))
     logs = np.array([surrogate(mean + root @ row)[0] + row @ row / 2 for row in z])
     low, high = np.sort(logs)[[2, -3]]
@@ -95,7 +104,7 @@ def find_optimum(surrogate: Surrogate, start: Array) -> Optimum:
     # At the centre of a vague prior, the latent values may have no mode that can be found.
     nearer_zero = (share * start + jitter for share in (1, 0.5, 0))
     if (moved := next((at for at in nearer_zero if surrogate(at)[0] > -math.inf), None)) is None:
-        return Optimum(start, None)
+        return Optimum(start)
     is_dense = dimension <= MOST_DENSE
     path = _climb(
         surrogate, moved, np.ones(dimension), _ITERATIONS if is_dense else _FIRST_ITERATIONS
@@ -113,7 +122,10 @@ def find_optimum(surrogate: Surrogate, start: Array) -> Optimum:
         if best[0] < 0.6 + 0.1 * math.sqrt(dimension):
             break
     mode = best[1] if best[0] < 3 + dimension / 2 else None
-    return Optimum(mode.mean if mode else early, mode)
+    if mode:
+        return Optimum(mode.mean, mode, mode.mean)
+    least = surrogate(early)[0] - _DEEPEST * dimension
+    return Optimum(early, None, next(at for at in path if surrogate(at)[0] >= least))
 
 
 @dataclass
@@ -128,16 +140,16 @@ class Ascent(Phase):
         sampler, surrogate = run.sampler, run.sampler.target.surrogate
         assert surrogate is not None
         start, known = sampler.state.position, surrogate.known
+        found = Optimum(start)
         if known and np.array_equal(known[0], start):
-            position, mode = known[1]
-        else:
+            found = Optimum(*known[1])
+        elif not sampler.target.integers:
             with sampler.one_thread():
-                is_smooth = not sampler.target.integers
-                position, mode = find_optimum(surrogate, start) if is_smooth else (start, None)
+                found = find_optimum(surrogate, start)
         with sampler.likelihood.forgiving():
-            is_needed = mode or sampler.surrogate_point().log_density == -math.inf
-            if is_needed and sampler.restart_at(position, sampler.stream.seeds(_TRIES)):
-                self.mode = mode
+            seeds = sampler.stream.seeds(_TRIES)
+            if found.start is not None and sampler.restart_at(found.start, seeds):
+                self.mode = found.mode
         self.is_over = True
         return sampler.tuning
 

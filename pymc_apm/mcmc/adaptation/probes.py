@@ -34,12 +34,13 @@ class Probes(NamedTuple):
 def probe(sampler: Sampler, tuning: Tuning, sample: Sample) -> Probes:
     """Measure around the edges of ``sample``."""
     points = _edge_points(sample, flanks=tuning.rule is not None)
-    results = _measure(sampler, tuning, points, _FEW)
+    few = _FEW - (tuning.sigma_hat < 0.4 * tuning.target_sigma)
+    results = _measure(sampler, tuning, points, few)
     results[-2 * points.shape[1] :, 1] = np.nan  # so far out, only the height matters
     is_noisy = results[:, 1] > 1.4 * tuning.target_sigma
     results[is_noisy] = _measure(sampler, tuning, points[is_noisy], _MANY)
     particles = np.array([tuning.particles_at(point) for point in points])
-    return Probes(points, particles, results[:, 0], results[:, 1], np.where(is_noisy, _MANY, _FEW))
+    return Probes(points, particles, results[:, 0], results[:, 1], np.where(is_noisy, _MANY, few))
 
 
 def _edge_points(sample: Sample, flanks: bool) -> Array:

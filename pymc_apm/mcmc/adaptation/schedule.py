@@ -87,6 +87,8 @@ class Adaptation:
     def begin_draw(self, sampler: Sampler, settings: Settings, messages: MessageQueue) -> int:
         """Return the number of moves for the next draw: zero once all is learnt."""
         self.draws += 1
+        if self.draws == 1:  # so that the progress display starts at once
+            return 1
         return self.phase.moves_per_draw(self._run(sampler, settings, messages))
 
     def move(self, sampler: Sampler, settings: Settings, messages: MessageQueue) -> bool:

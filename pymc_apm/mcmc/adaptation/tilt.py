@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_apm.arrays import Array
-from pymc_apm.mcmc.hamiltonian import Hamiltonian, Surrogate
+from pymc_apm.mcmc.hamiltonian import Hamiltonian, Point, Surrogate
 from pymc_apm.mcmc.state import Tuning
 from pymc_apm.mcmc.transition import Sampler
 
@@ -20,9 +20,8 @@ _REPEATED = 8  # axes that are measured twice, to tell the slopes from their noi
 def tilted(old: Hamiltonian, sampler: Sampler, tuning: Tuning, surrogate: Surrogate) -> Hamiltonian:
     """Return the Hamiltonian with a new tilt, and its mean moved to match."""
     root = old.root if old.root.ndim == 2 else np.diag(old.root)
-    points = np.tile(sampler.state.position, (len(root) + 1, 1))
-    points[:, old.places] = old.mean + np.vstack([np.zeros(len(root)), root.T])
-    expected = np.array([surrogate(at)[0] for at in points]) + points[:, old.places] @ old.tilt
+    points = [old.placed(old.mean + axis, sampler.state.position) for axis in (0, *root.T)]
+    expected = np.array([old.log_density(Point(at, *surrogate(at))) for at in points])
 
     def slopes(count: int, seed: int) -> Array:
         pairs = [(at, seed) for at in points[: count + 1]]
@@ -34,5 +33,5 @@ def tilted(old: Hamiltonian, sampler: Sampler, tuning: Tuning, surrogate: Surrog
     found, again = map(slopes, (len(root), _REPEATED), sampler.stream.seeds(2))
     noise = found.size * np.mean((found[: again.size] - again) ** 2) / 2
     found *= max(1 - noise / (found @ found + 1e-300), 0.0)  # James and Stein's shrinkage
-    tilt = old.tilt + np.linalg.solve(root.T, found)
+    tilt = np.linalg.solve(root.T, found) + (0 if old.tilt is None else old.tilt)
     return replace(old, mean=old.mean + root @ found, tilt=tilt)

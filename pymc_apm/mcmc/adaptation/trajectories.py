@@ -65,21 +65,18 @@ class Trajectories(Phase):
         """Start from the windows' proposal, from a mode, or else from the gradient's scale."""
         sampler, walk = run.sampler, run.sampler.tuning.proposal
         here = sampler.surrogate_point()
-        places = np.setdiff1d(np.arange(here.position.size), list(sampler.target.integers))
         known = walk if rival < math.inf else run.modes.found[0] if run.modes.found else None
         if known:
-            first = Hamiltonian(places, known.mean, known.root, 0.5, np.zeros(places.size))
-            return cls(first, _FROM_MODE, True, rival)
-        sds = np.maximum(np.abs(here.gradient[places]), 1.0) ** -0.5
-        first = Hamiltonian(
-            places, here.position[places], sds, 0.1, np.zeros(places.size), _EARLY_DOUBLINGS
-        )
-        return cls(first, _FIRST_LENGTH, False)
+            return cls(Hamiltonian(None, known.mean, known.root, 0.7), _FROM_MODE, True, rival)
+        places = np.setdiff1d(np.arange(here.position.size), list(sampler.target.integers))
+        mean, sds = here.position[places], np.maximum(np.abs(here.gradient[places]), 1.0) ** -0.5
+        first = Hamiltonian(places if sampler.target.integers else None, mean, sds, 0.1)
+        return cls(replace(first, doublings=_EARLY_DOUBLINGS), _FIRST_LENGTH, False)
 
     def enter(self, run: Run) -> Tuning:
         # In many dimensions the log prior changes by more than any guard allows.
         tuning = replace(run.sampler.tuning, prior_guard=math.inf)
-        if run.sampler.target.surrogate and run.sampler.target.surrogate.is_exact:
+        if run.sampler.likelihood.engine.is_exact:
             tuning = replace(tuning, sigma_hat=0.0)
         return tuning if self.rival < math.inf else replace(tuning, proposal=self._others(run))
 
@@ -99,8 +96,8 @@ class Trajectories(Phase):
         self.rows.append(here.position)
         count = _POINTS if old.mean.size <= MOST_DENSE else 0
         for point in (here, *trajectory.visited[:: len(trajectory.visited) // _POINTS + 1][:count]):
-            self.points.append(point.position[old.places])
-            self.gradients.append(point.gradient[old.places] + old.tilt)
+            self.points.append(old.moved(point.position))
+            self.gradients.append(old.gradient(point))
         found = trajectory.steps, trajectory.has_diverged, error, here.log_density
         self.moves.append(np.array([math.log(old.step_size), *found]))
         self.total += 1
@@ -124,7 +121,8 @@ class Trajectories(Phase):
         is_early = not self.from_mode and self.windows <= _EARLY_WINDOWS
         is_settled = steps[late].mean() > 0.75 * self.steps or steps[late].mean() < _SHORT
         self.steps, rows = steps[late].mean(), np.array(self.rows)
-        self.inefficiency = inefficiency_of(rows, with_spread=False)
+        # Where the windows did poorly the tails are probably heavy, and mix slowest.
+        self.inefficiency = inefficiency_of(rows, with_spread=self.rival < math.inf)
         is_seen = len(rows) > _ENOUGH_DRAWS * self.inefficiency or self.total > _ENOUGH_MOVES
         self.inefficiency = (self.inefficiency + 1) / _acceptance(errors) - 1
         if diverged[late].any() and not is_early and self.aim + 1 < len(_AIMS):
@@ -201,7 +199,7 @@ class Trajectories(Phase):
         inefficiency = self.inefficiency / share if self.windows else 1
         # Two chains of 1,000 draws may have 5 for an ESS of 400. The largest of many rough
         # estimates errs upwards, so needs less margin.
-        allowed = np.interp(math.log10(self.hamiltonian.mean.size), (1.5, 3), (3, 5))
+        allowed = np.interp(math.log10(self.hamiltonian.mean.size), (1.5, 3), (2, 5))
         steps = self.steps_per_draw(run, inefficiency / allowed, _MOST_STEPS, inefficiency)
         proposal = others.with_hamiltonian(self.hamiltonian, share)
         return replace(tuning, proposal=proposal, steps_per_draw=steps)

@@ -192,7 +192,8 @@ class Windows(Phase):
         is_waiting = run.sampler.target.is_coupled and run.draws < _COUPLED_DRAWS
         # A window is worth its estimates if its gain saves as many in the kept draws.
         is_gaining = self.gain >= max(_SMALL_GAIN, self.is_informed * self.window.length / _REPAID)
-        if is_waiting or is_gaining or (self.fit.uncovered and self.count < 10):
+        patience = 2 if self.is_informed and self.inefficiency < 3 else 10
+        if is_waiting or is_gaining or (self.fit.uncovered and self.count < patience):
             return False
         needed = (80 + 20 * tuning.proposal.mean.size) / (1 + 2 * self.is_informed)
         return self.count >= 2 - self.is_informed and self.size >= needed * math.sqrt(

@@ -1,0 +1,79 @@
+"""Computing equal rows once: k rows with the same term become one, times k.
+
+Rows are equal if they hold the same data and read the same latent values and coefficients. That
+two coefficients are equal, as those of two equal rows of a design matrix are, cannot be proved from
+their graph. So trial points only suggest it, and every estimate checks it.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_apm.arrays import Array
+from pymc_apm.marginal.expression.algebra import apply, rebuilt
+from pymc_apm.marginal.expression.interpreter import kernel
+from pymc_apm.marginal.expression.nodes import Node, const, fold, leaf, walk
+from pymc_apm.marginal.factor_graph.terms import Term
+
+_FEWEST_ROWS, _WORTHWHILE = 200, 0.6  # the share of all rows that may remain
+
+
+class Copies(NamedTuple):
+    """The coefficients that are taken to equal others, and those others."""
+
+    places: Array
+    originals: Array
+
+
+@kernel
+def are_equal(copies: Copies, coefficients: Array) -> bool:
+    """Whether they do, up to rounding."""
+    for k in range(copies.places.size):
+        one, other = coefficients[copies.places[k]], coefficients[copies.originals[k]]
+        if not (one == other or abs(one - other) <= 1e-13 * (1 + abs(one))):
+            return False
+    return True
+
+
+def _groups(columns: list[Array]) -> tuple[Array, Array, Array]:
+    """Return the first row of each group of equal rows, each row's group, and the groups' sizes."""
+    groups = np.zeros(columns[0].size, int)
+    for column in columns:
+        groups = np.unique(column, return_inverse=True)[1] * (groups.max() + 1) + groups
+        _, firsts, groups, counts = np.unique(groups, True, True, True)
+    return firsts, groups, counts
+
+
+def merged(terms: list[Term], trial_inputs: list[Array]) -> tuple[list[Term], Copies | None]:
+    """Return fewer rows and what that assumes; or the same terms and None, if little is gained."""
+    before = sum(term.count for term in terms if term.node.degree > 1)
+    if before < _FEWEST_ROWS:
+        return terms, None
+    # The last row only keeps the list from being empty.
+    firsts, groups, _ = _groups([np.r_[inputs.round(10), 0] for inputs in trial_inputs])
+    originals, used, found = firsts[groups], [np.zeros(0, int)], []
+
+    def original(node: Node) -> Node | None:
+        if node.op == "input" and node.size > 1:
+            used.append(node.data)
+            return leaf("input", originals[node.data])
+        return None if node.args and node.size > 1 else node
+
+    for term in terms:
+        nodes = [node for node in walk([term.node]) if node.size > 1]
+        if term.count < _FEWEST_ROWS or any(node.op in ("sum", "lookup") for node in nodes):
+            found.append(term)
+            continue
+        term = replace(term, node=fold(term.node, original, rebuilt))
+        columns = [node.data for node in walk([term.node]) if node.size > 1 and not node.args]
+        columns.append(np.zeros(term.count) if term.neighbours is None else term.neighbours)
+        rows, _, counts = _groups(columns)
+        order = np.argsort(rows)
+        term, weights = term.subset(rows[order]), const(counts[order])
+        found.append(term if term.forbids else replace(term, node=apply("mul", weights, term.node)))
+    if sum(term.count for term in found if term.node.degree > 1) > _WORTHWHILE * before:
+        return terms, None
+    places = np.unique(np.concatenate(used))
+    places = places[originals[places] != places]
+    return found, Copies(places, originals[places])

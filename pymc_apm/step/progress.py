@@ -1,0 +1,36 @@
+"""The step's part of the progress display: the phase of warm-up, N, σ̂ and the acceptance."""
+
+from typing import Any
+
+from rich.console import Console
+from rich.progress import TextColumn
+from rich.table import Column
+
+from pymc_apm.mcmc.adaptation.schedule import PHASES
+
+#: Field, heading, format and width of each column.
+COLUMNS = (
+    ("phase", "Phase", "", 12),
+    ("n_particles", "N", ".0f", 6),
+    ("sigma_hat", "σ̂", ".2f", 5),
+    ("accept_rate", "Accept", ".2f", 6),
+)
+_ROOM = 111  # what those need beside PyMC's own, which share out the rest of the width evenly
+_STACKED = "{phase}\nN {n_particles} σ̂ {sigma_hat}\naccept {accept_rate}"
+
+
+def fields(stats: dict[str, Any]) -> dict[str, Any]:
+    """Return what the columns show of a draw's statistics."""
+    shown = {name: stats.get(name, 0) for name, *_ in COLUMNS}
+    return shown | {"phase": PHASES[stats["warmup_phase"]] if stats else "starting"}
+
+
+def columns() -> list[Any]:
+    """Return the columns for PyMC's display; in a narrow one, a single column of three lines."""
+    cells = {name: f"{{task.fields[{name}]:{style}}}" for name, _, style, _ in COLUMNS}
+    if Console().width < _ROOM:
+        return [TextColumn(_STACKED.format(**cells), table_column=Column("Chain", width=12))]
+    return [
+        TextColumn(cells[name], table_column=Column(heading, width=width))
+        for name, heading, _, width in COLUMNS
+    ]

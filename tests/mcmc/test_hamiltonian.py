@@ -1,0 +1,157 @@
+"""Trajectories on a surrogate: exact however bad that is, and tuned to it."""
+
+import math
+
+import numpy as np
+import pytest
+from scipy import special, stats
+
+from examples.validation import cases, harness
+from pymc_apm.mcmc.adaptation import metric
+from pymc_apm.mcmc.adaptation.optimum import find_optimum
+from pymc_apm.mcmc.chain import Chain
+from pymc_apm.mcmc.estimator import Params
+from pymc_apm.mcmc.hamiltonian import Hamiltonian
+from pymc_apm.mcmc.proposal import Proposal
+from pymc_apm.mcmc.settings import Settings
+from tests.helpers import positions, retune
+
+
+class Surrogate:
+    is_exact, cost, known = False, 1.0, None
+
+    def __init__(self, function):
+        self.function = function
+
+    def __call__(self, position):
+        return self.function(position)
+
+    def estimate_cost(self, n):
+        return 1.0 + n / 100
+
+
+class Flat:
+    """A flat prior, so that a surrogate is one of the likelihood."""
+
+    def __init__(self, function, integers=None):
+        self.integers, self.angles, self.is_coupled = integers or {}, [], False
+        self.surrogate = Surrogate(function)
+
+    def evaluate(self, position):
+        return 0.0, Params(x=position)
+
+    def describe(self, position):
+        return str(position)
+
+
+def log_gammas(x):
+    return float((3 * x - np.exp(x)).sum()), 3 - np.exp(x)
+
+
+def chain_on(surrogate, dimension, truth=log_gammas, seed=0, integers=None, **settings):
+    estimator = cases.noisy(lambda params: truth(params["x"])[0], lambda params, n: 8 / n)
+    chain = Chain(Flat(surrogate, integers), estimator, Settings(**settings))
+    chain.start(np.full(dimension, 0.5), [seed])
+    return chain
+
+
+def uniforms(draws):
+    return stats.gamma.cdf(np.exp(draws), 3)
+
+
+BAD = {
+    "shifted": lambda x: log_gammas(x - 0.4),
+    "rough": lambda x: (log_gammas(x)[0] + np.sign(np.sin(40 * x)).sum() / 2, 2 * log_gammas(x)[1]),
+    "undefined in a region": lambda x: (-math.inf, 0 * x) if x[0] < 0.4 else log_gammas(x),
+}
+
+
+def with_trajectories(surrogate):
+    chain = chain_on(surrogate, 2, adapts_particles=False, steps_per_draw=4)
+    chain.stop_tuning()
+    own = Hamiltonian(None, np.ones(2), np.full(2, 0.6), 0.6, np.array([0.3, 0.0]))
+    retune(chain, proposal=Proposal(own.mean, own.root, 2.0).with_hamiltonian(own, 0.7))
+    return uniforms(positions(chain, 3000))
+
+
+@pytest.mark.parametrize("name", BAD)
+def test_the_chain_is_exact_on_a_bad_surrogate(name):
+    harness.assert_uniform(with_trajectories(BAD[name]), least_ess=300)
+
+
+def test_control_without_the_second_stage_fails(monkeypatch):
+    chain = chain_on(BAD["shifted"], 2)
+    own, draws = Hamiltonian(None, np.ones(2), np.full(2, 0.6), 0.6), []
+    for seed in range(3000):
+        chain.sampler.restart_at(chain.sampler.trajectory(own, seed).end.position, [seed])
+        draws.append(chain.sampler.state.position)
+    assert harness.worst_z_of_uniforms(uniforms(np.array([draws]))) > harness.Z_LIMIT
+    harness.assert_uniform(uniforms(np.array([draws]) - 0.4))
+
+
+def test_warmup_tunes_trajectories_and_tilts_away_a_bias():
+    chain = chain_on(lambda x: log_gammas(x - 0.25), 30)
+    harness.assert_uniform(uniforms(positions(chain, 1500, tune=600)), least_ess=250)
+    tuning = chain.sampler.tuning
+    assert tuning.proposal.hamiltonian_share == 0.95 and tuning.steps_per_draw <= 3
+    assert tuning.proposal.hamiltonian.tilt.mean() == pytest.approx(-0.75, abs=0.2)
+    assert not chain.messages.sent
+
+
+def test_a_restored_chain_goes_on_as_an_unbroken_one():
+    whole, broken = chain_on(log_gammas, 20), chain_on(log_gammas, 20)
+    for draw in range(260):
+        if draw == 200:
+            whole.stop_tuning(), broken.stop_tuning()
+        if draw % 7 == 1:
+            snapshot = broken.snapshot()
+            broken = Chain(broken.target, broken.likelihood.estimator, broken.settings)
+            broken.restore(snapshot)
+        np.testing.assert_equal(whole.draw(), broken.draw())
+
+
+def test_an_integer_is_moved_by_the_walk():
+    def density(x):
+        k, (value, gradient) = math.floor(x[0] + 0.5), log_gammas(x[1:])
+        return value + stats.poisson.logpmf(k, 2), np.r_[0, gradient]
+
+    draws = positions(chain_on(density, 18, density, integers={0: "k"}), 1200, tune=500)
+    harness.assert_uniform(uniforms(draws[..., 1:]), least_ess=200)
+    harness.assert_exact(np.floor(draws[..., :1] + 0.5), 2, 2**0.5, least_ess=150)
+
+
+def funnel(x):
+    squares, shrink = x[1:] @ x[1:], np.exp(-2 * x[0])
+    value = -(x[0] ** 2) / 0.5 - (x.size - 1) * x[0] - squares * shrink / 2
+    return float(value), np.r_[-4 * x[0] - (x.size - 1) + squares * shrink, -x[1:] * shrink]
+
+
+@pytest.mark.slow
+def test_a_funnel():
+    draws = np.vstack([positions(chain_on(funnel, 17, funnel, k), 1000, 1000) for k in range(2)])
+    z = np.dstack([2 * draws[..., :1], draws[..., 1:] * np.exp(-draws[..., :1])])
+    harness.assert_uniform(special.ndtr(z), least_ess=250)
+
+
+def test_the_neck_of_a_funnel_is_no_mode():
+    def endless(x):
+        value, gradient = funnel(x)
+        return value + 2 * x[0] ** 2 - np.exp(x[0]), gradient + np.eye(x.size)[0] * (
+            4 * x[0] - np.exp(x[0])
+        )
+
+    with np.errstate(all="ignore"):
+        assert find_optimum(Surrogate(endless), np.ones(20)).mode is None
+
+
+def test_a_gaussian_is_found_from_its_gradients():
+    rng = np.random.default_rng(0)
+    root = np.tril(rng.normal(0, 0.3, (8, 8)), -1) + np.diag(np.logspace(-0.5, 1, 8))
+    precision = np.linalg.inv(root @ root.T)
+    surrogate = Surrogate(lambda x: (-(x - 5) @ precision @ (x - 5) / 2, -precision @ (x - 5)))
+    mode = find_optimum(surrogate, np.zeros(8)).mode
+    np.testing.assert_allclose(mode.root, root, atol=1e-6)
+    np.testing.assert_allclose(mode.mean, 5, atol=0.05)
+    rows, first = rng.normal(5, 300, (200, 8)), Hamiltonian(None, np.zeros(8), np.ones(8), 1.0)
+    fitted = metric.dense(first, rows, -(rows - 5) @ precision)
+    np.testing.assert_allclose(fitted.root, root, atol=0.05)
