@@ -15,6 +15,7 @@ from pymc_apm.arrays import Array
 from pymc_apm.mcmc.adaptation.modes import Mode
 from pymc_apm.mcmc.adaptation.phase import Phase, Run
 from pymc_apm.mcmc.hamiltonian import Surrogate
+from pymc_apm.mcmc.mixture import inverse_of
 from pymc_apm.mcmc.state import Tuning
 
 #: Above this many parameters, no dense matrix is formed.
@@ -85,10 +86,10 @@ def _gaussian(surrogate: Surrogate, mean: Array, axes: Array, is_wide: bool) -> 
 def _misfit(surrogate: Surrogate, mean: Array, root: Array) -> float:
     """Return the spread of the log importance weights of the Gaussian, at some fixed points.
 
-    It is infinite if the density does not fall along every axis, as it should by 1/2.
+    It is infinite if the density does not fall by about 1/2 in each conditional sd.
     """
-    top = surrogate(mean)[0]
-    if any(surrogate(mean + axis)[0] > top - 0.05 for axis in root.T):
+    top, steps = surrogate(mean)[0], np.diag(1 / np.linalg.norm(inverse_of(root), axis=0))
+    if any(surrogate(mean + step)[0] > top - 0.05 for step in steps):
         return math.inf
     z = np.random.default_rng(0).standard_normal((_TRIALS, mean.size))
     logs = np.array([surrogate(mean + root @ row)[0] + row @ row / 2 for row in z])

@@ -215,4 +215,6 @@ def _acceptance(errors: Array) -> float:
     if not errors.max() > -math.inf:
         return 1e-3
     weights = np.exp(errors - errors.max())
-    return float(np.minimum.outer(weights, weights).mean() / weights.mean())
+    rate = float(np.minimum.outer(weights, weights).mean() / weights.mean())
+    # A few draws miss the large weights at which it sticks. Log-normal ones would give this.
+    return min(rate, math.exp(-min(errors[errors > -math.inf].var(), 7.0)))
