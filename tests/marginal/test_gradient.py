@@ -23,6 +23,13 @@ GROUP, OTHER, X = RNG.integers(5, size=16), RNG.integers(3, size=16), RNG.normal
 Y, WIDE = RNG.poisson(2, 16), RNG.normal(0, 0.2, (16, 16))
 RING = np.roll(np.eye(5), 1, 0) + np.roll(np.eye(5), -1, 0)
 
+
+def soft_zero(s, size):
+    u = pm.Normal("u", 0.3, s, shape=size)
+    pm.Potential("zero", -(((s * u).sum() - 1) ** 2) * (1 + s))
+    return u
+
+
 EFFECTS = {
     "centred": lambda s: pm.Normal("u", 0.2 * s, s, shape=5)[GROUP],
     "scaled": lambda s: s * pm.Normal("u", shape=5)[GROUP],
@@ -36,6 +43,7 @@ EFFECTS = {
     "product": lambda s: (
         pm.LogNormal("v", 0, 0.2 * s, shape=3)[OTHER] * pm.Normal("u", shape=5)[GROUP]
     ),
+    "summing to zero": lambda s: soft_zero(s, 64)[::4],
     "double exponential": lambda s: pm.Laplace("u", 0, s, shape=5)[GROUP],
 }
 RESPONSES = {
@@ -127,6 +135,28 @@ def test_random_effects(family):
         step = 1e-5 * np.random.default_rng(1).normal(size=own.shape)
         above, below = (engine.approximate(params | {name: own + way * step})[0] for way in (1, -1))
         assert np.sum(gradient[name] * step) == pytest.approx((above - below) / 2, rel=2e-3)
+
+
+@pytest.mark.parametrize("is_normal", [True, False])
+def test_a_soft_sum_to_zero_does_not_fill_the_factor(is_normal, monkeypatch):
+    y, line = np.random.default_rng(0).poisson(2, 144), np.eye(12, k=1) + np.eye(12, k=-1)
+    adjacent = (np.kron(line, np.eye(12)) + np.kron(np.eye(12), line)).astype(int)
+
+    def build(s):
+        eta = 0.4 * s * pm.ICAR("u", W=adjacent)
+        pm.Normal("y", eta, observed=y) if is_normal else pm.Poisson("y", pt.exp(eta), observed=y)
+
+    subject = subject_of(build)
+    for module in ("factor_graph.coordinates", "laplace.families"):
+        monkeypatch.setattr(f"pymc_apm.marginal.{module}.WIDE_SUM", 999)
+    dense = subject_of(build)
+    assert subject.engine.analysis.parts[0][1].laplace.pattern.rows.size < 1500
+    (ours, picks), (theirs, others) = subject.estimates(4, 1500), dense.estimates(64, 400)
+    if is_normal:
+        assert np.allclose(ours, theirs[0])
+    error = np.exp(theirs - theirs.mean()).std() / 20
+    assert z_of_mean(ours, special.logsumexp(theirs) - np.log(400), error + 1e-9) < 4
+    assert picks.sum(axis=1).std() == pytest.approx(others.sum(axis=1).std(), rel=0.15)
 
 
 def repeated_rows(s):

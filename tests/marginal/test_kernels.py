@@ -1,5 +1,6 @@
 """Each compiled kernel against its plain NumPy twin. The interpreter's is in test_translation."""
 
+import numba
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -62,14 +63,16 @@ def test_the_sparse_factor_and_its_selected_inverse(poisson, shift):
     laplace, precision = poisson[0].laplace, poisson[3](np.zeros(7))[2] + shift * np.eye(7)
     pattern, gaussian, gradient = laplace.order.pattern, laplace.gaussian, np.arange(7.0)
     gaussian.factor[:] = precision[pattern.rows, pattern.columns]
-    cholesky.factorise.py_func(laplace.pattern, gaussian, gradient, np.zeros(7))
+    numba.njit(cholesky.factorise.py_func)(laplace.pattern, gaussian, gradient, np.zeros(7))
     factor, repair = plain.cholesky(precision)
     assert repair.any() == bool(shift)
     np.testing.assert_allclose(dense(laplace, gaussian.factor), factor, atol=1e-12)
     np.testing.assert_allclose(gaussian.repair, repair)
     np.testing.assert_allclose(gaussian.whitened, np.linalg.solve(factor, gradient), atol=1e-12)
     inverse = np.zeros(pattern.rows.size)
-    cholesky.selected_inverse.py_func(laplace.pattern, gaussian, inverse, *np.zeros((2, 7)))
+    numba.njit(cholesky.selected_inverse.py_func)(
+        laplace.pattern, gaussian, inverse, *np.zeros((2, 7))
+    )
     np.testing.assert_allclose(dense(laplace, inverse), plain.selected_inverse(factor), atol=1e-10)
 
 
@@ -84,7 +87,7 @@ def test_the_particle_pass(poisson):
         )
 
     # The kernel does not keep its normals, so find those that give its particles.
-    theirs = gaussian.point + part.particles.moves
+    theirs = gaussian.point + part.particles.moves[:, :-1]
     z = optimize.root(
         lambda z: (twin(z.reshape(6, 7))[0] - theirs).ravel(), np.zeros(42), tol=1e-13
     ).x

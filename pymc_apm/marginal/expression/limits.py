@@ -6,6 +6,8 @@ from collections.abc import Iterator
 
 #: The most latent values, or sums of them, that may meet in one nonlinear term.
 WIDEST_TERM = 64
+#: A sum of this many latent values inside a term is not allowed to tie them all together.
+WIDE_SUM = 48
 #: The most latent values in a block whose curvature has no zeros.
 LARGEST_DENSE = 2000
 #: The most rows of one node, which then take about 1 GB to work on.

@@ -16,6 +16,7 @@ import numpy as np
 from pymc_apm.arrays import Array
 from pymc_apm.marginal.expression.algebra import ZERO, apply, ranges, rebuilt, rewrite, take, total
 from pymc_apm.marginal.expression.calculus import differentiator
+from pymc_apm.marginal.expression.limits import WIDE_SUM
 from pymc_apm.marginal.expression.linear import Linear
 from pymc_apm.marginal.expression.nodes import (
     Node,
@@ -29,8 +30,6 @@ from pymc_apm.marginal.expression.nodes import (
 )
 from pymc_apm.marginal.expression.tensors import Tensor, elementwise, scattered
 
-#: A sum of this many latent values inside a term is reached through its partial sums.
-_WIDE_SUM = 48
 _LEAST_SCALE = 1e-3
 _ANALYTIC = {
     "latent",
@@ -189,16 +188,31 @@ class Coordinates:
         return sums.moved(lambda codes: codes.reshape(steps.shape))
 
     def narrowed(self, terms: list[Node]) -> list[Node]:
-        """Return nonlinear terms with each wide sum of plain latent values as one coordinate."""
+        """Return nonlinear terms with each wide sum of plain latent values as one coordinate.
+
+        The first that is only the square of such a sum stays, as `laplace.rank_one` does better.
+        """
         done: dict[Node, Node] = {}
 
         def narrow(old: Node, args: list[Node]) -> Node:
             node = rebuilt(old, args)
             is_sum = node.op == "sum" and node.degree == 1
-            is_wide = is_sum and sum(rows.size for rows in node.data) >= _WIDE_SUM * node.size
+            is_wide = is_sum and sum(rows.size for rows in node.data) >= WIDE_SUM * node.size
             return self._narrowed_sum(node) if is_wide else node
 
-        return [fold(term, lambda n: None if n.sum_depth else n, narrow, done) for term in terms]
+        def is_square(term: Node) -> bool:
+            sums = latent_parts(term) if term.size == 1 and term.degree == 2 else ()
+            members = latents_in(term, 1)[1] if len(sums) == 1 else np.zeros(0, int)
+            return members.size >= WIDE_SUM and not self.is_discrete[members].any()
+
+        def rewritten(term: Node) -> Node:
+            return fold(term, lambda n: None if n.sum_depth else n, narrow, done)
+
+        spared = next((k for k, term in enumerate(terms) if is_square(term)), None)
+        found = [term if k == spared else rewritten(term) for k, term in enumerate(terms)]
+        if spared is not None and self.current(terms[spared]) != terms[spared]:
+            found[spared] = rewritten(terms[spared])
+        return found
 
     def _narrowed_sum(self, node: Node) -> Node:
         if (current := self.current(node)) != node:  # a sum of steps is the difference of its ends

@@ -26,7 +26,7 @@ _LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 class Particles(NamedTuple):
     """Room for N particles, and for the results."""
 
-    moves: Array  # by particle and latent value: u - û
+    moves: Array  # by particle and latent value: u - û; and the running sum of `rank_one`
     log_weights: Array  # by particle and block
     ancestry: Array  # by event and particle
     by_particle: Array
@@ -41,7 +41,7 @@ class Particles(NamedTuple):
     @classmethod
     def empty(cls, n: int, size: int, blocks: int, events: int) -> "Particles":
         """Make the room."""
-        tables = np.empty((n, size)), np.empty((n, blocks)), np.empty((events, n), np.uint32)
+        tables = np.empty((n, size + 1)), np.empty((n, blocks)), np.empty((events, n), np.uint32)
         rows = map(np.empty, (n, size, size, size, blocks, blocks, blocks))
         return cls._make([*tables, *rows, np.empty(blocks, np.int64)])
 
@@ -158,7 +158,7 @@ def estimate(
 ) -> None:  # fmt: skip
     """Fill in each block's log estimate, and the values of one particle."""
     moves, log_weights, totals = particles.moves, particles.log_weights, particles.log_estimates
-    n, size = moves.shape
+    n, size = moves.shape[0], gaussian.point.size
     for b in range(totals.size):
         totals[b] = slots.constant[b] + gaussian.height[b]
     for j in range(size):

@@ -132,11 +132,14 @@ def fit_cubics(
 ) -> None:  # fmt: skip
     """Fill in the ``cubics``. With more particles, heavier tails are affordable."""
     size, moves, sums, repair = gaussian.point.size, probes.moves, probes.sums, gaussian.repair
+    narrowing = gaussian.update.narrowing
     for side in range(2):
         residuals, distance = probes.residuals[side], _REACH if side else -_REACH
         for j in range(size):
             residuals[j] = 0.5 * repair[j] * (_REACH * gaussian.scale[j]) ** 2
-        _probe_alone(machine, terms, slots, gaussian.scale, distance, residuals)
+        for j in range(size):
+            moves[j] = gaussian.scale[j] * (narrowing[j] if narrowing.size else 1.0)
+        _probe_alone(machine, terms, slots, moves, distance, residuals)
         # A parent takes its descendants with it. Those of one level share none.
         for level in range(probes.owners.shape[0]):
             for j in range(size):

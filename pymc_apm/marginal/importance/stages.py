@@ -42,6 +42,10 @@ def stages_of(laplace: Laplace) -> Stages:
     spans = last_use - stages
     live = np.repeat(np.arange(size), spans)
     during = np.searchsorted(events, ranges(stages, spans) * block_count + blocks[live])
+    if (update := laplace.gaussian.update).v.size:  # its running sum goes with each particle
+        block = blocks[terms.entry_latents[terms.entry_starts[update.predictor]]]
+        own = np.flatnonzero(events % block_count == block)
+        live, during = np.r_[live, np.full(own.size, size)], np.r_[during, own]
     wanted = last_use * block_count + blocks
     firsts = np.zeros(block_count, int)
     np.maximum.at(firsts, blocks, np.arange(size))

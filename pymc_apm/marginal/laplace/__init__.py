@@ -9,5 +9,6 @@ and Newton's method moves u by H⁻¹ g until it nears the mode (Tierney and Kad
 H, Rue, Martino and Chopin 2009). The pattern of L is found once, in `ordering`.
 
 Open `plain.py` first: it does the same with dense NumPy. `families` finds the predictors, `tables`
-lays them out as the `records`, and `newton` and `cholesky` are the compiled kernels.
+lays them out as the `records`, and `newton` and `cholesky` are the compiled kernels. `gradient`
+differentiates the approximation by θ.
 """

@@ -62,7 +62,9 @@ class Laplace:
         self.programs = assembler.finish()
 
         self._warm_start: WarmStart | None = None
-        self.gaussian = Gaussian(*map(np.zeros, (size, entries, *[size] * 3, count, count)))
+        self.gaussian = Gaussian._make(
+            [*map(np.zeros, (size, entries, *[size] * 3, count, count)), tables.rank_one()]
+        )
         self.search = Search(*map(np.zeros, (*[size] * 4, entries, *[count] * 5)))
         self._call = Shortcuts()
 

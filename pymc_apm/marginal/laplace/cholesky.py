@@ -6,6 +6,7 @@ import numpy as np
 
 from pymc_apm.arrays import Array
 from pymc_apm.marginal.expression.interpreter import subroutine
+from pymc_apm.marginal.laplace.rank_one import factorise_update, update_back, update_forward
 from pymc_apm.marginal.laplace.records import Gaussian, Pattern, Products, Slots, Terms
 
 # A pivot below this share of its diagonal entry has lost too many digits to be believed.
@@ -97,8 +98,31 @@ def factorise(pattern: Pattern, gaussian: Gaussian, gradient: Array, column: Arr
 
 
 @subroutine
+def add_dense_term(terms: Terms, slots: Slots, pattern: Pattern, gaussian: Gaussian) -> float:
+    """Bring it into the factor and the whitened gradient; return the factor on det H, or NaN."""
+    update = gaussian.update
+    if not update.v.size:
+        return 1.0
+    for j in range(update.v.size):
+        update.v[j] = 0.0
+    root = np.sqrt(-slots.curvature[update.curvature])
+    for e in range(terms.entry_starts[update.predictor], terms.entry_starts[update.predictor + 1]):
+        update.v[terms.entry_latents[e]] = root * slots.coefficient[e]
+    _sparse_forward(pattern, gaussian, update.v)
+    determinant = factorise_update(update)
+    update_forward(update, gaussian.whitened)
+    return determinant
+
+
+@subroutine
 def solve_forward(pattern: Pattern, gaussian: Gaussian, x: Array) -> None:
     """Replace x by L⁻¹ x."""
+    _sparse_forward(pattern, gaussian, x)
+    update_forward(gaussian.update, x)
+
+
+@subroutine
+def _sparse_forward(pattern: Pattern, gaussian: Gaussian, x: Array) -> None:
     for j in range(x.size):
         rest = x[j]
         for r in range(pattern.row_starts[j], pattern.row_starts[j + 1]):
@@ -109,6 +133,12 @@ def solve_forward(pattern: Pattern, gaussian: Gaussian, x: Array) -> None:
 @subroutine
 def solve_back(pattern: Pattern, gaussian: Gaussian, x: Array, low: int, high: int) -> None:
     """Replace ``x[low:high]`` by that part of L⁻ᵀ x, given the result from ``high`` on."""
+    update_back(gaussian.update, x, low, high)
+    _sparse_back(pattern, gaussian, x, low, high)
+
+
+@subroutine
+def _sparse_back(pattern: Pattern, gaussian: Gaussian, x: Array, low: int, high: int) -> None:
     starts, rows = pattern.starts, pattern.rows
     for step in range(high - low):
         j = np.uint64(high - 1 - step)
@@ -125,7 +155,7 @@ def selected_inverse(
     """Fill in Σ = H⁻¹ wherever L has an entry. ``column`` must be zero, and is left so.
 
     From the last column back, Σ_ij = (δ_ij / L_jj - Σ_{k>j} L_kj Σ_ki) / L_jj (Takahashi, Fagan
-    and Chen 1973).
+    and Chen 1973). A dense term then takes off w wᵀ, where w = L₀⁻ᵀ v / √t is left in ``sums``.
     """
     starts, rows, factor = pattern.starts, pattern.rows, gaussian.factor
     for step in range(column.size):
@@ -145,3 +175,11 @@ def selected_inverse(
             out[q], column[rows[q]] = -scale * sums[rows[q]], 0.0
             variance -= factor[q] * out[q]
         out[starts[j]] = scale * variance
+    update = gaussian.update
+    share = 1 / math.sqrt(factorise_update(update))
+    for j in range(update.v.size):
+        sums[j] = share * update.v[j]
+    _sparse_back(pattern, gaussian, sums, np.int64(0), update.v.size)
+    for j in range(update.v.size):
+        for q in range(starts[j], starts[j + 1]):
+            out[q] -= sums[j] * sums[rows[q]]

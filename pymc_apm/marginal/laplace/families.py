@@ -11,7 +11,7 @@ from pymc_apm.arrays import Array
 from pymc_apm.marginal.expression.algebra import ZERO, apply, rewrite, spelt_out
 from pymc_apm.marginal.expression.assembler import slot
 from pymc_apm.marginal.expression.calculus import differentiator
-from pymc_apm.marginal.expression.limits import WIDEST_TERM, Unsupported
+from pymc_apm.marginal.expression.limits import WIDE_SUM, WIDEST_TERM, Unsupported
 from pymc_apm.marginal.expression.linear import Linear
 from pymc_apm.marginal.expression.nodes import CURVED, Node, leaf, walk
 from pymc_apm.marginal.expression.summands import any_latent
@@ -30,6 +30,7 @@ class Family:
     count: int
     node: Node
     predictors: list[Linear]
+    is_dense: bool = False  # whether it is the term of `rank_one`
 
     @property
     def is_quadratic(self) -> bool:
@@ -148,4 +149,9 @@ def families(terms: list[Term]) -> list[Family]:
             stand_ins = {predictor: placeholder(p) for p, predictor in enumerate(predictors)}
             linears = [Linear.of(predictor, count) for predictor in predictors]
             found.append(Family(name, count, rewrite(node, stand_ins.get), linears))
+    for family in found:
+        is_single = family.count == len(family.predictors) == 1 and family.is_quadratic
+        if is_single and family.curvatures and family.predictors[0].ids.size >= WIDE_SUM:
+            family.is_dense = True
+            break
     return found

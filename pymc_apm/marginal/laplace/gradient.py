@@ -26,7 +26,16 @@ from pymc_apm.marginal.expression.calculus import pulled_back, reading_inputs, r
 from pymc_apm.marginal.expression.interpreter import Machine, kernel, run, subroutine
 from pymc_apm.marginal.expression.nodes import Node
 from pymc_apm.marginal.laplace.cholesky import selected_inverse, solve_back, solve_forward
-from pymc_apm.marginal.laplace.records import Gaussian, Pattern, Products, Search, Slots, Terms
+from pymc_apm.marginal.laplace.rank_one import factorise_update
+from pymc_apm.marginal.laplace.records import (
+    Gaussian,
+    Pattern,
+    Products,
+    RankOne,
+    Search,
+    Slots,
+    Terms,
+)
 from pymc_apm.marginal.laplace.tables import Tables
 
 _LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
@@ -164,6 +173,19 @@ def _add_from_precision(
             column[latents[e]] = 0.0
 
 
+@subroutine
+def _add_from_dense_term(
+    terms: Terms, slots: Slots, update: RankOne, w: Array, adjoints: Adjoints
+) -> None:
+    """Do the same for the term of `rank_one`, where Σ a = w / √(c t)."""
+    c = -slots.curvature[update.curvature] if update.v.size else 0.0
+    if c > 0:
+        t, starts = factorise_update(update), terms.entry_starts
+        adjoints.curvature[update.curvature] = 0.5 * (t - 1) / (c * t)
+        for e in range(starts[update.predictor], starts[update.predictor + 1]):
+            adjoints.coefficient[e] -= math.sqrt(c / t) * w[terms.entry_latents[e]]
+
+
 @kernel
 def laplace(
     machine: Machine, terms: Terms, slots: Slots, products: tuple[Products, Products],
@@ -181,6 +203,7 @@ def laplace(
         adjoints.curvature[k] = 0.0
     for e in range(adjoints.coefficient.size if plan.needs_coefficients else 0):
         adjoints.coefficient[e] = 0.0
+    _add_from_dense_term(terms, slots, gaussian.update, plan.sums, adjoints)
     for kind in range(2):
         _add_from_precision(terms, slots, products[kind], pattern, plan, adjoints, search.column)
 

@@ -11,7 +11,14 @@ import numpy as np
 from pymc_apm.arrays import Array
 from pymc_apm.marginal.expression.assembler import SETUP
 from pymc_apm.marginal.expression.interpreter import Machine, add_into, kernel, run, subroutine
-from pymc_apm.marginal.laplace.cholesky import LOST, SOUND, add_precision, factorise, solve_back
+from pymc_apm.marginal.laplace.cholesky import (
+    LOST,
+    SOUND,
+    add_dense_term,
+    add_precision,
+    factorise,
+    solve_back,
+)
 from pymc_apm.marginal.laplace.records import Gaussian, Pattern, Products, Search, Slots, Terms
 
 _MOST_STEPS, _MOST_PASSES, _MOST_RETREATS = 50, 150, 16
@@ -161,6 +168,7 @@ def find_mode(
                 or not _make_concave(machine, terms, slots, moving.entries, steps)
             ):
                 break
+        determinant = add_dense_term(terms, slots, pattern, gaussian)
         for b in range(retreats.size):
             search.best_height[b], search.least_faults[b] = gaussian.height[b], search.faults[b]
             gaussian.distance[b] = 0.0
@@ -176,6 +184,9 @@ def find_mode(
             is_unfinished |= abs(step[j]) > tolerance
         steps += 1
         if not is_unfinished or steps >= _MOST_STEPS or passes >= _MOST_PASSES:
+            if gaussian.update.v.size:  # its share of log det L, which the scales lack
+                first = terms.entry_latents[terms.entry_starts[gaussian.update.predictor]]
+                gaussian.height[pattern.blocks[first]] -= 0.5 * math.log(determinant)
             return outcome != LOST and _is_sound(slots, gaussian, search)
         solve_back(pattern, gaussian, step, np.int64(0), point.size)
         for j in range(point.size):

@@ -78,6 +78,16 @@ class Pattern(NamedTuple):
     is_angle: Array  # for each latent value; empty if none is
 
 
+class RankOne(NamedTuple):
+    """The dense term of `rank_one`, by its predictor and its second derivative, and its factor."""
+
+    predictor: int
+    curvature: int
+    v: Array
+    below: Array
+    narrowing: Array  # 1 / M_jj
+
+
 class Gaussian(NamedTuple):
     """The expansion at ``point``. Its mean is ``point + L⁻ᵀ whitened``."""
 
@@ -88,6 +98,7 @@ class Gaussian(NamedTuple):
     whitened: Array  # L⁻¹ g
     height: Array  # by block: the sum of the finite terms at the point
     distance: Array  # by block: the largest square in ``whitened``, small near a mode
+    update: RankOne
 
 
 class Search(NamedTuple):

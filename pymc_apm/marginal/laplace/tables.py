@@ -55,7 +55,7 @@ class Order:
             own = family.reads(size)
             reads.append(sum(own[1:], own[0]))
             with naming(family.name):
-                for p, q in family.curvatures:
+                for p, q in () if family.is_dense else family.curvatures:
                     ties = ties + ordering.ties_of(own[p], own[q])
         ties = sparse.csr_array(ties + ties.T)
         blocks = ordering.blocks_of(sparse.csr_array(sparse.vstack(reads)))
@@ -210,6 +210,13 @@ class Tables:
             outputs.append((own.data[0], least if p == q else clipped))
         return self._assembler.program(outputs, count)
 
+    def rank_one(self) -> records.RankOne:
+        """Return the record of the dense term, which is empty if there is none."""
+        number = next((k for k, family in enumerate(self.families) if family.is_dense), None)
+        _, predictor, curvature = self._firsts[number or 0].tolist()
+        size = 0 if number is None else self._order.blocks.size
+        return records.RankOne(predictor, curvature, np.zeros(size), np.zeros(size), np.zeros(size))
+
     def products(self) -> tuple[records.Products, ...]:
         """Return those of the quadratic families, and those of the others."""
         starts, latents = (
@@ -219,7 +226,7 @@ class Tables:
         wide: list[list[Array]] = [[], []]
         for family, (_, first, first_curvature) in zip(self.families, self._firsts, strict=False):
             rows = np.arange(family.count)
-            for k, (p, q) in enumerate(family.curvatures):
+            for k, (p, q) in enumerate(() if family.is_dense else family.curvatures):
                 for pair in dict.fromkeys([(p, q), (q, p)]):
                     firsts = [
                         first_curvature + k * rows.size,
