@@ -8,7 +8,10 @@ import xarray as xr
 
 from pymc_apm.mcmc.chain import STATISTICS
 
-_LATER = {"message_flags", "estimator_version"}  # statistics that earlier releases did not store
+#: The statistics that earlier releases did not store.
+_LATER = {
+    "message_flags", "estimator_version", "gradient_calls", "divergent_trajectories", "warmup_phase"
+}  # fmt: skip
 
 
 def group(idata: Any, name: str) -> xr.Dataset | None:

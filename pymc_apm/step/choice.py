@@ -55,6 +55,8 @@ def _tried(core: Core) -> Trial:
     rng, sigma = np.random.default_rng(0), math.inf
     if surrogate(position)[0] > -math.inf:
         sigma = noise_level([core.estimator(params, n, rng) for _ in range(_REPLICATES)])
+    elif engine.analysis.is_ruled_out(params["coefficients"]):
+        return Trial(core, 0.0, math.nan)  # the run finds another start, or names the cause
     estimate = surrogate.estimate_cost(n * max((sigma / DEFAULT_SIGMA) ** 2, 1))
     if target.dimension <= FEW_PARAMETERS:
         return Trial(core, (5 + target.dimension / 2) * estimate, sigma)

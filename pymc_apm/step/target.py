@@ -12,6 +12,7 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_apm.arrays import Array
 from pymc_apm.marginal.factor_graph.concrete import Function
+from pymc_apm.marginal.factor_graph.graphs import is_random
 from pymc_apm.marginal.factor_graph.reference import UNDEFINED
 from pymc_apm.marginal.factor_graph.variables import sources_of
 from pymc_apm.mcmc.estimator import Params
@@ -22,7 +23,7 @@ from pymc_apm.mcmc.state import nearest_integer
 from pymc_apm.step.compiled import CompiledFunction
 from pymc_apm.step.natural import NaturalScale
 from pymc_apm.step.surrogate import ModelSurrogate
-from pymc_apm.step.wiring import as_tensor, check_graphs, is_random
+from pymc_apm.step.wiring import as_tensor, check_graphs
 
 Point = dict[str, Array]
 
@@ -126,12 +127,12 @@ class ModelTarget:
 
         terms = self.engine.prior_terms(self.model)
         if self.others:  # terms in their values alone would only make the target seem to move
-            terms = [t for t in terms if is_random([t]) or set(ancestors([t])) & set(self.owned)]
+            terms = [t for t in terms if is_random(t) or set(ancestors([t])) & set(self.owned)]
         log_prior = pt.sum([as_tensor("", term).sum() for term in terms])
         if not self.owned:
             log_prior -= (position[0] ** 2 + math.log(math.tau)) / 2
         self.is_coupled = bool(set(ancestors([log_prior])) & set(self.others))
-        if is_random([log_prior]):
+        if is_random(log_prior):
             raise ValueError(
                 "The model's log density is itself random (pm.Simulator or pm.Minibatch), so the "
                 "chain would not be exact. Move that part of the model into the estimator."

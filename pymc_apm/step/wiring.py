@@ -8,8 +8,8 @@ import pytensor.tensor as pt
 from pymc.util import get_value_vars_from_user_vars
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
-from pytensor.tensor.random.type import RandomType
 
+from pymc_apm.marginal.factor_graph.graphs import is_random
 from pymc_apm.mcmc.engine import Engine
 
 
@@ -36,11 +36,6 @@ def as_tensor(name: str, value: Any) -> Any:
             f"inputs[{name!r}] must be a model variable, a PyTensor expression or numbers, "
             f"got {value!r:.80}."
         ) from error
-
-
-def is_random(graphs: list[Any]) -> bool:
-    """Whether evaluating the graphs draws random numbers."""
-    return any(isinstance(node.type, RandomType) for node in ancestors(graphs))
 
 
 def resolve(model: Any, vars: Any, engine: Engine, inputs: Any) -> tuple[list[Any], dict[str, Any]]:
@@ -115,7 +110,7 @@ def _visible_variables(model: Any, expressions: dict[str, Any]) -> dict[Any, str
     free, seen = set(model.value_vars), {}
     for name, expression in expressions.items():
         graph = model.replace_rvs_by_values([expression])
-        if is_random(graph):
+        if is_random(graph[0]):
             raise ValueError(
                 f"The input {name!r} depends on a random variable that is not part of this model. "
                 "Build it inside the same `with pm.Model()` block as the step."

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import pytensor
 
+from pymc_apm.marginal.factor_graph.graphs import is_random
 from pymc_apm.mcmc.engine import Engine
 from pymc_apm.mcmc.estimator import Estimator, Params, copy_params
 from pymc_apm.mcmc.messages import Warnings
 from pymc_apm.step.target import ModelTarget, Point
-from pymc_apm.step.wiring import as_tensor, is_random
+from pymc_apm.step.wiring import as_tensor
 
 _POINTS = 3
 
@@ -48,7 +49,7 @@ def _own_inputs(model: Any, engine: Engine) -> Any:
         name: model.replace_rvs_by_values([as_tensor(name, value)])[0]
         for name, value in (engine.inputs or {}).items()
     }
-    graphs = {name: graph for name, graph in graphs.items() if not is_random([graph])}
+    graphs = {name: graph for name, graph in graphs.items() if not is_random(graph)}
     function = pytensor.function(
         model.value_vars, [*graphs.values()], mode="FAST_COMPILE", on_unused_input="ignore"
     )

@@ -103,7 +103,7 @@ def angles_on_the_line(patch):
 def overflow(patch):
     def estimate(self, params, n, rng, right=engine.MarginalEngine.estimate):
         found = right(self, params, n, rng)
-        return Estimate.of(1.7e308, found.latent) if params["parameters"][0] > 0.3 else found
+        return Estimate.of(1.7e308, found.latent) if params["coefficients"][-1] > 0.3 else found
 
     patch.setattr(engine.MarginalEngine, "estimate", estimate)
     pm.Normal("y", pm.Normal("u", pm.Normal("a"), shape=12), observed=NOISE)

@@ -238,7 +238,7 @@ def test_arguments_that_do_not_go_together():
             ({"estimator": lambda params, n, rng: 0.0}, "not both"),
             ({"inputs": {"mu": model["mu"]}}, "are for an estimator"),
             ({"correlation": "auto"}, "cannot be combined"),
-            ({"vars": [model["z"]]}, r"'mu' \(it shares a term"),
+            ({"vars": [pm.Normal("other")]}, r"'mu' \(it shares a term"),
         ]:
             with pytest.raises(ValueError, match=text):
                 APM(marginalize=["z"], **options)

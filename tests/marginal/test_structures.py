@@ -28,6 +28,9 @@ RESPONSES = {
     "beta": lambda e, s: pm.Beta("y", mu=pm.math.invlogit(e), nu=5 * s, observed=REALS / 2.1),
     "gamma": lambda e, s: pm.Gamma("y", 2 * s, s / pt.exp(e), observed=REALS),
     "student": lambda e, s: pm.StudentT("y", 3, mu=e, sigma=s, observed=REALS),
+    "mixture as a potential": lambda e, s: pm.Potential(
+        "y", pm.logp(pm.Mixture.dist([0.5, 0.5], [pm.Normal.dist(e), pm.Normal.dist(e, s)]), REALS)
+    ),
     "laplace": lambda e, s: pm.Laplace("y", e, s, observed=REALS),
     "ordered logistic": lambda e, s: pm.OrderedLogistic("y", e, pt.stack([-s, s]), observed=LEVELS),
     "ordered probit": lambda e, s: pm.OrderedProbit("y", e, pt.stack([-s, s]), observed=LEVELS),

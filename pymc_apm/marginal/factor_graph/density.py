@@ -9,7 +9,6 @@ import pytensor.tensor as pt
 from pymc.logprob.utils import CheckParameterValue
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors, toposort
-from pytensor.tensor.random.type import RandomType
 
 from pymc_apm.arrays import Array
 from pymc_apm.marginal.expression.algebra import rewrite
@@ -18,6 +17,7 @@ from pymc_apm.marginal.expression.summands import NO_LATENT, forbidden, summands
 from pymc_apm.marginal.factor_graph import support, variables
 from pymc_apm.marginal.factor_graph.concrete import Point
 from pymc_apm.marginal.factor_graph.dependence import Kind
+from pymc_apm.marginal.factor_graph.graphs import is_random, without_idle_draws
 from pymc_apm.marginal.factor_graph.terms import Refusal, Term, naming, terms_of
 from pymc_apm.marginal.factor_graph.translate import Translator
 
@@ -33,9 +33,9 @@ class Density:
 
     def __init__(self, model: Any, latent: list[Any], left_out: list[Any]) -> None:
         sources = [rv for rv in variables.sources_of(model) if rv not in left_out]
-        graphs = model.logp(vars=sources, sum=False)
+        graphs = list(map(without_idle_draws, model.logp(vars=sources, sum=False)))
         for rv, graph in zip(sources, graphs, strict=True):
-            if any(isinstance(item.type, RandomType) for item in ancestors([graph])):
+            if is_random(graph):
                 raise Refusal(
                     f"Cannot integrate the latent variables out: the log density of {rv.name!r} is "
                     "itself random (pm.Minibatch or pm.Simulator). Use all of the data, or write "

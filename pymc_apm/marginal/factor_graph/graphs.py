@@ -8,6 +8,7 @@ from pytensor.graph.traversal import graph_inputs, toposort
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.basic import MakeVector, ScalarFromTensor
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
+from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 from pytensor.tensor.subtensor import AdvancedSubtensor, Subtensor
 
@@ -48,6 +49,16 @@ def rewritten(graphs: list[Any], *tags: str) -> list[Any]:
         list(graph_inputs(graphs)), graphs, copy_inputs=False, copy_orphans=False
     )
     return rewrite_graph([copies[graph] for graph in graphs], include=tags, clone=False)
+
+
+def is_random(graph: Any) -> bool:
+    """Whether evaluating a graph draws random numbers."""
+    return any(isinstance(item.type, RandomType) for item in graph_inputs([graph]))
+
+
+def without_idle_draws(graph: Any) -> Any:
+    """Drop draws of which only the shape is read, as by `pm.logp` of a mixture on PyMC 5."""
+    return rewritten([graph], "ShapeOpt", "canonicalize")[0] if is_random(graph) else graph
 
 
 def may_index_by(inputs: list[Any], outputs: list[Any]) -> bool:

@@ -7,10 +7,9 @@ from pymc.logprob.abstract import MeasurableOp
 from pymc.logprob.transforms import CircularTransform
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors, toposort
-from pytensor.tensor.random.type import RandomType
 
 from pymc_apm.marginal.expression.limits import Unsupported
-from pymc_apm.marginal.factor_graph.graphs import op_names, rewritten
+from pymc_apm.marginal.factor_graph.graphs import is_random, op_names, rewritten
 
 _POINT_MASSES = ("CensoredRV", "DiracDeltaRV", "_HurdleRV")
 
@@ -41,14 +40,10 @@ def distributions_in(model: Any, rv: Any) -> list[Any]:
 
 def _flattens_a_draw(node: Any) -> bool:
     """Whether a node, such as a clip, gives one value for a whole range of a continuous draw."""
-
-    def is_drawn(item: Any) -> bool:
-        return any(isinstance(v.type, RandomType) for v in ancestors([item]))
-
     name, inputs = (op_names(node.op) or [""])[0], node.inputs
     if name == "Switch":
-        return is_drawn(inputs[0]) and not all(map(is_drawn, inputs[1:]))
-    return name in ("Clip", "Maximum", "Minimum") and any(map(is_drawn, inputs))
+        return is_random(inputs[0]) and not all(map(is_random, inputs[1:]))
+    return name in ("Clip", "Maximum", "Minimum") and any(map(is_random, inputs))
 
 
 def _flattens_its_result(op: Any) -> bool:

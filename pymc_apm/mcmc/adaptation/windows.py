@@ -39,6 +39,10 @@ _STEPS_PER_INEFFICIENCY = 0.75
 _DRAWS_PER_WINDOW = 12  # so that all windows fit the default of 1,000 tuning draws
 _COUPLED_DRAWS = 400  # another step's variables move only once per draw
 _SMALL_GAIN, _REPAID = 0.05, 1500  # in the mean log density of the proposal; transitions
+_EASY = 6.0  # an inefficiency below which a surrogate's Gaussian was right enough to stop early
+#: Transitions, which cost about as much as a run by trajectories. A curved ridge takes the fit
+#: that long, and then repays it. Case: nutria, in examples/ordinary_models.py.
+_BEFORE_GIVING_UP = 6000
 
 
 def _first_length(dimension: int) -> int:
@@ -52,9 +56,7 @@ class Windows(Phase):
     name = "windows"
 
     window: Window
-    is_informed: bool = (
-        False  # whether it begins from a surrogate's Gaussian, which is nearly right
-    )
+    is_informed: bool = False  # whether it begins from a surrogate's Gaussian
     history: History = field(default_factory=History)
     fit: IndependenceFit = field(default_factory=IndependenceFit)
     tails: TailNoise = field(default_factory=TailNoise)
@@ -185,20 +187,19 @@ class Windows(Phase):
         """Whether the windows have seen enough of the posterior, and the last changed little."""
         if self.count >= _MOST_WINDOWS or (self.troubled > 3 and not self.is_rising):
             return True
-        if self.count >= 3 and self.is_outdone(run, 3.0):
+        if self.history.transitions > _BEFORE_GIVING_UP and self.is_outdone(run, 3.0):
             return True
         if self.calm < (1 if tuning.rule is None and tuning.correlation is None else 2):
             return False
         is_waiting = run.sampler.target.is_coupled and run.draws < _COUPLED_DRAWS
+        is_easy = self.is_informed and self.inefficiency < _EASY
         # A window is worth its estimates if its gain saves as many in the kept draws.
-        is_gaining = self.gain >= max(_SMALL_GAIN, self.is_informed * self.window.length / _REPAID)
-        patience = 2 if self.is_informed and self.inefficiency < 3 else 10
+        is_gaining = self.gain >= max(_SMALL_GAIN, is_easy * self.window.length / _REPAID)
+        patience = 2 if is_easy and self.inefficiency < 3 else 10
         if is_waiting or is_gaining or (self.fit.uncovered and self.count < patience):
             return False
-        needed = (80 + 20 * tuning.proposal.mean.size) / (1 + 2 * self.is_informed)
-        return self.count >= 2 - self.is_informed and self.size >= needed * math.sqrt(
-            self.fit.components
-        )
+        needed = (80 + 20 * tuning.proposal.mean.size) * math.sqrt(self.fit.components)
+        return self.count >= 2 - is_easy and self.size >= needed / (1 + 2 * is_easy)
 
     def is_outdone(self, run: Run, margin: float) -> bool:
         """Whether trajectories promise to be so many times cheaper. They cannot change modes."""

@@ -21,7 +21,7 @@ from pymc_apm.marginal.expression.limits import Unsupported
 from pymc_apm.marginal.expression.nodes import evaluate, fold, leaf, rows_of, unchecked
 from pymc_apm.marginal.factor_graph import translate
 from pymc_apm.marginal.factor_graph.density import Density
-from pymc_apm.marginal.factor_graph.graphs import rewritten
+from pymc_apm.marginal.factor_graph.graphs import without_idle_draws
 from pymc_apm.marginal.factor_graph.rules import RULES, arithmetic
 from pymc_apm.marginal.factor_graph.terms import terms_of
 
@@ -52,8 +52,7 @@ def by_scan(a, b):
 
 
 def logp(dist, value):
-    """A rewrite removes the draw from which a mixture takes its shape on PyMC 5."""
-    return rewritten([pm.logp(dist, value, warn_rvs=False)], "ShapeOpt")[0]
+    return without_idle_draws(pm.logp(dist, value, warn_rvs=False))
 
 
 ON_REALS = (
