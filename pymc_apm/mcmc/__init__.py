@@ -9,7 +9,8 @@ has the exact posterior as its marginal in θ, at any number of particles N (And
 2009). N decides only the speed: it is best when the log estimate has a standard deviation σ near 1.
 The symbols are those of Abaoubida, Bédard and Maire, *Adaptive Pseudo-Marginal Algorithm*.
 
-Open `transition.py` first: it is the only move made after tuning. `proposal` has what it proposes
-from, `chain` groups transitions into draws, `adaptation/` is the default warm-up, and `epochs` is
-the paper's Algorithm 1. An estimator meets the chain through `likelihood` and `engine`.
+Open `transition.py` first: it is the only move made after tuning. `proposal` and `hamiltonian`
+have what it proposes from, `chain` groups transitions into draws, `adaptation/` is the default
+warm-up, and `epochs` is the paper's Algorithm 1. An estimator meets the chain through `likelihood`
+and `engine`.
 """

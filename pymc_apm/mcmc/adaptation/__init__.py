@@ -3,10 +3,12 @@
 It need not be exact. When it ends the tuning is frozen, so the kept draws come from one fixed
 pseudo-marginal transition, and no theorem on adaptive chains is needed. The phases are:
 
-    search      climb to the posterior, and find the scale of each axis
-    curvature   fit a Gaussian to the mode; then both again from other starts (`modes`)
-    windows     adaptive importance sampling: run the chain, and refit after each window
-    burn-in     forget the start, then make no more estimates
+    mode          with a surrogate: climb its gradient, and take its curvature (`optimum`)
+    search        without one: climb by estimates, and find the scale of each axis
+    curvature     then fit a Gaussian to the mode. All three repeat from other starts (`modes`)
+    windows       adaptive importance sampling: run the chain, and refit after each window
+    trajectories  tune NUTS on the surrogate, if the parameters are many or the windows did poorly
+    burn-in       forget the start, then make no more estimates
 
 A phase holds its own state, and returns a new `Tuning` from each move. Only `schedule` puts that
 into effect, so open it first. The windows learn the proposal in `independence`, N in
