@@ -20,15 +20,16 @@ class APM(PseudoMarginalStep):
     ----------
     vars : list of model variables, optional
         The variables this step owns. By default, those that ``inputs`` depend on; without
-        ``inputs``, all free variables; with ``marginalize``, the latent ones and those that share
-        a term with them. It must include every one that the estimator can see.
+        ``inputs``, all free variables; without an ``estimator``, the latent ones and all that the
+        model ties to them. It must include every one that the estimator can see.
     estimator : callable, optional
         ``estimator(params, n, rng)`` returns the log of a non-negative, unbiased estimate of the
         likelihood from ``n`` particles, or ``-inf`` for an estimate of zero. ``params`` maps names
         to values on their natural scale. All randomness must come from ``rng``, a NumPy Generator.
     marginalize : list of model variables or their names, optional
         In place of ``estimator``: the latent variables to integrate out of the model as it is.
-        The result holds their draws too. With neither argument, the step chooses them.
+        The result holds their draws too. With neither argument, the step chooses them, and says
+        why. If integrating nothing is best, it samples the whole model by NUTS.
     inputs : dict, optional
         Names and the PyTensor expressions or data that ``params`` holds. By default it holds
         the step's own variables.
@@ -42,13 +43,14 @@ class APM(PseudoMarginalStep):
     adaptation : EpochAdaptation, optional
         Adapt N by the paper's Algorithm 1 instead.
     proposal : RandomWalk, optional
-        Use only a random walk. By default it is mixed with draws from a fitted Student-t.
+        Use only a random walk. By default it is mixed with draws from a fitted Student-t, and with
+        Hamiltonian trajectories where the likelihood has a Laplace approximation.
     correlation : float or "auto", optional
         Correlate successive estimates, so that far fewer particles will do. Needs `FromNormals`
         or `RandomEffects`. With ``"auto"``, it is learnt together with N.
     steps_per_draw : int, optional
-        Transitions per stored draw. By default, enough for an effective sample size of about
-        half the draws, and at most 200.
+        Transitions per stored draw. By default, enough that two chains of 1,000 draws have an
+        effective sample size of 400 or more, and at most 200.
     model : pymc.Model, optional
         By default, the model of the enclosing ``with`` block.
     rng : int or numpy.random.Generator, optional
