@@ -27,8 +27,8 @@ from examples.benchmarks.run import ONE_THREAD  # noqa: E402
 from pymc_apm import APM  # noqa: E402
 from pymc_apm.step.core import core_of  # noqa: E402
 
-#: For up to eight values of each variable: its quantiles at `LEVELS` and their effective sizes. They
-#: come from long NUTS runs, on a non-centred form where the written one defeats NUTS.
+#: For up to eight values of each variable: its quantiles at `LEVELS` and their effective sizes.
+#: They come from long NUTS runs, on a non-centred form where the written one defeats NUTS.
 REFERENCE = json.loads((HERE / "outside_reference.json").read_text())
 LEVELS = (0.05, 0.5, 0.95)
 

@@ -1,8 +1,9 @@
 """Switch off each device of the warm-up in turn, and print the table of docs/validation.md.
 
-A case needs a device if, without it, two more of its runs are wrong, or an effective draw costs
-`DEARER` times the estimator calls or the particles. Each device is tried on the case that its
-docstring names. To see whether devices can go, switch them off --together on --cases all.
+A case needs a device if, without it, two more of its runs are wrong, its worst run has half the
+ESS, or an effective draw costs `DEARER` times the estimator calls or the particles. Each device is
+tried on the case that its docstring names. To see whether devices can go, switch them off
+--together on --cases all, with 20 seeds: a device may matter in one run of ten.
 """
 
 import argparse
@@ -62,6 +63,15 @@ DEVICES = {
     "skew": ("skewed", {"mixture_fit._fit_skew": lambda sample: None}),
     "several components": ("banana", {"mixture_fit._COUNTS": ()}),
     "aiming at uncovered tails": ("local_level", {"independence._UNCOVERED": np.inf}),
+    "heavier tails": (
+        "heavy_tails, correlated",
+        {"independence.IndependenceFit._tail_power": lambda *_: 0},
+    ),
+    "longer look at odd shapes": (
+        "heavy_tails",
+        {"windows.Windows._may_hide_tails": lambda *_: False},
+    ),
+    "length of the walk": ("heavy_tails, correlated", {"windows._stretch": lambda *_: 1.0}),
     "balance of N and ρ": ("banana, correlated", {"correlation._balance": lambda *_: 1.0}),
 }
 NAMES = [*cases.CASES, *(f"{name}, correlated" for name in cases.CORRELATED)]
@@ -118,14 +128,15 @@ def outcome(devices, name, seed):
 
 
 def loss(devices, name, seeds):
-    """Return the further wrong runs without some devices, and the factors on the two costs."""
+    """Return the further wrong runs without some devices, and the factors on ESS and costs."""
     on, off = (np.array([outcome(d, name, seed) for seed in seeds]) for d in ((), devices))
     ratios = off[:, 2:] / on[:, 2:] * on[:, 1:2] / off[:, 1:2]
-    return on[:, 0].sum() - off[:, 0].sum(), *np.exp(np.log(ratios).mean(axis=0))
+    least_ess = off[:, 1].min() / on[:, 1].min()
+    return on[:, 0].sum() - off[:, 0].sum(), least_ess, *np.exp(np.log(ratios).mean(axis=0))
 
 
-def harm(wrong, calls, particles):
-    return max(DEARER ** (wrong / 2), calls, particles)
+def is_needed(wrong, least_ess, calls, particles):
+    return wrong >= 2 or least_ess <= 0.5 or max(calls, particles) >= DEARER
 
 
 def main():
@@ -136,15 +147,15 @@ def main():
     parser.add_argument("--cases", nargs="+", choices=["all", *NAMES])
     arguments = parser.parse_args()
     logging.getLogger("pymc").setLevel(logging.ERROR)
-    print("| device | case | more wrong runs | calls | particles | needed |")
-    print("| --- | --- | ---: | ---: | ---: | --- |")
+    print("| device | case | more wrong runs | least ESS | calls | particles | needed |")
+    print("| --- | --- | ---: | ---: | ---: | ---: | --- |")
     together = [tuple(arguments.devices)] if arguments.together else zip(arguments.devices)
     for devices in together:
         names, device = arguments.cases or [DEVICES[devices[0]][0]], "; ".join(devices)
         for name in NAMES if "all" in names else names:
-            wrong, calls, particles = found = loss(devices, name, range(arguments.seeds))
-            cells = f"{wrong:.0f} | {calls:.2f}× | {particles:.2f}×"
-            verdict = "yes" if harm(*found) >= DEARER - 1e-9 else "no"
+            wrong, least_ess, calls, particles = found = loss(devices, name, range(arguments.seeds))
+            cells = f"{wrong:.0f} | {least_ess:.2f}× | {calls:.2f}× | {particles:.2f}×"
+            verdict = "yes" if is_needed(*found) else "no"
             print(f"| {device} | {name.replace('_', ' ')} | {cells} | {verdict} |", flush=True)
 
 

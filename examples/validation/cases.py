@@ -305,7 +305,10 @@ def noise_falls_slowly():
 
 @case
 def rare_huge_weights():
-    """The log varies little, but one weight in 300 holds a third of the mean."""
+    """The log varies little, but one weight in 300 holds a third of the mean.
+
+    Warm-up may well meet no such weight. The run must then say that it is stuck.
+    """
     log_likelihood, to_uniform = one_normal()
     plain = noisy(log_likelihood, lambda params, n: 0.1 / n)
     return (

@@ -52,6 +52,7 @@ class Core:
         self._engines: list[Any] = []  # its own, or those that a user's function calls
         #: The statistics that hold θ, with their places in a position.
         self._position_parts: dict[str, slice] = {}
+        self._known_height = np.nan
 
     def set_up(self) -> None:
         """Compile, and refuse what would give a wrong posterior."""
@@ -123,7 +124,9 @@ class Core:
         """Follow the model and its data as they are now, and compile what that needs."""
         target = self.target
         target.bind(point)
-        if target.surrogate and not target.surrogate.known:
+        if target.surrogate and (
+            not target.surrogate.known or self._height() != self._known_height
+        ):
             self._approximate()
             target.bind(point)
         check_dimension(self.settings, [rv.name for rv in target.variables], target.dimension)
@@ -144,6 +147,15 @@ class Core:
                 found = found if target.integers else find_optimum(target.surrogate, start)
                 self.engine.freeze_start(functools.partial(self._around, found))
         target.surrogate.known = start, found
+        self._known_height = self._height()
+
+    def _height(self) -> float:
+        """Return the approximate log-likelihood at the optimum, which shows if data have changed."""
+        log_prior, params = self.target.evaluate(self.optimum().position)
+        if log_prior == -np.inf:
+            return log_prior
+        self.engine.prepare(params)
+        return self.engine.approximate(params)[0]
 
     def _around(self, found: Optimum) -> tuple[Params, Iterator[Params], Array]:
         """Return the params at an optimum, and those a little along each parameter they read."""

@@ -16,7 +16,7 @@ COLUMNS = (
     ("accept_rate", "Accept", ".2f", 6),
 )
 _ROOM = 111  # what those need beside PyMC's own, which share out the rest of the width evenly
-_STACKED = "{phase}\nN {n_particles} σ̂ {sigma_hat}\naccept {accept_rate}"
+_STACKED = "{phase}\nN {n_particles}\nσ̂ {sigma_hat}\nacc {accept_rate}"
 
 
 def fields(stats: dict[str, Any]) -> dict[str, Any]:
@@ -26,10 +26,10 @@ def fields(stats: dict[str, Any]) -> dict[str, Any]:
 
 
 def columns() -> list[Any]:
-    """Return the columns for PyMC's display; in a narrow one, a single column of three lines."""
+    """Return the columns for PyMC's display; in a narrow one, a single column of four lines."""
     cells = {name: f"{{task.fields[{name}]:{style}}}" for name, _, style, _ in COLUMNS}
     if Console().width < _ROOM:
-        return [TextColumn(_STACKED.format(**cells), table_column=Column("Chain", width=12))]
+        return [TextColumn(_STACKED.format(**cells), table_column=Column("Chain", width=8))]
     return [
         TextColumn(cells[name], table_column=Column(heading, width=width))
         for name, heading, _, width in COLUMNS

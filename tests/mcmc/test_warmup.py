@@ -14,7 +14,7 @@ from tests.helpers import MEAN, SD, log_likelihood, noisy, positions, run, start
 def test_hard_case_gives_the_right_posterior(name, said):
     _, step, to_uniform = cases.build(name)
     harness.assert_uniform(to_uniform(run(step)), least_ess=200)
-    assert not said()
+    assert said() == (said("The chain is stuck") if name == "rare_huge_weights" else [])
 
 
 @pytest.mark.parametrize("first", [1, 50 * 186])
@@ -114,7 +114,7 @@ def test_the_fit_is_used_where_it_is_good_and_dropped_where_it_is_not():
         return step._chain.sampler.tuning.proposal.fit_share
 
     assert share(lambda params, n, rng: -0.5 * params["x"] @ params["x"], 8) > 0.8
-    # Scales that vary a thousandfold between coordinates' joint tails defeat an ellipsoid.
+    # Cusps: scales that vary a thousandfold between coordinates defeat an ellipsoid.
     assert share(lambda params, n, rng: -2 * np.sqrt(np.abs(params["x"])).sum(), 25) < 0.5
 
 

@@ -174,7 +174,7 @@ def test_progress_bar_leaves_room_for_the_times(monkeypatch, width):
     run(PM(estimator=noisy(), n_particles=123, model=theta_model()), 20, progressbar=True)
     rows = [line for line in screen.getvalue().splitlines() if "sampling" in line]
     assert rows and all(len(re.findall(r"\d:\d\d:\d\d", row)) == 2 for row in rows)
-    assert re.search(r"N 123 σ̂ \S+\s+accept \d", re.sub(r"draws/s", "", screen.getvalue()))
+    assert re.search(r"N 123\s+σ̂ \S+\s+acc \d", re.sub(r"draws/s", "", screen.getvalue()))
 
 
 @pytest.mark.parametrize("hook", ["_progressbar_config", "_make_progressbar_update_functions"])

@@ -16,7 +16,7 @@ from pymc_apm.mcmc.adaptation.mixture_fit import fit_mixture
 from pymc_apm.mcmc.adaptation.modes import Mode
 from pymc_apm.mcmc.adaptation.phase import Run
 from pymc_apm.mcmc.adaptation.probes import Probes
-from pymc_apm.mcmc.adaptation.sample import Sample
+from pymc_apm.mcmc.adaptation.sample import TAIL_POWER, Sample
 from pymc_apm.mcmc.mixture import Mixture
 from pymc_apm.mcmc.proposal import Proposal
 from pymc_apm.mcmc.state import Tuning
@@ -81,6 +81,9 @@ class IndependenceFit:
         """Refit; return the next proposal, its gain in log density, and the inefficiency."""
         self.refits += 1
         self.share = 0.0 if is_rising else _earned_share(history.windows[-3:])
+        # Worse than a walk alone: the fit leaves it stuck. Case: the cusps in test_warmup.py.
+        if inefficiency > 50 + 10 * walk.mean.size:
+            self.share = min(self.share, 0.3)
         if len(run.modes.found) > 1:
             self.share = max(self.share, 0.5)  # only the fit can change modes
         gain, is_weighted = self._refit(run, sample, walk, is_rising), is_comparable(run.sampler)
@@ -102,11 +105,26 @@ class IndependenceFit:
         from_mode = len(modes) == 1 and is_comparable(run.sampler) and not is_rising
         from_mode = from_mode and modes[0].covers(walk.mean)
         guess = (modes[0].mean, modes[0].root) if from_mode else (walk.mean, walk.root)
+        if power := self._tail_power(run.sampler.tuning, sample):
+            sample, from_mode = sample.with_heavier_tails(power), False
         sample, rng = sample.enough(), run.sampler.stream.generator()
         before = sample.mean(old.log_density(sample.points, blas=True)) if old else -math.inf
         self.main, self.wide, score = fit_mixture(sample, *guess, from_mode, self.components, rng)
         self.is_complex = self.components > len(modes)
         return score - float(before)
+
+    def _tail_power(self, tuning: Tuning, sample: Sample) -> float:
+        """Return how much to favour the tails: not at all if the shape is simple.
+
+        It slows the bulk, but spares the rare run that sticks. Case: heavy_tails, correlated.
+        """
+        fit = self.main if self.refits > 1 else None
+        is_bent = fit and (fit.dofs.min() < 10 or (fit.skew and abs(fit.skew.amounts).max() > 0.2))
+        if not (is_bent or self.is_complex or self.uncovered or tuning.rule):
+            return 0.0
+        low, high = (np.diag(rows) for rows in sample.at_quantiles([0.01, 0.99]))
+        reach = ((high - low) / (2 * sample.centre_and_spread()[1])).max()  # 2.3 for a normal
+        return float(np.interp(reach, (2.8, 3.8), (0.3, TAIL_POWER)))
 
     def aimed_at_tails(
         self, run: Run, proposal: Proposal, history: History, probes: Probes

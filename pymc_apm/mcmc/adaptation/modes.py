@@ -119,5 +119,7 @@ class Modes:
 
     def missed_by(self, rows: Array) -> Mode | None:
         """Return a mode of some weight, among several, that none of these states lies in."""
-        weighty = (m for m in self.found if m.log_mass > self.found[0].log_mass - _WEIGHTY)
-        return next((m for m in weighty if len(self.found) > 1 and not m.covers(rows)), None)
+        missed = [mode for mode in self.found if not mode.covers(rows)]
+        if len(missed) == len(self.found):  # all were lucky estimates. Case: simulator_hits.
+            return None
+        return next((m for m in missed if m.log_mass > self.found[0].log_mass - _WEIGHTY), None)

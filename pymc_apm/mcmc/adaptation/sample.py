@@ -8,7 +8,7 @@ import numpy as np
 from pymc_apm.arrays import Array
 from pymc_apm.numerics.weights import systematic_rows
 
-_TAIL_POWER = 0.55
+TAIL_POWER = 0.55
 
 
 @dataclass
@@ -38,13 +38,13 @@ class Sample:
         low, middle, high = (np.diag(rows) for rows in self.at_quantiles([0.16, 0.5, 0.84]))
         return middle, np.maximum((high - low) / 2, 1e-15 * np.abs(middle) + 1e-100)
 
-    def with_heavier_tails(self) -> "Sample":
+    def with_heavier_tails(self, power: float = TAIL_POWER) -> "Sample":
         """Return the draws, weighted by a negative power of the mass beyond them on any axis."""
         below = np.empty(self.points.shape)
         np.put_along_axis(below, *self._ranking, axis=0)
         beyond = np.minimum(below, 1 + self.weights[:, None] - below).min(axis=1)
-        weights = self.weights * np.clip(beyond, 0.5 / self.size, None) ** -_TAIL_POWER
-        return Sample(self.points, weights / weights.sum(), self.size / (1 + _TAIL_POWER))
+        weights = self.weights * np.clip(beyond, 0.5 / self.size, None) ** -power
+        return Sample(self.points, weights / weights.sum(), self.size / (1 + power))
 
     def enough(self) -> "Sample":
         """Return as many draws as a fit can profit from."""

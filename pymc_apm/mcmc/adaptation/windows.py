@@ -154,7 +154,9 @@ class Windows(Phase):
             self.size, self.inefficiency, self.gain = sample.size, history.inefficiency(), 0.0
             if not settings.learns_proposal:
                 return tuning, sample
-            proposal = _refitted_walk(tuning.proposal, sample)
+            proposal = _refitted_walk(
+                tuning.proposal, _stretch(self.window, noise, dimension), sample
+            )
             if settings.walk is not None:
                 proposal = replace(proposal, scale=settings.walk.scale or proposal.scale)
             else:
@@ -199,7 +201,13 @@ class Windows(Phase):
         if is_waiting or is_gaining or (self.fit.uncovered and self.count < patience):
             return False
         needed = (80 + 20 * tuning.proposal.mean.size) * math.sqrt(self.fit.components)
-        return self.count >= 2 - is_easy and self.size >= needed / (1 + 2 * is_easy)
+        is_odd = self._may_hide_tails(run, tuning)
+        needed *= (1 + 2 * is_odd) / (1 + 2 * is_easy)
+        return self.count >= (2 + 3 * is_odd) / (1 + is_easy) and self.size >= needed
+
+    def _may_hide_tails(self, run: Run, tuning: Tuning) -> bool:
+        """What is not plainly a Gaussian needs a longer look. Case: heavy_tails."""
+        return not (is_comparable(run.sampler) and self.fit.is_plain(tuning, self.inefficiency))
 
     def is_outdone(self, run: Run, margin: float) -> bool:
         """Whether trajectories promise to be so many times cheaper. They cannot change modes."""
@@ -245,11 +253,24 @@ class Windows(Phase):
         return ""
 
 
-def _refitted_walk(proposal: Proposal, sample: Sample) -> Proposal:
-    """Fit the random walk to ``sample``, leaning on the old one while that is small."""
+def _stretch(window: Window, sigma: float, dimension: int) -> float:
+    """Return the factor that would bring a window's random walk to its best length.
+
+    Noise lowers acceptance at any length, so there is no fixed rate to aim for. The rate is matched
+    to the limiting chain's at this noise. Case: heavy_tails, correlated.
+    """
+    walks, best, scales = window.walks, optimal.walk_scale(dimension), np.geomspace(0.05, 50, 60)
+    rates = optimal.walk_acceptance(scales, sigma, dimension)
+    actual = np.interp(-walks.acceptance / (walks.count or 1), -rates, scales)
+    evidence = walks.count * np.interp(best, scales, rates)
+    return float(np.clip(best / actual, 0.1, 3) ** (evidence / (evidence + 10)))
+
+
+def _refitted_walk(proposal: Proposal, stretch: float, sample: Sample) -> Proposal:
+    """Fit the random walk to ``sample``, leaning on the stretched old one while that is small."""
     dimension, sample = proposal.mean.size, sample.enough()
     best = optimal.walk_scale(dimension)
-    steps = proposal.root * proposal.scale / best
+    steps = proposal.root * proposal.scale * stretch / best
     single, _ = fit_student(sample, sample.mean(sample.points), steps, is_guess=False)
     mean, root = single.means[0], np.ascontiguousarray(single.roots[0])
     # Keeps the steps as long, measured by the new fit, as those known to be accepted.

@@ -162,7 +162,7 @@ def test_predictions_of_random_effects_follow_the_rows():
 
 
 def test_times_that_decide_n_are_named_in_warmup(said):
-    observed = np.where(np.arange(12) == 7, 9.0, 0.0)
+    observed = np.where(np.arange(12) == 7, 12.0, 0.0)
     step = apm.APM(
         estimator=lg.make_filter(observed, compile=False), model=lg.make_model(), max_particles=600
     )
