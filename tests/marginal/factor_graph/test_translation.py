@@ -40,6 +40,11 @@ def real(x):
     return x.astype("float64")
 
 
+def moderate(x):
+    """Unrewritten, PyMC's mixture underflows to -inf far from its components."""
+    return square(pt.switch(pt.isinf(real(x)), real(x), pt.clip(real(x), -15, 15)))
+
+
 def index(x):
     """A whole number from -3 to 2."""
     return pt.switch(x > 0.3, 2, pt.switch(x < -0.7, -3, pt.switch(x < 0, -1, 0))).astype("int64")
@@ -80,6 +85,8 @@ OPERATIONS |= {
     "cumprod": lambda a, b, c: square(real(a)).cumprod(axis=0),
 }
 OPERATIONS |= {
+    # At -inf SciPy, which is the reference here, gives -inf, while C and the interpreter give +inf.
+    "gammaln": lambda a, b, c: pt.gammaln(pt.switch(pt.isinf(real(a)), np.inf, real(a))),
     "neg": lambda a, b, c: -a,
     "abs": lambda a, b, c: abs(a),
     "square": lambda a, b, c: a**2,
@@ -141,9 +148,9 @@ OPERATIONS |= {
     "binomial": lambda a, b, c: logp(pm.Binomial.dist(index(a), real(b)), index(c)),
     "mixture": lambda a, b, c: logp(
         pm.Mixture.dist(
-            [0.5, 0.5], [pm.Normal.dist(square(real(a))), pm.Normal.dist(0, square(real(b)))]
+            [0.5, 0.5], [pm.Normal.dist(moderate(a)), pm.Normal.dist(0, square(real(b)))]
         ),
-        square(real(c)),
+        moderate(c),
     ),
     "zero-inflated": lambda a, b, c: logp(
         pm.ZeroInflatedPoisson.dist(0.5, square(real(a))),
