@@ -36,7 +36,9 @@ class BruteForce:
         """Return the log joint density for each row of latent values; a NaN counts as zero."""
         flat, graph = self._flat, self._graph
         by_row = len(rows) < 50 or any(
-            "sparse" in type(v.type).__module__ for v in ancestors([graph])
+            "sparse" in type(v.type).__module__
+            or (v.owner and type(v.owner.op).__name__ == "IfElse")  # cannot be run in batches
+            for v in ancestors([graph])
         )
         if by_row not in self._functions:
             given = flat if by_row else pt.matrix(shape=(None, self.start.size))

@@ -41,6 +41,8 @@ def performer(node: Any) -> Performer:
         return Function(op.inner_inputs, op.inner_outputs).run
     if isinstance(op, CAReduce) and not node.inputs[0].ndim:  # pm.CAR sums a scalar's axis
         return lambda args: [np.asarray(args[0], output.dtype)]
+    if "Blockwise IfElse" in op_names(op):  # from a scan; PyTensor has no Python code for it
+        return _chosen
     if chain := _CHAINS.get((op_names(op) or [""])[0]):
         pair = functools.partial(chain, dtype=output.dtype)
         return lambda args: [np.asarray(functools.reduce(pair, args), output.dtype)]
@@ -58,6 +60,16 @@ def performer(node: Any) -> Performer:
         return results
 
     return run
+
+
+def _chosen(args: list[Any]) -> list[Any]:
+    """Return the outputs of a batch of ``ifelse``."""
+    count, batch = len(args) // 2, np.ndim(args[0])
+    holds = np.broadcast_to(args[0], np.broadcast_shapes(*(np.shape(a)[:batch] for a in args)))
+    return [
+        np.where(holds[(..., *[None] * (np.ndim(first) - batch))], first, second)
+        for first, second in zip(args[1 : 1 + count], args[1 + count :], strict=True)
+    ]
 
 
 def perform(node: Any, arguments: list[Any]) -> list[Any]:

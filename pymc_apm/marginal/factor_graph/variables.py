@@ -41,7 +41,7 @@ def distributions_in(model: Any, rv: Any) -> list[Any]:
 def _flattens_a_draw(node: Any) -> bool:
     """Whether a node, such as a clip, gives one value for a whole range of a continuous draw."""
     name, inputs = (op_names(node.op) or [""])[0], node.inputs
-    if name == "Switch":
+    if name in ("Switch", "IfElse"):
         return is_random(inputs[0]) and not all(map(is_random, inputs[1:]))
     return name in ("Clip", "Maximum", "Minimum") and any(map(is_random, inputs))
 

@@ -9,6 +9,7 @@ import pytest
 from hypothesis import HealthCheck, assume, given, settings
 from hypothesis import strategies as st
 from pymc.logprob.utils import local_check_parameter_to_ninf_switch
+from pytensor import ifelse
 from pytensor.compile.mode import Mode
 from pytensor.graph import FunctionGraph
 from pytensor.graph.rewriting.basic import in2out
@@ -53,6 +54,24 @@ def index(x):
 def by_scan(a, b):
     return pytensor.scan(
         lambda a, b: a * b - a, [square(real(a)), square(real(b))], return_updates=False
+    )
+
+
+def branches(condition, a, b):
+    return ifelse(condition, square(real(a)), square(real(b)))
+
+
+def two_results(a, b, c):
+    a, b, c = (square(real(x)) for x in (a, b, c))
+    whole, row = ifelse(a[0, 0] > 0.3, [b, c[0]], [c, a[1]])
+    return whole - 2 * row
+
+
+def branches_in_a_scan(a, b):
+    return pytensor.scan(
+        lambda a, b: ifelse(a[0] > 0.3, a * b, b - a),
+        [square(real(a)), square(real(b))],
+        return_updates=False,
     )
 
 
@@ -106,6 +125,12 @@ OPERATIONS |= {
     "to int": lambda a, b, c: pt.switch(abs(a) < 9, a, 1.5).astype("int64"),
     "clip": pt.clip,
     "switch": pt.switch,
+    "ifelse": lambda a, b, c: branches(square(a)[1, 0] > 0.3, b, c),
+    "ifelse on a number": lambda a, b, c: branches(pt.log(square(real(a))[0, 0]), b, c),
+    "ifelse on data": lambda a, b, c: branches(1, a, b) - 2 * branches(0, a, c),
+    "ifelse of truths": lambda a, b, c: ifelse(square(a)[0, 2] > 0, square(b > 0), square(c > 0)),
+    "ifelse with two results": two_results,
+    "ifelse in a scan": lambda a, b, c: branches_in_a_scan(a, b),
     "forbid": lambda a, b, c: pt.switch(a > b, -np.inf, c),
     "three": lambda a, b, c: pt.add(a, b, c) * a,
     "scaled series": lambda a, b, c: square(square(b)[0, 0] * real(a) + square(c)[:1]).cumsum(

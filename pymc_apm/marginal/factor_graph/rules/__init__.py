@@ -4,8 +4,15 @@ A rule must give what PyTensor gives for all values: NaN, infinities and boolean
 tests/marginal/factor_graph/test_translation.py compares the two on generated graphs.
 """
 
-from pymc_apm.marginal.factor_graph.rules import arithmetic, indexing, linear, scans, series
+from pymc_apm.marginal.factor_graph.rules import (
+    arithmetic,
+    branches,
+    indexing,
+    linear,
+    scans,
+    series,
+)
 from pymc_apm.marginal.factor_graph.rules.arithmetic import as_dtype
 from pymc_apm.marginal.factor_graph.rules.registry import RULES
 
-__all__ = ["RULES", "arithmetic", "as_dtype", "indexing", "linear", "scans", "series"]
+__all__ = ["RULES", "arithmetic", "as_dtype", "branches", "indexing", "linear", "scans", "series"]
