@@ -3,12 +3,20 @@ import signal
 
 import matplotlib
 import pytest
-from hypothesis import settings
+from hypothesis import Phase, settings
 
 LOGGERS = ("pymc.apm", "pymc.stats.convergence")
 
 matplotlib.use("Agg")
-settings.register_profile("quick", max_examples=40, derandomize=True, deadline=None, database=None)
+# No shrinking: on generated graphs it takes minutes, and looks like a hang.
+settings.register_profile(
+    "quick",
+    max_examples=40,
+    derandomize=True,
+    deadline=None,
+    database=None,
+    phases=[Phase.explicit, Phase.generate],
+)
 settings.load_profile("quick")
 
 

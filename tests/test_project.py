@@ -54,7 +54,9 @@ def test_the_influenza_example(tmp_path, monkeypatch):
 def test_every_message_and_public_name_is_in_the_manual():
     headings = re.findall(r"^### (.*)", (ROOT / "docs/troubleshooting.md").read_text("utf-8"), re.M)
     for text in messages.TEXTS.values():
-        assert any(text.startswith(heading.rstrip(" …")) for heading in headings), text
+        assert any(re.match(".*".join(map(re.escape, own.split("…"))), text) for own in headings), (
+            text
+        )
     reference = (ROOT / "docs/api.md").read_text("utf-8")
     assert set(re.findall(r":: pymc_apm\.(\w+)$", reference, re.M)) == set(pymc_apm.__all__)
 

@@ -59,7 +59,7 @@ class Analysis:
         )
 
     def _continuous(self, ids: Array, terms: list[Term], *arguments: Any) -> Continuous:
-        self._arguments = terms, *arguments, self.density.is_angle[ids]
+        self._arguments: Any = (terms, *arguments, self.density.is_angle[ids])
         if ids.size == self.blocks.size:
             terms, self._copies = merged(terms, self.density.trial_inputs)
         return Continuous(terms, *self._arguments[1:])
@@ -115,6 +115,7 @@ class Analysis:
             return self.parts[0][1](coefficients, n, key)
         totals, picked = [], np.empty(self.blocks.size)
         for number, (ids, part) in enumerate(self.parts):
+            # Another key, since the parts' estimates must be independent.
             if (found := part(coefficients, n, key ^ (number << 62))) is None:
                 return None
             totals.append(found[0])

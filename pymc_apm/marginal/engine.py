@@ -1,7 +1,7 @@
 """The estimator that a model implies, and the latent draws that come with it."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -185,7 +185,7 @@ class MarginalEngine(_OfModel):
         analysis, rest = self.analysis, self.analysis.rest(coefficients)[0]
         if rest < math.inf and (found := analysis.integrate(coefficients, n, key)):
             total = found[0].sum() + rest
-            if total < _OVERFLOW:
+            if total < _OVERFLOW:  # the one test of a random number; no true weight is so large
                 return Estimate.of(total, analysis.values(found[1], coefficients))
         if analysis.is_ruled_out(coefficients):
             return Estimate.of(-math.inf, self.joined(self.start))
@@ -200,7 +200,7 @@ class MarginalEngine(_OfModel):
             )
         return Estimate.of(total, self.joined(point))
 
-    def _split(self, flat: Array, variables: list[Any]) -> dict[str, Array]:
+    def _split(self, flat: Array, variables: Sequence[Any]) -> dict[str, Array]:
         point, start = {}, 0
         for value in variables:
             example = self.analysis.density.start[value.name]

@@ -1,10 +1,11 @@
 """The estimate of last resort: importance sampling from the prior, with PyMC's own density.
 
-    p̂(θ) = (1/N) Σ_i p(y, u_i | θ) / q(u_i),   u_i ~ q
+    p̂(θ) = (1/N) Σ_i p(y, u_i | θ) / q(u_i),   u_i ~ q,   N ≤ 64
 
 It is slow and often noisy, but needs neither a mode nor the translation. It serves at the θ where
-no Gaussian can be fitted, so that failed arithmetic never passes for a likelihood of zero. q is the
-prior for each variable that PyMC can draw, and a Cauchy law around its start for any other.
+no Gaussian or window can be placed, so that failed arithmetic never passes for a likelihood of
+zero. q is the prior for each variable that PyMC can draw, and a Cauchy law around its start for any
+other.
 """
 
 import math

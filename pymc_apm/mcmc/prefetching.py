@@ -62,24 +62,19 @@ class Guesser:
         if proposal is not self._proposal or len(self._log_fits) > 64 * BLOCK:
             self._proposal, self._blocks, self._log_fits = proposal, {}, {}
         position, log_target, log_fit, chance = state.position, state.log_target, state.log_fit, 1.0
-        for k, (vector, new_fit, log_uniform, seed) in zip(
-            range(depth), self._moves(sampler), strict=False
-        ):
-            if vector is None:  # where a trajectory ends cannot be guessed
+        for k, move in zip(range(depth), self._moves(sampler), strict=False):
+            if move.kind == "trajectory":  # where it ends cannot be guessed
                 return
-            proposed = position + vector if new_fit is None else vector
-            new_log_target = look_up(proposed, seed)
+            is_fit = move.kind == "fit"
+            if is_fit and log_fit is None:
+                if (key := position.tobytes()) not in self._log_fits:
+                    self._log_fits[key] = proposal.log_fit(position)
+                log_fit = self._log_fits[key]
+            proposed, log_q_ratio = proposal.apply(move, position, log_fit)
+            new_log_target = look_up(proposed, move.seed)
             if new_log_target is None:
-                yield k, chance if new_fit is None else 1.0, proposed, seed
-                chance *= _WALK_STAYS if new_fit is None else _FIT_STAYS
-                continue
-            log_ratio = new_log_target - log_target
-            if new_fit is not None:
-                if log_fit is None:
-                    if (key := position.tobytes()) not in self._log_fits:
-                        self._log_fits[key] = proposal.log_fit(position)
-                    log_fit = self._log_fits[key]
-                log_ratio += log_fit - new_fit
-            if log_uniform < log_ratio:
-                position, log_target, log_fit = proposed, new_log_target, new_fit
-                chance = chance if new_fit is None else max(chance, _FORGETS)
+                yield k, 1.0 if is_fit else chance, proposed, move.seed
+                chance *= _FIT_STAYS if is_fit else _WALK_STAYS
+            elif move.log_uniform < new_log_target - log_target + log_q_ratio:
+                position, log_target, log_fit = proposed, new_log_target, move.log_fit
+                chance = max(chance, _FORGETS) if is_fit else chance

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,9 +14,16 @@ from pymc_apm.mcmc.hamiltonian import Hamiltonian
 from pymc_apm.mcmc.mixture import Mixture, inverse_of, multiply_rows
 from pymc_apm.mcmc.streams import SEED_LIMIT
 
-#: (vector, log density of the fit there, log uniform, seed of the estimate). The vector is the
-#: proposed position, or a random-walk increment when the density is None. A trajectory has neither.
-Move = tuple[Array | None, float | None, float, int]
+
+class Move(NamedTuple):
+    """The random numbers of one transition, which are drawn before its state is known."""
+
+    kind: Literal["walk", "fit", "trajectory"]
+    vector: Array  # a walk's increment, or the position drawn from the fit
+    log_fit: float | None  # the fit's log density at that position
+    log_uniform: float
+    seed: int  # of the estimate, and of a trajectory
+
 
 BLOCK = 256
 _REMOTE = 10.0  # posterior standard deviations
@@ -108,21 +115,30 @@ class Proposal:
         assert self.fit is not None
         return float(self.fit.log_density(position[None])[0])
 
+    def apply(self, move: Move, position: Array, log_fit: Any) -> tuple[Array, float]:
+        """Return ϑ and log q(θ | ϑ) - log q(ϑ | θ), for any move but a trajectory.
+
+        ``log_fit`` is that of ``position``. It is given only if the move has one.
+        """
+        if move.kind == "walk":
+            return position + move.vector, 0.0
+        return move.vector, log_fit - move.log_fit
+
     def draw_moves(self, rng: np.random.Generator) -> list[Move]:
         """Draw all that a block of transitions needs; one by one it would dominate their cost."""
-        is_trajectory = self.hamiltonian and rng.random(BLOCK) < self.hamiltonian_share
-        count, dimension = BLOCK - np.count_nonzero(is_trajectory), self.mean.size
-        normals = rng.standard_normal((count, dimension))
+        kinds, dimension = np.full(BLOCK, "trajectory", object), self.mean.size
+        others = np.arange(BLOCK)
+        if self.hamiltonian:
+            others = others[rng.random(BLOCK) >= self.hamiltonian_share]
+        normals = rng.standard_normal((others.size, dimension))
         log_uniforms = (-rng.standard_exponential(BLOCK)).tolist()
         seeds = rng.integers(SEED_LIMIT, size=BLOCK).tolist()
-        vectors = multiply_rows(self.root, normals * (self.scale / math.sqrt(dimension)))
-        densities = np.full(count, None)
-        if self.fit is not None and self.fit_share and count:
-            uniforms = rng.random(count) / self.fit_share
-            from_fit = uniforms < 1
-            vectors[from_fit] = self.fit.transform(normals, uniforms, rng)[from_fit]
-            densities[from_fit] = self.fit.log_density(vectors[from_fit])
-        moves: Any = zip(vectors, densities.tolist(), strict=True)
-        if self.hamiltonian:
-            moves = [(None, None) if is_one else next(moves) for is_one in np.ravel(is_trajectory)]
-        return [(*move, *rest) for move, *rest in zip(moves, log_uniforms, seeds, strict=True)]
+        vectors, log_fits = np.zeros((BLOCK, dimension)), np.full(BLOCK, None)
+        kinds[others] = "walk"
+        vectors[others] = multiply_rows(self.root, normals * (self.scale / math.sqrt(dimension)))
+        if self.fit is not None and self.fit_share and others.size:
+            uniforms = rng.random(others.size) / self.fit_share
+            drawn, fitted = self.fit.transform(normals, uniforms, rng), others[uniforms < 1]
+            kinds[fitted], vectors[fitted] = "fit", drawn[uniforms < 1]
+            log_fits[fitted] = self.fit.log_density(vectors[fitted])
+        return list(map(Move, kinds, vectors, log_fits.tolist(), log_uniforms, seeds))

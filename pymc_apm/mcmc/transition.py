@@ -38,7 +38,7 @@ class Attempt(NamedTuple):
 
     candidate: State
     log_alpha: float
-    is_independent: bool
+    kind: str
 
 
 @dataclass
@@ -93,22 +93,20 @@ class Sampler:
         progress, current, tuning = self.progress, self.state, self.tuning
         if progress.cursor == BLOCK or not self._moves:
             self._draw_moves()
-        vector, log_fit, log_uniform, seed = self._moves[progress.cursor]
+        kind, _, log_fit, log_uniform, seed = move = self._moves[progress.cursor]
 
         # 1. ϑ, and log q(θ | ϑ) - log q(ϑ | θ)
         end = None
-        if vector is None:
+        if kind == "trajectory":
             hamiltonian = tuning.proposal.hamiltonian
             assert hamiltonian is not None
             start, end = self.surrogate_point(), self.trajectory(hamiltonian, seed).end
             proposed = end.position
             log_q_ratio = hamiltonian.log_density(start) - hamiltonian.log_density(end)
-        elif log_fit is None:
-            proposed, log_q_ratio = current.position + vector, 0.0
         else:
-            if current.log_fit is None:
+            if log_fit is not None and current.log_fit is None:
                 current.log_fit = tuning.proposal.log_fit(current.position)
-            proposed, log_q_ratio = vector, current.log_fit - log_fit
+            proposed, log_q_ratio = tuning.proposal.apply(move, current.position, current.log_fit)
 
         # 2. p̂_N(y | ϑ, v), unless the prior alone rejects ϑ
         floor = current.log_prior - tuning.prior_guard + log_uniform
@@ -125,7 +123,7 @@ class Sampler:
         log_alpha = log_q_ratio + (prior_change + (candidate.log_estimate - current.log_estimate))
         if tuning.prior_guard < abs(prior_change) < math.inf:
             log_alpha = in_two_stages(log_alpha, prior_change, tuning.prior_guard)
-        self.attempt = Attempt(candidate, log_alpha, log_fit is not None)
+        self.attempt = Attempt(candidate, log_alpha, kind)
         if log_uniform < log_alpha:  # never if it is NaN, as where the surrogate is not defined
             candidate.log_fit = log_fit
             self.state, self.point, progress.stalled = candidate, end, 0

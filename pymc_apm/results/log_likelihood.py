@@ -102,7 +102,8 @@ def _of_blocks(idata: Any, core: Any, workers: Workers) -> xr.DataArray:
         if np.std(workers.map(parts, Pointwise.__call__, calls), axis=0).max() <= _ERROR:
             break
         n *= 2
-    keys, values = np.random.default_rng(0).integers(2**63, size=len(rows)), []
+    keys = np.random.default_rng(0).integers(2**63, size=len(rows))
+    values: Any = []
     for batch in np.array_split(np.arange(len(rows)), len(rows) // _BATCH + 1):
         calls = [(target.evaluate(rows[k])[1]["coefficients"], n, keys[k]) for k in batch]
         values += workers.map(parts, Pointwise.__call__, calls)
@@ -113,7 +114,8 @@ def _of_blocks(idata: Any, core: Any, workers: Workers) -> xr.DataArray:
             "that can be found. Use pm.compute_log_likelihood or log_evidence instead."
         )
     if len(values[0]) < len(parts.members):
-        values = list(np.hstack([values, [parts.other_rows(target.full_point(r)) for r in rows]]))
+        others = [parts.other_rows(target.full_point(row)) for row in rows]
+        values = np.hstack([values, others])
     labels = _block_labels(core.model, parts.members[: parts.kept.size])
     coords["block"] = labels + _row_labels(parts.members[parts.kept.size :])
     return labelled(np.reshape(values, (*positions.shape[:2], -1)), coords)

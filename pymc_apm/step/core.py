@@ -150,7 +150,7 @@ class Core:
         self._known_height = self._height()
 
     def _height(self) -> float:
-        """Return the approximate log-likelihood at the optimum, which shows if data have changed."""
+        """Return the approximate log-likelihood at the optimum, which changes with the data."""
         log_prior, params = self.target.evaluate(self.optimum().position)
         if log_prior == -np.inf:
             return log_prior
@@ -161,7 +161,7 @@ class Core:
         """Return the params at an optimum, and those a little along each parameter they read."""
         target, position = self.target, found.position
         parts = dict(zip(target.owned, target.parts, strict=True))
-        read = [k for v in self.engine.needed for k in range(position.size)[parts[v]]]
+        read = [k for v in self.engine.needed for k in range(parts[v].start, parts[v].stop)]
         sds = found.mode.sds[read] if found.mode else np.full(len(read), 0.25)
         moved = (
             position + 0.1 * sd * (np.arange(position.size) == k)

@@ -33,14 +33,15 @@ _CHEAP, _AFFORDABLE = 60_000.0, 5e6
 
 def graph_cost(graphs: list[Any], variables: list[Any], output_size: int) -> float:
     """Count the operations of a graph in some variables, roughly: its nodes, and the data read."""
-    moving, data, nodes = set(variables), set(), 0
+    moving, nodes = set(variables), 0
+    data: set[Any] = set()
     for node in toposort(graphs):
         if not moving.isdisjoint(node.inputs):
             data.update(item for item in node.inputs if item not in moving)
             moving.update(node.outputs)
             nodes += 1
     values = Point()
-    return 20.0 * nodes + sum(0.4 * getattr(values[v], "size", 1) for v in data) + 3 * output_size
+    return 20.0 * nodes + 0.4 * sum(getattr(values[v], "size", 1) for v in data) + 3 * output_size
 
 
 def _differentiated(

@@ -232,7 +232,7 @@ class ModelTarget:
     def flatten(self, point: Point) -> Array:
         """Return the step's own variables as a position."""
         parts = [np.ravel(point[value.name]) for value in self.owned]
-        return np.concatenate(parts or [[0.0]], dtype=float)
+        return np.concatenate(parts or [np.zeros(1)], dtype=float)
 
     def unflatten(self, position: Array) -> Point:
         """Return a position as arrays of the step's own variables."""

@@ -42,7 +42,7 @@ def algorithm_1(estimator, stream, theta, p_hat, n, length, k, a, sigma_opt, sig
         moves = moves or Proposal(np.zeros(1), np.array([[0.3]]), 2.0).draw_moves(
             stream.generator()
         )
-        step, _, log_u, seed = moves.pop(0)
+        _, step, _, log_u, seed = moves.pop(0)
         if ell % k == 1:
             stream.generator()  # the package's spare seeds, for estimators that cannot recycle
 

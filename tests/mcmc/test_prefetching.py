@@ -41,7 +41,7 @@ def test_guesses_end_with_the_window_and_go_on_after_warm_up(chain):
 
 def test_sure_guesses_come_first_and_in_order(chain):
     moves = chain.sampler.coming_moves()[:60]
-    sure = [seed for _, log_fit, _, seed in moves if log_fit is not None]
+    sure = [move.seed for move in moves if move.kind == "fit"]
     found = list(guesses(chain.sampler, 60))
     assert [seed for seed in found if seed in sure][:30] == sure[:30]
     walks = [seed for seed in found if seed not in sure]

@@ -77,12 +77,7 @@ def test_n_may_vary_with_the_position():
 
 
 def test_control_that_ignores_the_proposal_density_fails(monkeypatch):
-    exact = Proposal.draw_moves
-
-    def uncorrected(proposal, rng):
-        return [(vector, 0.0, *rest) for vector, _, *rest in exact(proposal, rng)]
-
-    monkeypatch.setattr(Proposal, "draw_moves", uncorrected)
+    monkeypatch.setattr(Proposal, "apply", lambda proposal, move, *_: (move.vector, 0.0))
     assert worst_z(with_a_poor_fit(1.0), MEAN, SD) > Z_LIMIT
 
 
@@ -95,7 +90,7 @@ def test_student_t_density_matches_scipy(dimension, dof, seed):
     proposal = Proposal(means[0], root, 1.0, fit, 1.0)
     first = stats.multivariate_t(means[0], root @ root.T, dof)
     second = stats.multivariate_t(means[1], 4 * root @ root.T, 3)
-    for vector, log_fit, _, _ in proposal.draw_moves(rng)[:5]:
+    for _, vector, log_fit, *_ in proposal.draw_moves(rng)[:5]:
         expected = np.log(0.8 * first.pdf(vector) + 0.2 * second.pdf(vector))
         assert (log_fit, proposal.log_fit(vector)) == pytest.approx((expected, expected))
 
@@ -111,7 +106,7 @@ def test_a_skewed_mixture_draws_from_its_density():
 def test_random_walk_has_the_stated_covariance():
     cov, rng = np.array([[4.0, -1.0], [-1.0, 0.5]]), np.random.default_rng(0)
     proposal = Proposal(np.ones(2), np.linalg.cholesky(cov), scale=3.0)
-    steps = np.array([move[0] for _ in range(100) for move in proposal.draw_moves(rng)])
+    steps = np.array([move.vector for _ in range(100) for move in proposal.draw_moves(rng)])
     np.testing.assert_allclose(steps.T @ steps / len(steps), 9 * cov / 2, rtol=0.05)
 
 

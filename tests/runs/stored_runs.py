@@ -10,6 +10,7 @@ import numpy as np
 import pymc as pm
 
 import pymc_apm
+from pymc_apm.mcmc import snapshot
 from tests.linear_gaussian import GAPS, make_filter, make_model
 
 OPTIONS = {"tune": 150, "chains": 1, "cores": 1, "random_seed": 1, "progressbar": False}
@@ -37,6 +38,12 @@ def particle_filter():
 
 STEPS = {"plain": plain, "effects": effects, "filter": particle_filter}
 
+
+def records():
+    """Return every name that a snapshot stores."""
+    return "".join(f"{n}: {' '.join(snapshot.stored_fields(n))}\n" for n in snapshot.RECORDS)
+
+
 if __name__ == "__main__":
     from pymc_apm.runs import segments
     from pymc_apm.runs.checkpoints import archive, format
@@ -44,6 +51,7 @@ if __name__ == "__main__":
     from pymc_apm.runs.checkpoints.identity import OriginRecorder
     from pymc_apm.step.core import core_of
 
+    Path(sys.argv[1]).with_suffix(".txt").write_text(records())
     for name, make_step in STEPS.items():
         folder, step = Path(sys.argv[1]) / name, make_step()
         idata = pymc_apm.sample(DRAWS, step=step, checkpoint=folder, checkpoint_every=0, **OPTIONS)

@@ -33,7 +33,7 @@ FAST: dict[str, Callable[..., Any]] = {
     "switch": lambda condition, first, second: np.where(condition != 0, first, second),
     "opaque": np.positive,  # hides its argument from derivatives
     "finite": lambda x: np.where(np.isfinite(x), x, 0.0),
-    "gammaln": special.gammaln,
+    "gammaln": lambda x: np.where(x == -np.inf, np.inf, special.gammaln(x)),  # as in C
     "pow": np.power,
     "floordiv": np.floor_divide,
     "mod": np.mod,

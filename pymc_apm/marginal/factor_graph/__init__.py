@@ -5,5 +5,6 @@ latent values u. PyTensor still computes the coefficients c(θ), and the terms w
 the one part of a derived estimator that may not be approximate: shapes, supports and ranges are
 proved from the graph, and what cannot be proved is refused.
 
-Open `terms.py` first. It has `translate` apply the `rules`, one for each kind of Op.
+Open `density.py` first, then `terms.py`, which has `translate` apply the `rules`, one for
+each kind of Op.
 """

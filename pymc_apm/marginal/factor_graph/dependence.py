@@ -21,7 +21,7 @@ class Kind(IntEnum):
 _SHAPED_BY_SHAPES = {
     *("Elemwise", "Dot", "Join", "MakeVector", "CheckAndRaise", "SolveBase", "SpecifyShape"),
     *("IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1", "AdvancedSubtensor1"),
-    *("StructuredDot", "TrueDot", "Convolve1d", "IfElse", "SearchsortedOp"),
+    *("StructuredDot", "TrueDot", "Convolve1d", "SearchsortedOp"),
 }
 _SHAPED_BY_VALUES = {"Nonzero", "Unique", "ARange", "AllocEmpty", "Eye", "Tri", "MakeSlice"}
 
@@ -72,6 +72,8 @@ def _sizes_in(node: Any, op: Any, names: set[str]) -> list[Any]:
         return []
     if names & _SHAPED_BY_VALUES or names <= {"Blockwise"}:
         return inputs
+    if "IfElse" in names:
+        return inputs[:1]
     if "Scan" in names:
         return inputs if op.info.as_while else inputs[:1]
     if names & {"Subtensor", "AdvancedSubtensor"}:

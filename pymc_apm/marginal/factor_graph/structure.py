@@ -52,7 +52,8 @@ def entanglements(
     graphs, stand_ins = plain_graphs(model, model.logp(vars=sources_of(model), sum=False))
     point = Point({plain: start[value.name] for value, plain in stand_ins.items()})
     reads = {stand_ins[model.rvs_to_values[rv]]: {rv} for rv in latent}
-    moving, pairs, dense = set(point), set(), {}
+    moving, pairs = set(point), set()
+    dense: dict[Any, tuple[float, float]] = {}
     for node in toposort(graphs):
         names = core_names(node.op)
         if names & {"Shape", "Shape_i"} or moving.isdisjoint(node.inputs):

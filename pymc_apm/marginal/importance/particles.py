@@ -1,8 +1,9 @@
 """Drawing the particles and weighing them, by the formula in this room's introduction.
 
 Each residual is counted as soon as its latent values are drawn, which lets a long block be
-resampled along the way. The normals come in mirrored pairs, and each block's first is stratified.
-A particle's own law is unchanged by that, or the particles' on average, so the mean weight is too.
+resampled along the way. The normals come in mirrored pairs, and for each block's first value, pair
+i takes the strata i and N - 1 - i. A particle picked at random is still standard normal, so the
+mean weight is unchanged.
 """
 
 import math

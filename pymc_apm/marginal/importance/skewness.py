@@ -2,8 +2,9 @@
 
     T(z) = mean + 2 skew + scale z + skew z² + tail z³
 
-A cubic's tails are heavier than exponential. It is fitted so that T(±2.5) lie where the true log
-density has fallen by 2.5²/2, judged by the residuals at 2.5 standard deviations on either side.
+A cubic's tails are heavier than exponential. It is fitted so that T(±2.5) - T(0) are about as far
+as the true log density takes to fall by 2.5²/2, judged by the residuals at 2.5 standard deviations
+on either side. A skewed density's mean lies about 3 skew from its mode, and z² brings one of those.
 Geweke (1989) splits a normal at its mode in the same way.
 """
 

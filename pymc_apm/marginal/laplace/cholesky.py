@@ -177,9 +177,9 @@ def selected_inverse(
         out[starts[j]] = scale * variance
     update = gaussian.update
     share = 1 / math.sqrt(factorise_update(update))
-    for j in range(update.v.size):
-        sums[j] = share * update.v[j]
+    for i in range(update.v.size):
+        sums[i] = share * update.v[i]
     _sparse_back(pattern, gaussian, sums, np.int64(0), update.v.size)
-    for j in range(update.v.size):
-        for q in range(starts[j], starts[j + 1]):
-            out[q] -= sums[j] * sums[rows[q]]
+    for i in range(update.v.size):
+        for q in range(starts[i], starts[i + 1]):
+            out[q] -= sums[i] * sums[rows[q]]

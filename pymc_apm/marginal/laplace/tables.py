@@ -139,7 +139,7 @@ class Tables:
     def slots(self, number: int, part: slice, by: str) -> list[Node]:
         """Return a family's slots in a part that is laid out by term, predictor or curvature."""
         family, kind = self.families[number], ("term", "predictor", "curvature").index(by)
-        firsts = range(*self._firsts[number : number + 2, kind], family.count)
+        firsts = range(self._firsts[number, kind], self._firsts[number + 1, kind], family.count)
         return [slot(part.start + first, family.count) for first in firsts]
 
     def at(self, number: int, predictors: list[Node], node: Node) -> Node:

@@ -95,13 +95,14 @@ class Window:
 
     def record(self, sampler: Sampler, before: Array) -> None:
         """Note the transition that was just made from ``before``."""
-        candidate, log_alpha, is_independent = sampler.attempt
+        candidate, log_alpha, kind = sampler.attempt
         acceptance, jump = math.exp(min(log_alpha, 0.0)), 0.0
         if acceptance > 1e-4:
             jump = sampler.tuning.proposal.squared_length(candidate.position - before)
         # Capped, so that one leap out of a heavy tail does not decide the mixture.
-        (self.fits if is_independent else self.walks).add(acceptance, min(jump, 8 * before.size))
-        if is_independent and candidate.log_target > -math.inf:
+        if tally := {"walk": self.walks, "fit": self.fits}.get(kind):
+            tally.add(acceptance, min(jump, 8 * before.size))
+        if kind == "fit" and candidate.log_target > -math.inf:
             self.draws.append(candidate.position)
             self.draw_log_targets.append(candidate.log_target)
         if self.count % self.stride == 0:

@@ -6,7 +6,7 @@ Gaussian is tried before it is trusted, since a funnel has no mode, only a neck 
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import optimize
@@ -39,7 +39,8 @@ class Optimum(NamedTuple):
 
 def _climb(surrogate: Surrogate, start: Array, root: Array, iterations: int) -> list[Array]:
     """Return the path of L-BFGS in the coordinates θ = start + root z."""
-    times, best = np.dot if root.ndim == 2 else np.multiply, [math.inf, np.zeros(start.size)]
+    times = np.dot if root.ndim == 2 else np.multiply
+    best: list[Any] = [math.inf, np.zeros(start.size)]
 
     def objective(z: Array) -> tuple[float, Array]:
         log_density, gradient = surrogate(start + times(root, z))
@@ -100,7 +101,8 @@ def _misfit(surrogate: Surrogate, mean: Array, root: Array) -> float:
 @np.errstate(all="ignore")
 def find_optimum(surrogate: Surrogate, start: Array) -> Optimum:
     """Return the mode above ``start``. It depends on nothing else."""
-    dimension, best = start.size, (math.inf, None)
+    dimension = start.size
+    best: tuple[float, Mode | None] = (math.inf, None)
     jitter = 0.01 * np.random.default_rng(0).uniform(-1, 1, dimension)  # off any saddle
     # At the centre of a vague prior, the latent values may have no mode that can be found.
     nearer_zero = (share * start + jitter for share in (1, 0.5, 0))

@@ -29,6 +29,8 @@ _ENOUGH_DRAWS, _ENOUGH_MOVES = 15, 400  # independent draws in the last two wind
 _AIMS = (0.8, 0.9, 0.95)  # for the acceptance of a step; the next is taken after a divergence
 _SHORT = 8  # steps in a trajectory, which no better Gaussian would cut by much
 _OTHER_SHARE = 0.05  # of the cost, for the kind of proposal that does worse
+#: The inefficiency of a kept draw. An ESS of 400 allows 5, but a short run underrates it.
+_ALLOWED = 2.0
 _MOST_STEPS, _MOST_TILTS, _NOISE_COUNT = 50, 3, 16
 
 
@@ -197,10 +199,7 @@ class Trajectories(Phase):
         share = 0.5 if sampler.target.integers else 1 - _OTHER_SHARE * (not surrogate.is_exact)
         others = tuning.proposal if self.rival < math.inf else self._others(run)
         inefficiency = self.inefficiency / share if self.windows else 1
-        # Two chains of 1,000 draws may have 5 for an ESS of 400. The largest of many rough
-        # estimates errs upwards, so needs less margin.
-        allowed = np.interp(math.log10(self.hamiltonian.mean.size), (1.5, 3), (2, 5))
-        steps = self.steps_per_draw(run, inefficiency / allowed, _MOST_STEPS, inefficiency)
+        steps = self.steps_per_draw(run, inefficiency / _ALLOWED, _MOST_STEPS, inefficiency)
         proposal = others.with_hamiltonian(self.hamiltonian, share)
         return replace(tuning, proposal=proposal, steps_per_draw=steps)
 

@@ -8,7 +8,10 @@ import pytest
 from pytensor import ifelse
 from pytensor.compile.builders import OpFromGraph
 from pytensor.raise_op import Assert
+from scipy import stats
 
+from pymc_apm import APM
+from pymc_apm.step.core import core_of
 from tests.marginal.brute_force import z_of_mean
 from tests.marginal.subject import subject_of
 
@@ -97,10 +100,22 @@ def test_the_estimate_is_unbiased(kind, log_s):
         (of_normal(lambda s, u: ifelse(s > 0.1, checked(s - 0.1) * u, u)), "'y'.*only one branch"),
         (of_normal(lambda s, u: ifelse(u > 0, inside_an_op(checked, u), s)), "only one branch"),
         (of_count(lambda s, k: ifelse(k < 3, pt.as_tensor(TABLE)[k], s)), "'y'.*only one branch"),
-        (of_normal(lambda s, u: ifelse(u > 0, s * TABLE, u * TABLE[:1]).sum()), "differ in shape"),
+        (of_normal(lambda s, u: ifelse(u > 0, s * TABLE, u * TABLE[:1]).sum()), "shape or slice"),
+        (of_normal(lambda s, u: ifelse(s > 1, s * TABLE, u * TABLE[:1]).sum()), "differ in shape"),
         (with_a_point_mass, "'u'.*single points"),
     ],
 )
 def test_what_a_switch_would_get_wrong_is_refused(build, text):
     with pytest.raises(ValueError, match=text):
         subject_of(build)
+
+
+def test_a_shape_that_a_parameter_chooses_is_not_frozen():
+    with pm.Model() as whole:
+        s = pm.Normal("s")
+        size = ifelse(s > 1, pt.ones(2) * s, pt.ones(5) * s).shape[0]
+        pm.Normal("y", pm.Normal("u") + size, observed=0.0)
+    core = core_of(APM(marginalize=["u"], model=whole))
+    for s, size in ((0.0, 5), (2.0, 2)):
+        found = core.estimator(core.params_at({"s": s}), 4, np.random.default_rng(0))
+        assert found == pytest.approx(stats.norm.logpdf(size, 0, 2**0.5))

@@ -1,9 +1,11 @@
 import dataclasses
+from pathlib import Path
 
 from pymc_apm.compat.checkpoints import MIGRATIONS
 from pymc_apm.mcmc import snapshot
 from pymc_apm.mcmc.settings import Settings
 from pymc_apm.runs.checkpoints import format
+from tests.runs import stored_runs
 
 
 def test_the_format_names_every_field_of_the_chain():
@@ -27,3 +29,9 @@ def test_renaming_a_class_and_a_field_leaves_the_stored_names_alone(monkeypatch)
     packed = snapshot.pack(Counter([1], 7))
     assert packed == {"record": "Stream", "key": [1], "used": 7}
     assert snapshot.unpack(packed) == Counter([1], 7)
+
+
+def test_the_stored_records_are_those_of_the_fixtures_of_this_format():
+    """A new field needs a new format, or new fixtures until this one is released."""
+    path = Path(__file__).parents[1] / f"format-{format.FORMAT}.txt"
+    assert path.read_text("utf-8") == stored_runs.records()
