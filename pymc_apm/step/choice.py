@@ -31,7 +31,8 @@ _REPLICATES = 10
 #: on the whole of a hierarchical model, and on what is left once its effects are integrated out.
 _JOINT_STEPS, _MARGINAL_STEPS = 60.0, 8.0
 _BENEFIT_OF_DOUBT = 2.0  # for integrating, since it also removes the funnels that NUTS gets wrong
-_HOPELESS = 10_000.0  # times the particles that it starts with
+_HOPELESS = 100.0  # times the particles that it starts with
+_FAR_FROM_GAUSSIAN = 0.5  # a noise at the first N
 
 
 class Trial(NamedTuple):
@@ -126,7 +127,10 @@ def named_core(model: Any, marginalize: Any, build: Callable[[Any], Core]) -> Co
     sigma, names = _tried(core).sigma, [rv.name for rv in core.engine.latent]
     if sigma == math.inf:
         core.engine.warned.warn("hopeless", names=names, reason="they have no joint mode")
-    elif (sigma / DEFAULT_SIGMA) ** 2 > _HOPELESS**0.5:
+    elif (sigma / DEFAULT_SIGMA) ** 2 > _HOPELESS:
         reason = f"the noise is {sigma:.1f} at N={core.engine.first_particles}"
+        core.engine.warned.warn("hopeless", names=names, reason=reason)
+    elif sigma > _FAR_FROM_GAUSSIAN and choice.multiply(model, list(core.engine.latent)):
+        reason = "they multiply each other, which gives the estimate rare, huge weights"
         core.engine.warned.warn("hopeless", names=names, reason=reason)
     return core

@@ -31,6 +31,12 @@ def item_response():
     pm.Bernoulli("y", logit_p=a[:, None] * pm.Normal("theta", shape=60), observed=ANSWERS)
 
 
+def correlated_items():
+    items = pm.MvNormal("items", pm.Normal("mean", shape=2), np.eye(2) + 0.3, shape=(20, 2))
+    eta = pt.exp(items[:, :1]) * (pm.Normal("theta", shape=60) - items[:, 1:])
+    pm.Bernoulli("y", logit_p=eta, observed=ANSWERS)
+
+
 def latent_scales():
     u = pm.Normal("u", 0, pm.Exponential("scale", pm.Gamma("rate", 2, 2), shape=40))
     pm.Normal("y", u[GROUP], observed=Y)
@@ -57,6 +63,7 @@ def simplexes():
     [
         (covariates, ["u"], "beta"),
         (item_response, ["theta"], "a"),
+        (correlated_items, ["theta"], "items"),
         (latent_scales, ["u"], "scale"),
         (location_and_scale, ["u", "v"], "v"),
         (cut_points, ["u"], "cuts"),
@@ -172,6 +179,18 @@ def test_a_term_that_cannot_be_translated_keeps_its_variables(said):
     assert said("out ['u']", logging.INFO) and said(
         "['v'] stay parameters ('odd' cannot", logging.INFO
     )
+
+
+def test_both_factors_of_a_product_look_hopeless(said):
+    answers = np.random.default_rng(0).integers(2, size=(20, 40))
+    with pm.Model():
+        ability = pm.Normal("ability", 0, pm.HalfNormal("sd"), shape=40)
+        slope = pm.LogNormal("slope", 0, pm.LogNormal("sd_slope", 0, 0.1), shape=20)
+        pm.Bernoulli("y", logit_p=slope[:, None] * ability, observed=answers)
+        APM(marginalize=["ability"])
+        assert not said()
+        APM(marginalize=["ability", "slope"])
+    assert said("looks hopeless")
 
 
 def test_a_hopeless_choice_is_obeyed_with_a_warning(said):

@@ -12,6 +12,7 @@ _MOST_WITHOUT_GRADIENT = 40  # parameters
 _MOST_FIXED_EFFECTS = 300  # which are moved sooner than they would be crossed with random ones
 #: The curvature of a dense design may cost so many of its products, and so many operations more.
 _DENSE_FACTOR, _DENSE_ALLOWANCE = 30, 2e6
+_PRODUCT = "they multiply or scale {!r}"
 
 
 def named(model: Any, marginalize: Any) -> list[Any]:
@@ -102,9 +103,10 @@ def _continuous(model: Any, start: dict[str, Any]) -> tuple[list[list[Any]], dic
         elif work > (_DENSE_FACTOR * entries + _DENSE_ALLOWANCE) * is_scaled[rv]:
             reasons[rv.name] = "every row reads many of them"
         elif partners:
-            reasons[rv.name] = f"they multiply or scale {partners[0].name!r}"
+            reasons[rv.name] = _PRODUCT.format(partners[0].name)
             # A joint mode is likely if it is the scale of the data, or pairs off with its partner.
             products = [p for p in partners if p in scaled_by[rv] or rv in scaled_by[p]]
+            products += [p for p in partners if structure.are_multiplied(model, rv, p)]
             if all(sizes[p] == sizes[rv] and rv not in set(ancestors([p])) for p in products):
                 doubtful.append(rv)
         elif kept and not is_scaled[rv] and sizes[rv] <= _MOST_FIXED_EFFECTS:
@@ -112,6 +114,15 @@ def _continuous(model: Any, start: dict[str, Any]) -> tuple[list[list[Any]], dic
         else:
             kept.append(rv)
     return [[*kept, *doubtful], kept, kept[:1]], reasons
+
+
+def multiply(model: Any, latent: list[Any]) -> bool:
+    """Whether some of these variables multiply or scale each other, so that no choice has both."""
+    options, reasons = candidates(model)
+    left_out = (rv for rv in latent if rv not in options[0])
+    return any(
+        reasons.get(rv.name) == _PRODUCT.format(other.name) for rv in left_out for other in latent
+    )
 
 
 def is_movable(model: Any, latent: list[Any]) -> bool:

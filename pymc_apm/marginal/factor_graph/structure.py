@@ -41,6 +41,21 @@ def scaled_by(model: Any) -> dict[Any, set[Any]]:
     return found
 
 
+def are_multiplied(model: Any, one: Any, other: Any) -> bool:
+    """Whether the model writes a product of functions of two variables, as exp(a) * (θ - b)."""
+    free = set(model.free_RVs)
+    reads = {rv: {rv} for rv in (one, other)}
+    for node in toposort([*model.basic_RVs, *model.potentials]):
+        if free.intersection(node.outputs) or "Shape" in op_names(node.op):
+            continue
+        sources = [reads.get(item, set()) for item in node.inputs]
+        reads.update(dict.fromkeys(node.outputs, set().union(*sources)))
+        factors = itertools.permutations(sources, 2) if _PRODUCTS & set(op_names(node.op)) else ()
+        if any(one in first and other in second for first, second in factors):
+            return True
+    return False
+
+
 def entanglements(
     model: Any, latent: list[Any], start: dict[str, Any]
 ) -> tuple[set[frozenset[Any]], dict[Any, tuple[float, float]]]:

@@ -39,7 +39,8 @@ _STEPS_PER_INEFFICIENCY = 0.75
 _DRAWS_PER_WINDOW = 12  # so that all windows fit the default of 1,000 tuning draws
 _COUPLED_DRAWS = 400  # another step's variables move only once per draw
 _SMALL_GAIN, _REPAID = 0.05, 1500  # in the mean log density of the proposal; transitions
-_EASY = 6.0  # an inefficiency below which a surrogate's Gaussian was right enough to stop early
+#: A measured inefficiency below which the surrogate's Gaussian was right enough to stop early.
+_EASY = 8.0
 #: Transitions, which cost about as much as a run by trajectories. A curved ridge takes the fit
 #: that long, and then repays it. Case: nutria, in examples/ordinary_models.py.
 _BEFORE_GIVING_UP = 6000
@@ -194,7 +195,7 @@ class Windows(Phase):
         if self.calm < (1 if tuning.rule is None and tuning.correlation is None else 2):
             return False
         is_waiting = run.sampler.target.is_coupled and run.draws < _COUPLED_DRAWS
-        is_easy = self.is_informed and self.inefficiency < _EASY
+        is_easy = self.is_informed and self.history.inefficiency() < _EASY
         # A window is worth its estimates if its gain saves as many in the kept draws.
         is_gaining = self.gain >= max(_SMALL_GAIN, is_easy * self.window.length / _REPAID)
         patience = 2 if is_easy and self.inefficiency < 3 else 10
