@@ -65,6 +65,19 @@ def _tried(core: Core) -> Trial:
     return Trial(core, steps * target.dimension**0.25 * surrogate.cost + 3 * estimate, sigma)
 
 
+def _has_huge_weights(trial: Trial) -> bool:
+    """Whether much noise is left with 16 times the particles, which should leave a quarter."""
+    core, rng = trial.core, np.random.default_rng(0)
+    if not _FAR_FROM_GAUSSIAN < trial.sigma < math.inf:
+        return False
+    params, n = core.target.evaluate(core.optimum().position)[1], core.engine.first_particles
+    few, many = (
+        noise_level([core.estimator(params, own, rng) for _ in range(4 * _REPLICATES)])
+        for own in (n, 16 * n)
+    )
+    return many > 0.55 * few
+
+
 def _is_good_enough(trial: Trial) -> bool:
     """Whether it beats what NUTS on the whole model would probably cost."""
     target, engine = trial.core.target, trial.core.engine
@@ -85,7 +98,11 @@ def chosen_core(model: Any, build: Callable[[Any], Core]) -> Core:
     while options and not (trials and _is_good_enough(trials[-1])):
         latent = options.pop(0)
         try:
-            trials.append(_tried(build(DerivedEstimator(model, latent))))
+            trial = _tried(build(DerivedEstimator(model, latent)))
+            # Variables that scale each other may be far from any Gaussian, as two GPs for the
+            # mean and the spread are.
+            is_risky = any(rv.name in reasons for rv in latent) and _has_huge_weights(trial)
+            trials.append(trial._replace(cost=trial.cost * _HOPELESS) if is_risky else trial)
         except Refusal as refusal:
             refusals.append(refusal)
             rest = choice.without_term(model, latent, refusal.name)

@@ -181,6 +181,17 @@ def test_a_term_that_cannot_be_translated_keeps_its_variables(said):
     )
 
 
+def test_smooth_curves_for_the_mean_and_the_spread_are_not_integrated_together():
+    x, rng = np.linspace(0, 1, 80), np.random.default_rng(0)
+    basis = np.cos(np.pi * np.outer(x, np.arange(1, 31))) / np.arange(1, 31) ** 0.5
+    y = rng.normal(3 * np.sin(9 * x), np.exp(2 * np.sin(12 * x) - 1))
+    with pm.Model():
+        mean = basis @ (pm.HalfNormal("sd_mean", 3) * pm.Normal("z_mean", shape=30))
+        spread = basis[:, :20] @ (pm.HalfNormal("sd_spread") * pm.Normal("z_spread", shape=20))
+        pm.Normal("y", mean, pt.exp(spread), observed=y)
+        assert [rv.name for rv in core_of(APM()).engine.latent] == ["z_mean"]
+
+
 def test_both_factors_of_a_product_look_hopeless(said):
     answers = np.random.default_rng(0).integers(2, size=(20, 40))
     with pm.Model():
