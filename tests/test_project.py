@@ -27,6 +27,7 @@ PAGES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.lowest
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_code_of_a_page_runs_without_a_warning_from_the_sampler(
@@ -44,6 +45,7 @@ def test_the_code_of_a_page_runs_without_a_warning_from_the_sampler(
     assert not [message for kind in (*kinds, "runs in NumPy") for message in said(kind)]
 
 
+@pytest.mark.slow
 def test_the_influenza_example(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = runpy.run_path(str(ROOT / "examples" / "influenza.py"), run_name="__main__")
@@ -108,6 +110,7 @@ def underscored(room):
     return defined, {name for name in taken if re.match("_[^_]", name)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("room", ROOMS)
 def test_no_room_touches_the_underscored_names_of_another(room):
     defined, taken = underscored(room)
@@ -120,6 +123,7 @@ def test_only_the_schedule_and_the_chain_change_a_tuning():
     assert {name for name in sources if ".retune(" in sources[name]} == {"schedule.py", "chain.py"}
 
 
+@pytest.mark.slow
 def test_new_files_need_nothing_of_the_compat_room(tmp_path, monkeypatch):
     for room in ROOMS.keys() - {"compat"}:
         imports = (node for node in nodes_of(room) if isinstance(node, ast.ImportFrom))
@@ -152,6 +156,7 @@ def test_every_path_in_the_reference_is_importable():
     assert all(callable(pkgutil.resolve_name(path)) for path in paths)
 
 
+@pytest.mark.slow
 def test_import_needs_no_writable_folder(tmp_path):
     # A file in each folder's place stops even root.
     package = shutil.copytree(

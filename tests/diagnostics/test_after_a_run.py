@@ -70,6 +70,7 @@ def test_the_rate_per_second_does_not_fall_with_the_number_of_chains():
     assert table["ess_per_second"].mean() == pytest.approx(table["ess_bulk"].sum() / seconds)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(zarr.__version__ < "3", reason="current xarray cannot open Zarr 2")
 @pytest.mark.filterwarnings("ignore:.*return_inferencedata")
 @pytest.mark.parametrize("converted", [True, False])

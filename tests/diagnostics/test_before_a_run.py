@@ -47,6 +47,7 @@ def test_suggested_n_and_the_fall_of_the_noise():
     assert float(re.search(r"N\^(\S+);", str(check))[1]) == pytest.approx(-1, abs=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("estimator", "problem"),
     [

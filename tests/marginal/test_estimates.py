@@ -107,6 +107,7 @@ def worst_z_of_law(logs, picks, rows, chances, weighted=True):
     return max(scores)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_one_particle_is_unbiased_and_its_draw_has_the_exact_law(kind):
     build, axes = KINDS[kind]
@@ -162,6 +163,7 @@ TIES = {
 }
 
 
+@pytest.mark.slow
 @given(st.lists(st.tuples(st.sampled_from(list(TIES)), st.permutations(range(5))), max_size=4))
 def test_random_structures_equal_the_joint_density_summed_in_full(ties):
     """Sums are exact, so a tie that is split shows at the first digit that it affects."""
@@ -178,6 +180,7 @@ def test_random_structures_equal_the_joint_density_summed_in_full(ties):
     assert all(blocks[i] == blocks[j] for kind, (i, j, *_) in ties if kind != "none")
 
 
+@pytest.mark.slow
 @given(st.lists(st.tuples(st.sampled_from(list(TIES)), st.permutations(range(5))), max_size=4))
 def test_random_continuous_structures_keep_their_ties_and_their_density(ties):
     def build(s):
@@ -194,6 +197,7 @@ def test_random_continuous_structures_keep_their_ties_and_their_density(ties):
     assert len(set(analysis.blocks)) >= 5 - len(tied)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_extreme_coefficients_give_a_number_or_a_rejection(kind):
     subject, rng = subject_of(KINDS[kind][0]), np.random.default_rng(0)

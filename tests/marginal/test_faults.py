@@ -183,6 +183,7 @@ RIGHT = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize("name", RIGHT)
 def test_the_estimate_is_unbiased_and_its_draw_is_exact(name):
@@ -203,6 +204,7 @@ def by_scan(steps):
     return pytensor.scan(lambda step, x: x + step, steps, pt.zeros(()), return_updates=False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("log_scale", [-800.0, -40.0, -17.0, -9.0])
 @pytest.mark.parametrize(
     "walk",
@@ -223,6 +225,7 @@ def test_a_walk_whose_scale_vanishes_leaves_its_level(walk, log_scale):
     assert z_of_mean(logs, exact, 1e-3) < 4 and logs.std() < 1
 
 
+@pytest.mark.slow
 def test_a_scale_that_rests_at_zero_has_its_posterior(said):
     y, grid = np.random.default_rng(0).normal(size=12), np.linspace(-5, 5, 1001)
     with pm.Model():
@@ -238,6 +241,7 @@ def test_a_scale_that_rests_at_zero_has_its_posterior(said):
     assert not said()
 
 
+@pytest.mark.slow
 def test_a_density_without_bound_is_an_error_and_not_a_huge_estimate():
     with pm.Model(), pytest.raises(EstimatorError, match="grows without bound"):
         pm.Potential("typo", pt.exp(pt.exp(3 * pm.Normal("u", pm.Normal("a"), shape=3))))
@@ -321,6 +325,7 @@ def test_a_whole_number_to_a_negative_power_is_zero_as_in_compiled_pytensor():
     assert subject.estimates(1, 1)[0][0] == pytest.approx(exact)
 
 
+@pytest.mark.slow
 def test_a_multinomial_count_is_found():
     y, shares = np.array([60, 90, 150]), [0.2, 0.3, 0.5]
     subject = subject_of(
@@ -331,6 +336,7 @@ def test_a_multinomial_count_is_found():
     assert z_of_mean(subject.estimates(8, 60)[0], exact, 0.01) < 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "latent",
     [
@@ -403,6 +409,7 @@ def matrix_loop(u, s, xp):
     return x[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mean", [many_covariates, epidemic_in_a_loop, linear_loop, matrix_loop])
 def test_long_expressions(mean):
     subject = subject_of(lambda s: pm.Normal("y", mean(pm.Normal("u"), s, pt), observed=1.0))
@@ -475,6 +482,7 @@ def process(s):
     pm.Bernoulli("y", logit_p=f, observed=np.arange(2100) % 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("build", [crossed, process])
 def test_a_dense_block_is_refused_before_it_is_ordered(build, monkeypatch):
     monkeypatch.delattr("scipy.sparse.linalg.spilu")

@@ -83,6 +83,7 @@ def check_gradient(effect, response):
         assert gradient @ direction == pytest.approx(slope, rel=1e-3, abs=1e-3)
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(st.sampled_from(list(EFFECTS)), st.sampled_from(list(RESPONSES)))
 def test_the_gradient_on_generated_models(effect, response):

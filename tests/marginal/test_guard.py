@@ -134,6 +134,7 @@ def outcome(build, patch, said):
     return " ".join(said()), idata
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize("build", FAULTS)
 def test_the_guard_notices(build, monkeypatch, said):
@@ -150,6 +151,7 @@ class NoPatch:
     setitem = setattr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("build", [f for f in FAULTS if f not in (frozen_shape, check_of_one_row)])
 def test_the_guard_is_quiet_without_the_fault(build, said):
     text, idata = outcome(build, NoPatch(), said)

@@ -28,6 +28,7 @@ EFFECTS, ERRORS = (
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_an_ordinary_model_matches_the_reference(name, said):
     model, latent = getattr(ordinary_models, name)()
@@ -54,6 +55,7 @@ def exact_schools(seen=EFFECTS):
     return gain @ seen, np.sqrt(np.diag(prior - gain @ prior[1:]))
 
 
+@pytest.mark.slow
 @pytest.mark.lowest
 def test_the_result_is_the_joint_posterior_and_all_of_pymc_takes_it(tmp_path):
     with schools():
@@ -96,6 +98,7 @@ def test_new_data_can_tie_blocks_and_change_their_number():
     assert run(step, 5, tune=5).posterior["u"].shape == (2, 5, 4)
 
 
+@pytest.mark.slow
 def test_an_unrelated_variable_goes_to_nuts_and_checkpoints_keep_the_latent_draws(tmp_path):
     with schools() as model:
         pm.Gamma("other", 3, 1)
@@ -115,6 +118,7 @@ def test_an_unrelated_variable_goes_to_nuts_and_checkpoints_keep_the_latent_draw
         pymc_apm.sample(70, checkpoint=tmp_path, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Data in")
 def test_an_impossible_start_and_imputed_counts():
     seen = np.array([[30, 28, np.nan], [2, 0, 1]])
@@ -134,6 +138,7 @@ def test_an_impossible_start_and_imputed_counts():
     assert_exact(draws, [mean, mean / 2], np.sqrt([variance, (variance + mean) / 4]))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Data in")
 def test_imputed_counts_and_covariates_beside_continuous_effects():
     with pm.Model():
@@ -164,6 +169,7 @@ def test_check_estimator_takes_the_parameters():
     assert not check.problems and "sd=0.7" in repr(check) and "coefficients" not in repr(check)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_bambi():
     import bambi
@@ -244,6 +250,7 @@ def test_arguments_that_do_not_go_together():
                 APM(marginalize=["z"], **options)
 
 
+@pytest.mark.slow
 def test_impossible_data_are_named():
     with pm.Model():
         u = pm.Normal("u", 0, pm.HalfNormal("sd"), shape=3)
@@ -252,6 +259,7 @@ def test_impossible_data_are_named():
             run(APM(max_particles=8))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Data in")
 def test_an_imputed_count_still_limits_its_parameters():
     with pm.Model():

@@ -35,6 +35,7 @@ def linear_gaussian(form, observed):
     return model
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", [centred, non_centred])
 def test_a_linear_gaussian_model_gives_kalmans_likelihood_and_smoother(form):
     subject = Subject(linear_gaussian(form, LONG), ["u"])
@@ -76,6 +77,7 @@ def poisson_series(counts, scale=1.0):
     return subject, scale * np.exp(subject.point["s_log__"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "shape"), [(1, (30,)), (2, (130,)), (5, (2, 150))])
 def test_poisson_series_match_a_grid_filter_in_the_mean_and_in_their_paths(n, shape):
     counts = np.random.default_rng(1).poisson(1.0, shape)
@@ -100,6 +102,7 @@ def test_poisson_series_match_a_grid_filter_in_the_mean_and_in_their_paths(n, sh
         assert np.abs(errors.mean(axis=0) / errors.std(axis=0)).max() * len(logs) ** 0.5 < 4.7
 
 
+@pytest.mark.slow
 def test_noise_stays_in_hand_as_a_series_grows():
     counts = np.random.default_rng(1).poisson(1.0, 3000)
     subject, sd = poisson_series(counts)
@@ -147,6 +150,7 @@ GAUSSIAN = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", GAUSSIAN)
 def test_dense_looking_fields_are_integrated_sparsely(name):
     y = np.random.default_rng(0).normal(size=SIZE)

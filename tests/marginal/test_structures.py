@@ -212,6 +212,7 @@ def assert_integrates(model):
     assert spread_of_unbiased_estimates(model) < 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", RESPONSES)
 def test_response(name):
     with pm.Model() as model:
@@ -220,6 +221,7 @@ def test_response(name):
     assert_integrates(model)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", EFFECTS)
 def test_latent_variable(name):
     with pm.Model() as model:

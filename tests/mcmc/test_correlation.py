@@ -21,6 +21,7 @@ def log_ratio_sd(estimator, n, rho):
     return np.std(ratios)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "options"),
     [
@@ -40,6 +41,7 @@ def test_correlated_chain_is_exact_and_tuned(kind, options, said):
     assert not said()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("importance", ["paper", "stratified"])
 def test_correlated_random_effects_match_the_reference(importance):
     model, estimator = models.respiratory(importance)
@@ -49,6 +51,7 @@ def test_correlated_random_effects_match_the_reference(importance):
     harness.assert_exact(draws, exact["mean"], exact["sd"], exact["reference_ess"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", cases.CORRELATED)
 def test_hard_case_with_correlation(name, said):
     _, step, to_uniform = cases.build(name, correlated=True)

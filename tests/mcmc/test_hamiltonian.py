@@ -110,6 +110,7 @@ def test_a_restored_chain_goes_on_as_an_unbroken_one():
         np.testing.assert_equal(whole.draw(), broken.draw())
 
 
+@pytest.mark.slow
 def test_an_integer_is_moved_by_the_walk():
     def density(x):
         k, (value, gradient) = math.floor(x[0] + 0.5), log_gammas(x[1:])

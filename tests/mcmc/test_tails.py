@@ -29,6 +29,7 @@ def growing(sign=1):
     return cases.noisy(lambda p: 0.0, lambda p, n: 100 * np.exp(2 * sign * p["theta"]) / n)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", COSTS)
 def test_all_calls_per_effective_draw(name):
     assert calls_per_effective_draw(name, seed=1) <= COSTS[name][1]
@@ -58,6 +59,7 @@ def test_control_with_one_n_loses_the_tail():
         harness.assert_uniform(special.ndtr(draws.values[..., None]), least_ess=200)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "side"),
     [

@@ -10,6 +10,7 @@ from pymc_apm.mcmc import optimal
 from tests.helpers import MEAN, SD, log_likelihood, noisy, positions, run, started, theta_model
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", cases.CASES)
 def test_hard_case_gives_the_right_posterior(name, said):
     _, step, to_uniform = cases.build(name)
@@ -17,6 +18,7 @@ def test_hard_case_gives_the_right_posterior(name, said):
     assert said() == (said("The chain is stuck") if name == "rare_huge_weights" else [])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first", [1, 50 * 186])
 def test_warmup_finds_the_target_noise_from_either_side(first):
     model, estimator = models.synthetic()
@@ -71,6 +73,7 @@ def test_explicit_settings_are_obeyed():
     np.testing.assert_allclose(np.sqrt(100 / idata.sample_stats["n_particles"]), 0.5, rtol=0.2)
 
 
+@pytest.mark.slow
 def test_pm_keeps_its_n_and_is_exact_at_a_noise_of_two():
     sizes = set()
 
@@ -83,6 +86,7 @@ def test_pm_keeps_its_n_and_is_exact_at_a_noise_of_two():
     assert sizes == {25}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("walk", [RandomWalk(cov=9.0), RandomWalk(cov=9.0, scale=0.3)])
 def test_a_given_covariance_is_never_adapted(walk):
     chain = started(noisy(), walk=walk)
@@ -105,6 +109,7 @@ def test_noise_does_not_shrink_the_walk():
     assert 1.2 < proposal.scale * proposal.root.item() / SD < 3  # acceptance is below 0.16 anyway
 
 
+@pytest.mark.slow
 def test_the_fit_is_used_where_it_is_good_and_dropped_where_it_is_not():
     def share(estimator, dimension):
         with pm.Model():
@@ -126,5 +131,6 @@ def test_defaults_agree_with_the_known_optima():
     assert best == pytest.approx(optimal.INDEPENDENCE_SIGMA, abs=0.01)
 
 
+@pytest.mark.slow
 def test_the_limiting_chain_finds_the_default_near_the_best():
     assert limiting_chain.best_on_grid(2, 600, np.random.default_rng(0))[2] < 1.05

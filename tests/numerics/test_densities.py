@@ -13,6 +13,7 @@ POINTS = [-1.0, 0.0, 1e-300, 0.3, 1.0, 2.0, 7.0, 300.0, np.nan]
 SHAPES = [-1.0, 0.0, 0.4, 1.0, 5.0, 3000.0, np.nan]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", densities.CONTINUOUS | densities.DISCRETE)
 def test_a_density_is_scipys(name):
     theirs, is_discrete = getattr(stats, name), name in densities.DISCRETE

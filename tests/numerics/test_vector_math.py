@@ -46,6 +46,7 @@ def test_the_stand_ins_for_numpy_agree_on_every_float(x):
             np.testing.assert_allclose(got, expected, rtol=5e-15, atol=1e-323)
 
 
+@pytest.mark.slow
 def test_compiled_normals_are_independent_and_standard():
     @numba.njit
     def draw(rng):
@@ -65,6 +66,7 @@ def test_compiled_normals_are_independent_and_standard():
         assert abs(correlations).max() < 4.5 / math.sqrt(len(rows))
 
 
+@pytest.mark.slow
 def test_compiled_generator_broadcasts_like_numpy():
     def draw(rng, counts, chances):
         return (

@@ -14,6 +14,7 @@ from tests.marginal.test_sampling import EFFECTS, ERRORS, schools
 EXACT = stats.norm.logpdf(1, 0, 1.25**0.5) + 0.5 * np.log(2 * np.pi * 0.25)
 
 
+@pytest.mark.slow
 def test_the_standard_error_is_honest_and_a_dropped_constant_shows():
     step = APM(estimator=noisy(), model=theta_model())
     idata = run(step, 300)
@@ -72,6 +73,7 @@ def test_only_a_remote_failure_counts_as_zero(limit, is_remote):
     assert any(failures)
 
 
+@pytest.mark.slow
 def test_heavy_weights_are_reported(said):
     idata = run(PM(estimator=noisy(), n_particles=4, model=theta_model()), 300)
     assert (

@@ -27,6 +27,7 @@ from tests.linear_gaussian import FULL, GAPS, kalman, make_filter, make_model, s
 from tests.results import stored_results
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("observed", "compiled", "kind", "options"),
     [
@@ -55,6 +56,7 @@ def test_posterior_and_trajectories_match_the_smoother(observed, compiled, kind,
     assert_exact(joint @ changes.T, changes @ mean, np.sqrt(np.diag(changes @ cov @ changes.T)))
 
 
+@pytest.mark.slow
 def test_control_with_paths_from_fresh_filters_fails():
     step = PM(estimator=filter_for(FULL, True), n_particles=2, model=make_model())
     levels, rng = run(step, 2000).posterior["level"].values, np.random.default_rng(0)
@@ -106,6 +108,7 @@ def by_quadrature(means):
     return moments
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("importance", ["stratified", "paper"])
 def test_group_effects_match_quadrature(importance):
     step = effects_step(importance=importance)
@@ -174,6 +177,7 @@ def ricker():
     return step, run(step, 150, tune=100)
 
 
+@pytest.mark.slow
 def test_a_chaotic_filter_is_repeated_in_one_pass_after_netcdf(ricker, tmp_path, monkeypatch):
     step, idata = ricker
     monkeypatch.setattr("pymc_apm.results.replay._MOST_ROUNDINGS", 0)
@@ -181,6 +185,7 @@ def test_a_chaotic_filter_is_repeated_in_one_pass_after_netcdf(ricker, tmp_path,
     assert paths.shape == (2, 150, 100) and (paths >= 0).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", stored_results.STEPS)
 @pytest.mark.lowest
 def test_a_stored_result_of_the_first_release_still_gives_its_latent_draws(name, ricker):
@@ -220,6 +225,7 @@ def test_nan_forecasts_are_reported(said):
 DAYS = pd.date_range("2020-01-01", periods=2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "labels",
     [

@@ -18,6 +18,7 @@ UNIT, DOSE = np.repeat(np.arange(5), 6), np.tile([0, 0, 1, 1, 2, 2.0], 5)
 RING = np.roll(np.eye(12), 1, 0) + np.roll(np.eye(12), -1, 0)
 
 
+@pytest.mark.slow
 def test_rows_without_latent_values_are_parts_of_their_own():
     with pm.Model():
         a, u = pm.Normal("a"), pm.Normal("u", shape=5)
@@ -78,6 +79,7 @@ def test_the_evidence_has_the_constant_of_a_conditional_autoregression():
     assert_evidence(step, stats.multivariate_normal.logpdf(Y[:12], cov=cov))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("size", "eta"), [(2, 1.0), (3, 2.5)])
 def test_the_evidence_has_the_constant_of_an_lkj_prior(size, eta):
     with pm.Model():
@@ -112,6 +114,7 @@ def test_the_evidence_refuses_a_step_with_other_data(tmp_path):
         log_evidence(idata, shifted)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_bambi_may_rewrite_its_intercept():
     import bambi

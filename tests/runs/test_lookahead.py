@@ -50,6 +50,7 @@ class Counting(ThreadPoolExecutor):
         return self.futures[-1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("chains", [1, 3])
 def test_any_number_of_workers_gives_the_draws_of_one(chains, tmp_path):
     alone = sample(noisy(), cores=1, chains=chains)
@@ -60,6 +61,7 @@ def test_any_number_of_workers_gives_the_draws_of_one(chains, tmp_path):
     assert chains < executor.widest <= 8 + chains and executor.payloads <= 8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fate", ["raises", "dies"])
 def test_a_failure_where_the_chain_never_goes_stops_nothing(fate, tmp_path):
     seen, main = [], os.getpid()
@@ -95,6 +97,7 @@ def test_a_failure_on_the_chains_way_is_reported_as_on_one_core():
     assert messages[0] == messages[1]
 
 
+@pytest.mark.slow
 def test_latent_values_come_back_from_the_workers():
     with pm.Model():
         pm.Poisson(
@@ -104,6 +107,7 @@ def test_latent_values_come_back_from_the_workers():
     assert_same_run(*(apm.sample(30, step=step, cores=cores, **OPTIONS) for cores in (1, 3)))
 
 
+@pytest.mark.slow
 def test_results_do_not_depend_on_the_workers():
     estimator = lg.make_filter(
         lg.FULL[:2], compile=False, simulate_observation=lambda params, t, x, rng: rng.normal(x)

@@ -44,6 +44,7 @@ def expected(step):
     return run(step, 200, **OPTIONS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cores", [1, 2])
 def test_the_result_is_that_of_pm_sample(step, expected, cores):
     idata = sample(step, cores=cores)
@@ -63,6 +64,7 @@ def test_transformed_variables_with_named_dimensions():
     assert_same_run(sample(step, 20), run(step, 20, **OPTIONS))
 
 
+@pytest.mark.slow
 def test_where_segments_end_changes_nothing(step, expected, tmp_path):
     assert_same_run(sample(step, checkpoint=tmp_path, checkpoint_every=0), expected, GROUPS)
 
@@ -75,6 +77,7 @@ def test_threads_and_a_built_in_estimator():
         assert pool.submit(int).result() == 0  # still open
 
 
+@pytest.mark.slow
 def test_dask_gives_the_same_draws_even_if_a_worker_is_killed(step, expected, tmp_path):
     from distributed import Client, LocalCluster
 

@@ -20,6 +20,7 @@ with pm.Model():
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("call", [("pymc_apm.sample", ""), ("pm.sample", ", mp_ctx='spawn'")])
 def test_a_script_without_a_guard(call, tmp_path):
     (script := tmp_path / "script.py").write_text(SCRIPT.format(*call))

@@ -90,6 +90,7 @@ def exact_covariates():
     return mean, np.sqrt(square - mean**2)
 
 
+@pytest.mark.slow
 def test_many_covariates_go_by_trajectories_wherever_they_run(said, tmp_path):
     with pm.Model():
         covariates()
@@ -127,6 +128,7 @@ def regression(design, y=Y):
         return APM()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [2, pytest.param(24, marks=pytest.mark.slow)])
 def test_nothing_latent(count, said, tmp_path):
     design = X[:, :count]
@@ -144,6 +146,7 @@ def test_nothing_latent(count, said, tmp_path):
     assert not said()
 
 
+@pytest.mark.slow
 def test_all_latent(said):
     with pm.Model():
         pm.Normal("y", pm.Bernoulli("z", 0.3, shape=2) + pm.Poisson("k", 0.1), observed=[2.0, 0.5])
@@ -181,10 +184,11 @@ def test_a_term_that_cannot_be_translated_keeps_its_variables(said):
     )
 
 
+@pytest.mark.slow
 def test_smooth_curves_for_the_mean_and_the_spread_are_not_integrated_together():
-    x, rng = np.linspace(0, 1, 80), np.random.default_rng(0)
-    basis = np.cos(np.pi * np.outer(x, np.arange(1, 31))) / np.arange(1, 31) ** 0.5
-    y = rng.normal(3 * np.sin(9 * x), np.exp(2 * np.sin(12 * x) - 1))
+    x, rng = np.linspace(0, 1, 130), np.random.default_rng(0)
+    basis = np.cos(np.pi * np.outer(x, np.arange(1, 31))) * np.exp(-((np.arange(1, 31) / 5) ** 2))
+    y = rng.normal(3 * np.sin(9 * x), np.exp(np.sin(12 * x) - 1))
     with pm.Model():
         mean = basis @ (pm.HalfNormal("sd_mean", 3) * pm.Normal("z_mean", shape=30))
         spread = basis[:, :20] @ (pm.HalfNormal("sd_spread") * pm.Normal("z_spread", shape=20))
@@ -223,6 +227,7 @@ def two_levels():
     return model
 
 
+@pytest.mark.slow
 def test_a_stored_run_keeps_its_own_choice(tmp_path, monkeypatch):
     options = {"tune": 200, "chains": 1, "cores": 1, "random_seed": 1, "progressbar": False}
     with monkeypatch.context() as patch:

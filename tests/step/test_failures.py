@@ -16,6 +16,7 @@ def apm(estimator, **options):
     return APM(estimator=estimator, model=theta_model(), **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("result", "text"),
     [
@@ -82,6 +83,7 @@ def test_durations_are_refused_as_inputs(hold):
         APM(estimator=noisy(), inputs={"theta": model["theta"], "gap": gaps})
 
 
+@pytest.mark.slow
 def test_an_integer_that_never_changes_is_reported(said):
     for chances, messages in (([1, 1, 1], 0), ([1, *[0] * 30, 1], 1)):
         with theta_model() as model:
@@ -105,6 +107,7 @@ def test_inputs_from_elsewhere_are_refused():
             APM(estimator=noisy(), inputs={"theta": 1.0})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cores", [1, 2])
 def test_reaching_max_particles(said, cores):
     sizes = []

@@ -18,6 +18,7 @@ from pymc_apm.mcmc.chain import STATISTICS
 from tests.helpers import MEAN, SD, noisy, reloaded, run, theta_model
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("study", ["synthetic", "respiratory", "volatility"])
 def test_default_run_matches_the_reference(study, said):
     model, estimator = getattr(models, study)()
@@ -28,6 +29,7 @@ def test_default_run_matches_the_reference(study, said):
     assert not said()
 
 
+@pytest.mark.slow
 def test_inputs_data_dims_potentials_and_observed_variables():
     with pm.Model(coords={"site": ["a", "b"]}) as model:
         centre = pm.Data("centre", [1.0, -1.0], dims="site")
@@ -58,6 +60,7 @@ def test_initvals_are_where_the_chain_starts():
     assert seen[0] == pytest.approx(7.0)
 
 
+@pytest.mark.slow
 @pytest.mark.lowest
 @pytest.mark.parametrize("other", [None, pm.Metropolis])
 def test_compound_step(other):

@@ -14,6 +14,7 @@ def step():
     return APM(estimator=noisy(), model=theta_model())  # a closure
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["fork", "spawn", "forkserver"])
 def test_one_seed_gives_the_same_draws_in_any_process(step, method):
     assert_same_run(run(step, **SHORT), run(step, cores=2, mp_ctx=method, **SHORT))
@@ -45,6 +46,7 @@ def from_normals(params, z):
     return log_likelihood(params) + 5 * z.mean() - 12.5 / z.size
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{}, {"correlation": "auto"}, {"adaptation": EpochAdaptation(30)}]
 )

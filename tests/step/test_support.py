@@ -12,6 +12,7 @@ from pymc_apm.step.core import core_of
 from tests.helpers import run
 
 
+@pytest.mark.slow
 @pytest.mark.lowest
 def test_a_scatter_by_categorical_labels_has_its_exact_law():
     with pm.Model():
@@ -33,6 +34,7 @@ class Watched(Op):
         outputs[0][0] = np.array(inputs[0])
 
 
+@pytest.mark.slow
 def test_a_support_that_depends_on_another_integer():
     with pm.Model():
         n = pm.DiscreteUniform("n", 1, 3)
@@ -42,6 +44,7 @@ def test_a_support_that_depends_on_another_integer():
     assert Watched.seen == {(k, n) for n in (1, 2, 3) for k in range(n + 1)}
 
 
+@pytest.mark.slow
 def test_an_index_out_of_range_is_an_error_unless_the_model_rules_it_out():
     with pm.Model():
         k = pm.Poisson("k", 1.0)

@@ -40,6 +40,7 @@ def competing(**options):
     return ParticleFilter(log_observation=two_series, observed=observed, **functions | options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "params"),
     [

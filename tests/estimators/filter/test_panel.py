@@ -66,6 +66,7 @@ def present(values):
     return rows[..., ~np.isnan(rows[0, 0])]
 
 
+@pytest.mark.slow
 def test_the_posterior_and_the_paths_are_kalmans(fit, tmp_path):
     idata, step = fit
     paths = apm.sample_latent(reloaded(idata, tmp_path), step, 1)
@@ -79,6 +80,7 @@ def test_the_posterior_and_the_paths_are_kalmans(fit, tmp_path):
         )
 
 
+@pytest.mark.slow
 def test_predictions_and_forecasts_added_after_the_fit_are_kalmans(fit):
     longer = {name: np.r_[y, np.nan, np.nan] for name, y in DATA.items()}
     idata = apm.sample_predictive(fit[0].copy(), make_step(longer), 1, cores=2)
@@ -112,6 +114,7 @@ def test_a_checkpoint_resumes_and_refuses_another_units_data(tmp_path):
         apm.sample(20, step=make_step(DATA | {"south": lg.FULL}), checkpoint=tmp_path, **options)
 
 
+@pytest.mark.slow
 def test_units_compile_once_and_the_noisier_gets_more_without_bias(monkeypatch):
     original, compiled = CompiledLoop._compile, []
     monkeypatch.setattr(CompiledLoop, "_compile", lambda loop: compiled.append(1) or original(loop))

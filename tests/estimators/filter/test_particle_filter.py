@@ -46,6 +46,7 @@ def errors_from(estimator, exact, n, count=3000, params=PARAMS):
     return abs(ratios.mean() - 1) / (ratios.std() / np.sqrt(count))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [2, 5, 50])
 @pytest.mark.parametrize("threshold", [1, 0, 0.7], ids=["always", "never", "adaptive"])
 @pytest.mark.parametrize("observed", [FULL, GAPS], ids=["full", "gaps"])
@@ -74,6 +75,7 @@ def test_systematic_resampling_rounds_each_expected_count(weights, uniform):
     assert not counts[weights == 0].any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("compiled", [True, False])
 def test_guided_proposals_are_unbiased_and_quieter(compiled):
     def proposal(params, t, x, y, rng):
@@ -98,6 +100,7 @@ def test_guided_proposals_are_unbiased_and_quieter(compiled):
         assert errors_from(guided, kalman(0.5, observed), 3) < 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("compiled", [True, False])
 def test_integer_vector_states_vector_observations_and_covariates(compiled):
     """Two independent death processes, observed at uneven times with a Poisson error."""
@@ -145,6 +148,7 @@ def test_missing_values_in_any_form():
         make_filter(pd.Series(FULL, index=pd.date_range("2020-01-01", periods=6))[::-1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("compiled", [True, False])
 def test_zero_weights_and_faults_at_a_time_index(compiled):
     def transition(params, t, x, rng):
@@ -173,6 +177,7 @@ def test_zero_weights_and_faults_at_a_time_index(compiled):
             call(**fault)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("function", "text"),
     [
@@ -199,6 +204,7 @@ def test_a_partly_missing_row_is_named_as_the_cause_of_a_nan():
         estimator(PARAMS, 5, np.random.default_rng(0))
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("ctrl_c")
 def test_ctrl_c_at_any_moment_of_a_compiled_pass_is_a_keyboard_interrupt():
     estimator, rng = make_filter(FULL, compile=True), np.random.default_rng(0)
@@ -212,6 +218,7 @@ def test_ctrl_c_at_any_moment_of_a_compiled_pass_is_a_keyboard_interrupt():
         timer.join()
 
 
+@pytest.mark.slow
 def test_falling_back_to_numpy_is_explained_once(said):
     def log_observation(params, t, x, y):
         return np.array(copy.copy(-0.5 * (y - x) ** 2))
@@ -226,6 +233,7 @@ def test_falling_back_to_numpy_is_explained_once(said):
         )
 
 
+@pytest.mark.slow
 def test_one_compilation_serves_every_chain_n_and_worker(monkeypatch):
     step = APM(estimator=filter_for(FULL, True), model=make_model())
     monkeypatch.setattr(CompiledLoop, "_compile", lambda loop: pytest.fail("compiled again"))
@@ -235,6 +243,7 @@ def test_one_compilation_serves_every_chain_n_and_worker(monkeypatch):
     assert_same_run(here, run(step, 50, tune=200, cores=2, mp_ctx="spawn"))
 
 
+@pytest.mark.slow
 def test_a_changed_covariate_is_not_frozen_into_the_compiled_code():
     shift, config = np.zeros(6), ModuleType("config")
     config.penalty = 0.0

@@ -30,6 +30,7 @@ def outcome(draw, *arguments):
         return "refused"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ARITY)
 def test_each_sampler_accepts_and_refuses_the_same_parameters(name):
     names = ", ".join("abc"[: ARITY[name]])
@@ -44,6 +45,7 @@ def test_each_sampler_accepts_and_refuses_the_same_parameters(name):
         assert ours or not np.isnan(values).any(), values
 
 
+@pytest.mark.slow
 def test_checked_samplers_keep_their_stream_and_size():
     def draw(rng, df):
         return rng.standard_t(df, 3), rng.beta(2.0, df, size=(3,)), rng.uniform(size=3)
@@ -54,6 +56,7 @@ def test_checked_samplers_keep_their_stream_and_size():
     assert np.isnan(checked(np.random.default_rng(0), np.nan)[:2]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("compiled", [True, False])
 @pytest.mark.lowest
 def test_binomial_takes_whole_floats_and_a_nan_is_blamed_on_its_source(compiled):
@@ -77,6 +80,7 @@ def test_binomial_takes_whole_floats_and_a_nan_is_blamed_on_its_source(compiled)
         call(extra=np.nan, when=3)
 
 
+@pytest.mark.slow
 def test_the_advice_on_partly_missing_rows_compiles():
     def log_observation(params, t, x, y):
         terms = -((x[:, None] - y) ** 2)
@@ -86,6 +90,7 @@ def test_the_advice_on_partly_missing_rows_compiles():
     assert np.isfinite(estimator({"level": 0.0}, 5, np.random.default_rng(0)))
 
 
+@pytest.mark.slow
 def test_no_captured_value_goes_stale():
     kind, offset = "plain", 0.0
 
@@ -123,6 +128,7 @@ sys.stdout.buffer.write(cloudpickle.dumps(estimator))
 """
 
 
+@pytest.mark.slow
 def test_code_from_two_scripts_stays_apart_in_one_worker(monkeypatch):
     command = [sys.executable, "-c", SCRIPT]
     scripts = [subprocess.Popen([*command, c], stdout=subprocess.PIPE) for c in ("-1", "-5")]

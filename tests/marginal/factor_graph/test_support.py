@@ -45,6 +45,7 @@ JAGGED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PLAIN | JAGGED)
 def test_only_jagged_densities_are_searched_widely(name, monkeypatch):
     found, judge = [], support.may_have_several_peaks

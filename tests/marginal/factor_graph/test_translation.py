@@ -271,6 +271,7 @@ def test_each_operation_by_itself(name):
     assert [] in results and not any(results)
 
 
+@pytest.mark.slow
 @settings(max_examples=300, suppress_health_check=list(HealthCheck))
 @given(STEPS)
 def test_generated_graphs(steps):
@@ -279,6 +280,7 @@ def test_generated_graphs(steps):
     assert not found
 
 
+@pytest.mark.slow
 def test_the_operations_reach_every_rule(monkeypatch):
     used = set()
     for name, rule in RULES.items():
@@ -327,6 +329,7 @@ SERIES = {
 }
 
 
+@pytest.mark.slow
 @settings(suppress_health_check=list(HealthCheck))
 @given(st.lists(st.sampled_from(list(SERIES)), min_size=1, max_size=3))
 def test_generated_series_keep_their_density_in_new_coordinates(names):

@@ -60,6 +60,7 @@ def test_more_draws_extend_a_finished_run_and_leave_its_files_alone(step, expect
     assert_same_run(sample(step, 70, checkpoint=folder), expected.isel(draw=slice(70)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cores", [1, 2])
 def test_sigkill_at_random_moments(expected, tmp_path, cores):
     def slow(params, n, rng):
@@ -97,6 +98,7 @@ def failing_after(count, error):
     return apm(estimator)
 
 
+@pytest.mark.slow
 def test_an_error_or_ctrl_c_loses_nothing(step, expected, tmp_path):
     with pytest.raises(EstimatorError):
         sample(
@@ -132,6 +134,7 @@ def other_variables():
         return APM(estimator=noisy())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make_step", "options", "text"),
     [
@@ -194,6 +197,7 @@ def test_an_unusable_plan(step, folder, change, text):
         sample(step, checkpoint=folder)
 
 
+@pytest.mark.slow
 def test_a_folder_in_use(step, folder):
     with opened(folder), pytest.raises(CheckpointError, match="in use by another run"):
         sample(step, checkpoint=folder)
@@ -211,6 +215,7 @@ def test_a_full_disk(step, expected, folder, monkeypatch):
     assert_same_run(sample(step, checkpoint=folder), expected, GROUPS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "stored",
     sorted(Path(__file__).parents[1].glob("format-*/*")),

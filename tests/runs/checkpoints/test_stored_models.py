@@ -16,6 +16,7 @@ STORED = sorted(Path(__file__).parents[1].glob("models-*/*"))
 each_stored = pytest.mark.parametrize("stored", STORED, ids=lambda p: f"{p.parent.name} {p.name}")
 
 
+@pytest.mark.slow
 @each_stored
 def test_a_checkpoint_keeps_its_draws_and_goes_on_with_the_same_law(stored, tmp_path):
     folder, step = shutil.copytree(stored, tmp_path / "run"), STEPS[stored.name]()
@@ -40,6 +41,7 @@ def test_other_covariates_are_still_refused(stored, tmp_path):
         pymc_apm.add_log_likelihood(az.from_netcdf(stored / "result.nc"), other)
 
 
+@pytest.mark.slow
 @each_stored
 def test_a_result_still_gives_log_likelihoods_and_the_evidence(stored):
     idata, step = az.from_netcdf(stored / "result.nc"), STEPS[stored.name]()

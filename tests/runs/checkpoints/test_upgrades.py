@@ -54,6 +54,7 @@ def copied(source, target, origin):
     return target
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("origin", ["older", "unknown"])
 @pytest.mark.parametrize("change", [{"burnt": "."}, {"burnt": "." * 77}, {"prior_shift": 1e-7}])
 def test_another_stream_or_rounding_resumes_and_says_so(saved, tmp_path, origin, change, said):
@@ -84,6 +85,7 @@ def test_other_data_are_still_refused(saved, tmp_path, origin, change):
         pymc_apm.sample(650, step=make_step(**change), checkpoint=folder, **OPTIONS)
 
 
+@pytest.mark.slow
 def test_a_format_1_filter_refuses_a_slightly_changed_observation(tmp_path):
     folder = shutil.copytree(FORMAT_1 / "filter", tmp_path / "run")
     estimator = make_filter(GAPS + 0.01 * np.eye(6)[4], compile=True)
@@ -92,6 +94,7 @@ def test_a_format_1_filter_refuses_a_slightly_changed_observation(tmp_path):
         pymc_apm.sample(40, step=step, checkpoint=folder, **stored_runs.OPTIONS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK])
 @pytest.mark.lowest
 def test_a_file_system_without_flock(tmp_path, monkeypatch, code):
