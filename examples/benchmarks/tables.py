@@ -176,6 +176,17 @@ def ratios_of(figures):
                 ("volatility", "pypomp", 60),
             )
         ),
+        *(
+            (
+                f"{name.capitalize()} ESS/s with warm-up, against nutpie",
+                least,
+                best("overall", "ours", "ordinary", name) / best("overall", "nutpie", *peer),
+            )
+            for name, peer, least in (
+                ("respiratory", ["respiratory"], 3),
+                ("cbpp", ["ordinary", "cbpp"], 1),
+            )
+        ),
         (
             "`RandomEffects` ESS/s with warm-up, against nutpie",
             3,
