@@ -5,6 +5,7 @@ import pytest
 from examples.validation import calibration
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "replications"), [(calibration.derived_blocks, 150), (calibration.derived_series, 30)]
 )
@@ -13,5 +14,6 @@ def test_the_truth_ranks_uniformly_among_the_draws(make, replications):
     assert "first latent" in ranks and min(map(calibration.p_value, ranks.values())) > 0.001
 
 
+@pytest.mark.slow
 def test_a_sampler_with_a_modest_bias_is_caught():
     assert calibration.p_value(calibration.calibrate(calibration.biased_control, 150)["mu"]) < 0.001
