@@ -34,6 +34,7 @@ def test_correct_estimators_pass(estimator, seed):
     assert "No problem found" in str(check) and "cannot detect" in str(check)
 
 
+@pytest.mark.slow
 def test_built_in_estimators_pass():
     model, estimator = models.respiratory()
     at = {"beta": models.reference("respiratory")["mean"][:8], "tau": 0.94}

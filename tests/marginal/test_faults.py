@@ -358,6 +358,7 @@ def test_the_guard_lets_pass(latent, said):
         assert flat(run(APM(), 5, chains=1), "s").size == 5 and not said()
 
 
+@pytest.mark.slow
 def test_data_inside_a_custom_density_are_followed():
     with pm.Model() as model:
         shift, u = pm.Data("shift", 0.0), pm.Normal("u", pm.Normal("a"), shape=4)
@@ -418,6 +419,7 @@ def test_long_expressions(mean):
     assert z_of_mean(subject.estimates(8, 500)[0], exact, 1e-3) < 4
 
 
+@pytest.mark.slow
 def test_an_expression_deeper_than_pythons_stack():
     from pymc_apm.marginal.expression import algebra, calculus, nodes, summands
 

@@ -53,6 +53,7 @@ def test_n_follows_the_noise_and_is_frozen():
     assert (even["estimate_particles"] == even["n_particles"]).all()
 
 
+@pytest.mark.slow
 def test_control_with_one_n_loses_the_tail():
     draws = run(PM(estimator=growing(), n_particles=40, model=theta_model())).posterior["theta"]
     with pytest.raises(AssertionError):

@@ -12,6 +12,7 @@ def by_numba(rng, trials, chances):
     return np.array([rng.binomial(trials[k], chances[k]) for k in range(trials.size)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("series", "reference"),
     [(NUMPY_SERIES, np.random.Generator.binomial), (NUMBA_SERIES, by_numba)],

@@ -96,6 +96,7 @@ def test_compiled_generator_broadcasts_like_numpy():
         shared_noise(np.random.default_rng(0), np.zeros((3, 2)))
 
 
+@pytest.mark.slow
 def test_our_poisson_sampler_equals_numpys_draw_for_draw():
     # Rare outcomes, such as zero at a mean of 10, are beyond a statistical test of this size.
     def draw(rng, mean):

@@ -44,6 +44,7 @@ def with_marginalize_and_nuts():
     return step, stats.multivariate_normal(cov=100 + np.diag(36 + ERRORS**2)).logpdf(EFFECTS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [simplex_and_integer, with_marginalize_and_nuts])
 def test_evidence_matches_conjugacy(make):
     step, exact = make()
@@ -83,6 +84,7 @@ def test_heavy_weights_are_reported(said):
     assert said("The evidence is unreliable")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "prior",
     [

@@ -99,6 +99,7 @@ def mixed(y=Y[:30], dose=DOSE):
         return APM(marginalize="u")
 
 
+@pytest.mark.slow
 def test_the_evidence_refuses_a_step_with_other_data(tmp_path):
     idata = reloaded(run(mixed(), 200, tune=200), tmp_path)
     for other in (mixed(y=Y[1:31]), mixed(dose=DOSE + 0.01)):

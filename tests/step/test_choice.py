@@ -196,6 +196,7 @@ def test_smooth_curves_for_the_mean_and_the_spread_are_not_integrated_together()
         assert [rv.name for rv in core_of(APM()).engine.latent] == ["z_mean"]
 
 
+@pytest.mark.slow
 def test_both_factors_of_a_product_look_hopeless(said):
     answers = np.random.default_rng(0).integers(2, size=(20, 40))
     with pm.Model():

@@ -20,6 +20,7 @@ def effects(family="poisson", observed=COUNTS, **options):
     return RandomEffects(family, eta=eta, sd=1, groups=GROUPS, observed=observed, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "hold",
     [
@@ -97,6 +98,7 @@ TABLE = pd.DataFrame({"y": FULL, "x": FULL**2})
 BOX = SimpleNamespace(data={"y": FULL[:, None]})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [

@@ -90,6 +90,7 @@ def test_two_steps_with_an_estimator_each():
     assert list(summary(idata).loc[1, "n_particles"]) == [77, 77]
 
 
+@pytest.mark.slow
 def test_an_index_is_not_evaluated_outside_its_support():
     with pm.Model():
         k = pm.Categorical("k", [0.2, 0.3, 0.5])
@@ -149,6 +150,7 @@ def test_a_zero_estimate_is_a_counted_rejection():
     assert sum(int(stats["estimator_calls"].sum()) for stats in groups) == len(zeros)
 
 
+@pytest.mark.slow
 @pytest.mark.lowest
 def test_arviz_and_netcdf_take_the_result(tmp_path):
     idata = run(APM(estimator=noisy(), model=theta_model()), 300, discard_tuned_samples=False)

@@ -60,6 +60,7 @@ def test_natural_code_compiles_and_repeats_numpy(make, params):
     assert np.isclose(ours, theirs).mean() > 0.8 and np.ptp(ours) > 0.1
 
 
+@pytest.mark.slow
 def test_what_cannot_compile_is_named_with_a_replacement(said):
     def frozen(params, t, x, y):
         return stats.norm(x[:, 1], 2.0).logpdf(y[0])

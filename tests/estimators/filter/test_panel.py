@@ -134,6 +134,7 @@ def test_units_compile_once_and_the_noisier_gets_more_without_bias(monkeypatch):
     assert checks["wild"].ess.min() < checks["calm"].ess.min() and "wild:" in repr(checks)
 
 
+@pytest.mark.slow
 def test_one_step_densities_are_kalmans():
     observed = pd.Series(lg.GAPS, pd.date_range("2020", periods=6))
     step = apm.APM(estimator=lg.make_filter(observed, compile=False), model=lg.make_model())
@@ -150,6 +151,7 @@ def test_one_step_densities_are_kalmans():
         apm.sample_predictive(idata, step)
 
 
+@pytest.mark.slow
 def test_predictions_of_random_effects_follow_the_rows():
     groups, y = np.array(["b", "a", "b", "a", "c"]), np.array([19, 1, 18, np.nan, np.nan])
     with pm.Model():

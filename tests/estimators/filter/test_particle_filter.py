@@ -267,6 +267,7 @@ def test_new_data_reach_a_filter_that_is_called_outside_a_step():
     assert len({estimator(PARAMS, 3, np.random.default_rng(0)) for estimator in filters}) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("compiled", [True, False])
 def test_memory_does_not_grow_with_the_series(compiled):
     def peak(length):

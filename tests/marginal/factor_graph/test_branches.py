@@ -85,6 +85,7 @@ RIGHT = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", RIGHT)
 @pytest.mark.parametrize("log_s", [-0.4, 0.4])
 def test_the_estimate_is_unbiased(kind, log_s):
@@ -110,6 +111,7 @@ def test_what_a_switch_would_get_wrong_is_refused(build, text):
         subject_of(build)
 
 
+@pytest.mark.slow
 def test_a_shape_that_a_parameter_chooses_is_not_frozen():
     with pm.Model() as whole:
         s = pm.Normal("s")

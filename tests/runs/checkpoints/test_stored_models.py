@@ -29,6 +29,7 @@ def test_a_checkpoint_keeps_its_draws_and_goes_on_with_the_same_law(stored, tmp_
     assert_exact(flat(idata, "level", "u"), fresh.mean(axis=(0, 1)), fresh.std(axis=(0, 1)), 1500)
 
 
+@pytest.mark.slow
 @each_stored
 def test_other_covariates_are_still_refused(stored, tmp_path):
     folder, other = (
