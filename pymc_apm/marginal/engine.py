@@ -16,6 +16,7 @@ from pymc_apm.marginal.expression.limits import limited_nodes
 from pymc_apm.marginal.factor_graph import choice
 from pymc_apm.marginal.factor_graph.concrete import quietly
 from pymc_apm.marginal.factor_graph.forward import ForwardDraws, childless
+from pymc_apm.marginal.factor_graph.graphs import without_idle_draws
 from pymc_apm.marginal.factor_graph.reference import Reference
 from pymc_apm.marginal.factor_graph.terms import Refusal, naming
 from pymc_apm.marginal.factor_graph.variables import sources_of
@@ -62,7 +63,7 @@ class ExactEngine(_OfModel):
         model = self.model
         if self._sources != sources_of(model):
             self._sources, self.needed = sources_of(model), list(model.value_vars)
-            self.graphs = {"log_likelihood": model.datalogp.astype("float64")}
+            self.graphs = {"log_likelihood": without_idle_draws(model.datalogp.astype("float64"))}
 
     def prior_terms(self, model: Any) -> list[Any]:
         return model.logp(vars=model.free_RVs, sum=False)

@@ -24,6 +24,7 @@ class Copies(NamedTuple):
 
     places: Array
     originals: Array
+    scales: Array  # their sizes at the trial points, for where a sum cancels
 
 
 @kernel
@@ -31,7 +32,7 @@ def are_equal(copies: Copies, coefficients: Array) -> bool:
     """Whether they do, up to rounding."""
     for k in range(copies.places.size):
         one, other = coefficients[copies.places[k]], coefficients[copies.originals[k]]
-        if not (one == other or abs(one - other) <= 1e-13 * (1 + abs(one))):
+        if not (one == other or abs(one - other) <= 1e-13 * (copies.scales[k] + abs(one))):
             return False
     return True
 
@@ -45,13 +46,24 @@ def _groups(columns: list[Array]) -> tuple[Array, Array, Array]:
     return firsts, groups, counts
 
 
+def _rounded(values: Array) -> Array:
+    mantissas, exponents = np.frexp(values)
+    return np.ldexp(mantissas.round(10), exponents)
+
+
+def _over_rows(term: Term) -> list[Node]:
+    """Return the nodes with a value for each row, leaving out what a single value is made from."""
+    nodes = walk([term.node], lambda node: node.args if node.size > 1 else ())
+    return [node for node in nodes if node.size > 1]
+
+
 def merged(terms: list[Term], trial_inputs: list[Array]) -> tuple[list[Term], Copies | None]:
     """Return fewer rows and what that assumes; or the same terms and None, if little is gained."""
     before = sum(term.count for term in terms if term.node.degree > 1)
     if before < _FEWEST_ROWS:
         return terms, None
     # The last row only keeps the list from being empty.
-    firsts, groups, _ = _groups([np.r_[inputs.round(10), 0] for inputs in trial_inputs])
+    firsts, groups, _ = _groups([np.r_[_rounded(inputs), 0] for inputs in trial_inputs])
     originals, used, found = firsts[groups], [np.zeros(0, int)], []
 
     def original(node: Node) -> Node | None:
@@ -61,12 +73,12 @@ def merged(terms: list[Term], trial_inputs: list[Array]) -> tuple[list[Term], Co
         return None if node.args and node.size > 1 else node
 
     for term in terms:
-        nodes = [node for node in walk([term.node]) if node.size > 1]
+        nodes = _over_rows(term)
         if term.count < _FEWEST_ROWS or any(node.op in ("sum", "lookup") for node in nodes):
             found.append(term)
             continue
         term = replace(term, node=fold(term.node, original, rebuilt))
-        columns = [node.data for node in walk([term.node]) if node.size > 1 and not node.args]
+        columns = [node.data for node in _over_rows(term) if not node.args]
         columns.append(np.zeros(term.count) if term.neighbours is None else term.neighbours)
         rows, _, counts = _groups(columns)
         order = np.argsort(rows)
@@ -76,4 +88,5 @@ def merged(terms: list[Term], trial_inputs: list[Array]) -> tuple[list[Term], Co
         return terms, None
     places = np.unique(np.concatenate(used))
     places = places[originals[places] != places]
-    return found, Copies(places, originals[places])
+    scales = np.abs(np.array(trial_inputs)[:, places]).min(axis=0)
+    return found, Copies(places, originals[places], np.nan_to_num(scales, posinf=0))

@@ -105,8 +105,10 @@ class ModelSurrogate:
             log_density, gradient = self._evaluate(position)
         except (*UNDEFINED, EstimatorError):  # only a proposal is lost
             log_density, gradient = -math.inf, position
-        if not -math.inf < log_density + 0 * gradient.dot(gradient) < math.inf:
+        if not -math.inf < log_density < math.inf:
             return -math.inf, np.zeros(position.size)
+        if not gradient.dot(gradient) < math.inf:  # any function of θ is a valid force
+            gradient = np.where(np.abs(gradient) < 1e100, gradient, 0.0)
         return log_density, gradient
 
     def _evaluate(self, position: Array) -> tuple[float, Array]:

@@ -132,7 +132,7 @@ class ModelTarget:
         if not self.owned:
             log_prior -= (position[0] ** 2 + math.log(math.tau)) / 2
         self.is_coupled = bool(set(ancestors([log_prior])) & set(self.others))
-        if is_random(log_prior):
+        if any(map(is_random, [log_prior, *self.engine.graphs.values()])):
             raise ValueError(
                 "The model's log density is itself random (pm.Simulator or pm.Minibatch), so the "
                 "chain would not be exact. Move that part of the model into the estimator."

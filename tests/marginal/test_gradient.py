@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 from pymc_apm import RandomEffects
+from pymc_apm.marginal import equal_rows
 from pymc_apm.marginal.expression.algebra import ZERO
 from pymc_apm.marginal.laplace import plain
 from pymc_apm.mcmc.engine import engine_of
@@ -177,3 +178,18 @@ def test_equal_rows_count_once_but_only_while_they_are_equal(s):
     rows = special.log_expit(signs * (eta + u[:, None])).reshape(-1, 3, 200).sum(axis=2)
     exact = special.logsumexp(rows + stats.norm.logpdf(u)[:, None], axis=0, b=0.005).sum()
     assert z_of_mean(subject.estimates(4, 300)[0], exact, 1e-4) < 4
+
+
+@pytest.mark.parametrize("unit", [1.0, 1e-14])
+def test_equal_rows_beside_a_mean_of_the_effects_and_in_any_unit(unit, monkeypatch):
+    def model(s):
+        u, design = pm.Normal("u", shape=10), unit * np.tile([[1.0, 0], [0, 3], [2, 1]], (100, 1))
+        effects = pt.exp(u[np.arange(300) % 10] - u.mean() - np.log(unit))
+        rate = (design @ pt.stack([s, s**2 + 1])) * effects
+        pm.Poisson("y", rate, observed=np.arange(300) % 2 + 2)
+
+    merged = subject_of(model)
+    monkeypatch.setattr(equal_rows, "_FEWEST_ROWS", 1000)
+    plain = subject_of(model)
+    assert merged.engine.analysis.parts[0][1].cost < plain.engine.analysis.parts[0][1].cost
+    np.testing.assert_allclose(merged.estimates(4, 5)[0], plain.estimates(4, 5)[0], atol=1e-6)

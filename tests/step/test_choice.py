@@ -249,3 +249,34 @@ def test_another_step_may_share_a_parameter_that_the_estimator_cannot_see(said):
         assert_exact(flat(idata, "top"), 0.4, 0.6**0.5)
         pm.sample(5, tune=5, step=APM(), target_accept=0.9, chains=1, progressbar=False)
     assert said("options for NUTS")
+
+
+def test_a_random_likelihood_is_refused():
+    with pm.Model():
+        batch = pm.Minibatch(Y, batch_size=20)
+        pm.Normal("y", pm.Normal("mean"), observed=batch, total_size=Y.size)
+        with pytest.raises(ValueError, match="itself random"):
+            APM()
+
+
+@pytest.mark.slow
+def test_a_gradient_of_nan_cuts_nothing_off():
+    with pm.Model():
+        x = pm.Normal("x", shape=18, initval=np.full(18, 0.5))
+        pm.Normal("y", pt.sqrt(pt.maximum(x[0], 0)), observed=0.3)
+        draws = flat(run(APM()), "x")[..., :1]
+    grid = np.linspace(-8, 8, 16001)
+    weights = special.softmax(-(grid**2 + (0.3 - np.sqrt(np.maximum(grid, 0))) ** 2) / 2)
+    mean = weights @ grid
+    assert_exact(draws, mean, np.sqrt(weights @ (grid - mean) ** 2), least_ess=200)
+
+
+@pytest.mark.slow
+def test_many_parameters_that_are_all_integers():
+    with pm.Model():
+        pm.Normal("y", pm.Normal("u", pm.Poisson("k", 3, shape=17)), 2, observed=np.full(17, 4.0))
+        draws = flat(run(APM(marginalize=["u"]), 300), "k")
+    counts = np.arange(30)
+    weights = special.softmax(stats.poisson.logpmf(counts, 3) - (counts - 4) ** 2 / 10)
+    mean = weights @ counts
+    assert_exact(draws, mean, np.sqrt(weights @ (counts - mean) ** 2), least_ess=100)

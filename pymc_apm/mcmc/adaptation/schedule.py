@@ -75,7 +75,8 @@ class Adaptation:
         is_wanted = position.size > FEW_PARAMETERS or (
             surrogate.is_exact and len(self.modes.found) < 2
         )
-        return is_wanted and sampler.surrogate_point().log_density > -math.inf
+        has_reals = position.size > len(sampler.target.integers)
+        return is_wanted and has_reals and sampler.surrogate_point().log_density > -math.inf
 
     @property
     def is_learning(self) -> bool:

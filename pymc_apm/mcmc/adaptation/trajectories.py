@@ -174,7 +174,8 @@ class Trajectories(Phase):
         own, position = self.hamiltonian, run.sampler.state.position
         scale = optimal.walk_scale(position.size)
         if integers := list(run.sampler.target.integers):  # which only the walk can move
-            sds = np.full(position.size, 1e-9)
+            inverse = np.atleast_2d(own.inverse_root)  # short steps, which hardly hinder those
+            sds = own.placed(0.3 / np.linalg.norm(inverse, axis=0), position)
             sds[integers] = 0.75 * math.sqrt(position.size / len(integers))
             return Proposal(position, sds, scale)
         if own.root.ndim == 1:
