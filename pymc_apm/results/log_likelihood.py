@@ -117,8 +117,8 @@ def _of_blocks(idata: Any, core: Any, workers: Workers) -> xr.DataArray:
         others = [parts.other_rows(target.full_point(row)) for row in rows]
         values = np.hstack([values, others])
     labels = _block_labels(core.model, parts.members[: parts.kept.size])
-    coords["block"] = labels + _row_labels(parts.members[parts.kept.size :])
-    return labelled(np.reshape(values, (*positions.shape[:2], -1)), coords)
+    labels += _row_labels(parts.members[parts.kept.size :])
+    return labelled(np.reshape(values, (*positions.shape[:2], -1)), coords | {"block": labels})
 
 
 def _block_labels(model: Any, members: list[tuple[str, tuple[int, ...]]]) -> list[Any]:
