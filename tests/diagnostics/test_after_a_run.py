@@ -47,6 +47,7 @@ def test_plot_adaptation(idata, step):
     assert "discard_tuned_samples=False" in plot_adaptation(run(step, 50))[0].figure.get_suptitle()
 
 
+@pytest.mark.slow
 def test_a_result_of_another_sampler_is_refused():
     with theta_model():
         other = pm.sample(10, tune=0, step=pm.Metropolis(), cores=1, **QUIET)

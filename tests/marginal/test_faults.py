@@ -368,6 +368,7 @@ def test_data_inside_a_custom_density_are_followed():
     assert_exact(flat(run(step), "a"), -4, 3**-0.5)
 
 
+@pytest.mark.slow
 def test_a_shape_that_follows_a_parameter_stops_the_run():
     with pm.Model(), pytest.raises(AssertionError, match="changed its shape"):
         kept = pt.as_tensor(DOSE)[pm.Normal("a", 1) < DOSE]
@@ -433,6 +434,7 @@ def test_an_expression_deeper_than_pythons_stack():
     assert calculus.differentiator(first)(x).data == pytest.approx(1.001**3000)
 
 
+@pytest.mark.slow
 def test_a_scan_over_vectors():
     def series(first, rho, size):
         def step(x, rho):
@@ -459,6 +461,7 @@ BRIDGES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", BRIDGES)
 def test_a_bridge_is_exact_and_stays_sparse(name):
     y, t = np.random.default_rng(0).normal(size=100), np.arange(1, 101)
@@ -503,6 +506,7 @@ def test_a_loop_beyond_the_limit_is_refused(monkeypatch):
         engine_for(long_loop)
 
 
+@pytest.mark.slow
 def test_options_for_nuts_are_explained():
     with pm.Model(), pytest.raises(ValueError, match=r"options for NUTS \(target_accept\).*Remove"):
         pm.Normal("y", pm.Normal("u", 0, pm.HalfNormal("s"), shape=4), observed=Y)

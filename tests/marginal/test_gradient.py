@@ -139,6 +139,7 @@ def test_random_effects(family):
         assert np.sum(gradient[name] * step) == pytest.approx((above - below) / 2, rel=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_normal", [True, False])
 def test_a_soft_sum_to_zero_does_not_fill_the_factor(is_normal, monkeypatch):
     y, line = np.random.default_rng(0).poisson(2, 144), np.eye(12, k=1) + np.eye(12, k=-1)

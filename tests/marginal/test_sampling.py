@@ -152,6 +152,7 @@ def test_imputed_counts_and_covariates_beside_continuous_effects():
     assert abs(surprise.mean()) < 4.5 * surprise.std() / np.sqrt(2000)
 
 
+@pytest.mark.slow
 def test_named_dimensions():
     import pymc.dims as pmd
     from xarray import DataArray
@@ -163,6 +164,7 @@ def test_named_dimensions():
         assert_exact(flat(run(APM()), "mu", "effect"), *exact_schools())
 
 
+@pytest.mark.slow
 def test_check_estimator_takes_the_parameters():
     step = APM(model=ordinary_models.cbpp()[0])
     check = check_estimator(step, {"sd": 0.7, "beta": -1.2}, rng=1)
@@ -200,6 +202,7 @@ def accumulating(u):
     pm.Normal("y", path, observed=[0, 1, 0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("build", "names", "text"),
     [

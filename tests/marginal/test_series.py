@@ -185,6 +185,7 @@ def test_a_gaussian_process_of_some_hundred_points():
         assert subject.estimates(1, 1)[0][0] == pytest.approx(exact, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_latent_values_with_two_modes_are_reported(said):
     with pm.Model():
         x = pm.AR(

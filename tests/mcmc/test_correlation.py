@@ -64,6 +64,7 @@ def test_an_estimator_that_cannot_be_correlated_is_told_how():
         APM(estimator=noisy(), correlation="auto")
 
 
+@pytest.mark.slow
 def test_correlation_is_suggested_once_when_n_is_large(said):
     run(APM(estimator=noisy(3000), model=theta_model()), 5)
     assert len(said('correlation="auto"', logging.INFO)) == 1

@@ -89,6 +89,7 @@ def test_control_without_the_second_stage_fails(monkeypatch):
     harness.assert_uniform(uniforms(np.array([draws]) - 0.4))
 
 
+@pytest.mark.slow
 def test_warmup_tunes_trajectories_and_tilts_away_a_bias():
     chain = chain_on(lambda x: (log_gammas(x)[0] + 0.75 * x.sum(), log_gammas(x)[1] + 0.75), 30)
     harness.assert_uniform(uniforms(positions(chain, 1500, tune=600)), least_ess=250)

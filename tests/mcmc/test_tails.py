@@ -90,6 +90,7 @@ def test_noise_that_no_allowed_n_can_tame_is_named(make, side, said):
     assert axis.get_xlabel() == "theta" and (theta[sigma.argmax()] > 0) == (side == "high")
 
 
+@pytest.mark.slow
 def test_a_long_tail_of_the_weights_raises_n():
     def rare_luck(params, n, rng):  # the log varies little, but one weight in 300 is huge
         weights = rng.binomial(n, 1 / 300) * 90 / n + 0.7
@@ -112,6 +113,7 @@ def two_modes(distance):
     return cases.noisy(log_density)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", [0.0, 0.9])
 def test_modes_get_their_weights_or_a_warning(start, said):
     options = {"initvals": {"theta": start}}
@@ -138,6 +140,7 @@ def test_exploring_stays_in_reach_and_survives_a_failure():
     assert np.abs(seen[:400]).max() < 8
 
 
+@pytest.mark.slow
 def test_a_failure_that_only_the_heavy_tails_reach_is_a_rejection():
     failures = []
 

@@ -52,6 +52,7 @@ def test_evidence_matches_conjugacy(make):
     assert abs(evidence.estimate - exact) < 4 * evidence.standard_error < 0.15
 
 
+@pytest.mark.slow
 def test_a_correlated_run_gets_the_particles_that_independent_estimates_need():
     step = APM(estimator=cases.from_normals(noisy()), correlation="auto", model=theta_model())
     evidence = log_evidence(run(step, 300), step, random_seed=1)

@@ -195,6 +195,7 @@ def test_a_stored_result_of_the_first_release_still_gives_its_latent_draws(name,
     assert not summary(idata).attrs["warnings"]
 
 
+@pytest.mark.slow
 def test_var_names_and_a_model_that_has_grown():
     with make_model() as model:
         double = pm.Deterministic("double", 2 * model["level"])

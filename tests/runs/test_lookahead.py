@@ -127,6 +127,7 @@ def test_results_do_not_depend_on_the_workers():
         assert results() == results(cores=2) == results(executor=executor)
 
 
+@pytest.mark.slow
 def test_a_worker_that_only_estimates_need_not_load_pymc():
     code = "import sys; from pymc_apm.workers import pool, estimates; print('pymc' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "False"

@@ -53,6 +53,7 @@ def test_the_result_is_that_of_pm_sample(step, expected, cores):
     assert idata.posterior.attrs.keys() == expected.posterior.attrs.keys()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error:.*[cC]hain")
 @pytest.mark.filterwarnings("ignore:The `pymc.dims` module is experimental")
 def test_transformed_variables_with_named_dimensions():
@@ -69,6 +70,7 @@ def test_where_segments_end_changes_nothing(step, expected, tmp_path):
     assert_same_run(sample(step, checkpoint=tmp_path, checkpoint_every=0), expected, GROUPS)
 
 
+@pytest.mark.slow
 def test_threads_and_a_built_in_estimator():
     model, estimator = models.respiratory()
     step = APM(estimator=estimator, model=model)

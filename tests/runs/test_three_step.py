@@ -35,6 +35,7 @@ def test_invalid_bounds():
         find_n_particles(noisy(), AT, target_sigma=1, bounds=(50, 5))
 
 
+@pytest.mark.slow
 def test_three_steps_give_the_posterior():
     def estimator(params, n, rng):
         rate, variance = params["rate"], 100 / n

@@ -209,6 +209,7 @@ def test_both_factors_of_a_product_look_hopeless(said):
     assert said("looks hopeless")
 
 
+@pytest.mark.slow
 def test_a_hopeless_choice_is_obeyed_with_a_warning(said):
     with pm.Model():
         u = pm.Normal("u", 0, pm.HalfNormal("scale", pm.HalfNormal("s")), shape=40)

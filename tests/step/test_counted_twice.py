@@ -41,6 +41,7 @@ def test_an_observed_variable_with_the_data_of_a_built_in_is_refused(hold):
         APM(estimator=estimator)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Data in")
 def test_so_is_a_series_with_gaps_even_in_a_wrapped_filter():
     inner = make_filter(GAPS, compile=False)

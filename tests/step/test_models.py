@@ -79,6 +79,7 @@ def test_compound_step(other):
     assert summary(idata)["accept_rate"].between(0.2, 0.7).all()
 
 
+@pytest.mark.slow
 @pytest.mark.lowest
 def test_two_steps_with_an_estimator_each():
     with theta_model() as model:

@@ -26,6 +26,7 @@ def test_chains_and_seeds_get_different_noise(step):
     assert len(set.union(*chains)) == sum(map(len, chains))
 
 
+@pytest.mark.slow
 def test_no_tuning_leaks_between_chains_or_calls(step):
     options = {"discard_tuned_samples": False, **SHORT}
     first = run(step, initvals=[{"theta": 0.0}, {"theta": 0.5}], **options)

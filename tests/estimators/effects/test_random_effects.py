@@ -80,6 +80,7 @@ def test_unbiased_at_small_n(family, importance, n):
         assert standard_errors_from_one(np.exp(errors.reshape(-1, 2).mean(axis=1))) > 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "observed", "eta", "sd", "trials"),
     [

@@ -56,6 +56,7 @@ def test_mean_estimate_matches_kalman(n, threshold, observed, compiled):
     assert errors_from(estimator, kalman(0.5, observed), n) < 4
 
 
+@pytest.mark.slow
 def test_control_that_keeps_the_best_particle_fails(monkeypatch):
     def greedy(weights, uniform, parents):
         parents[:] = weights.argmax()

@@ -50,6 +50,7 @@ def folder(finished, tmp_path):
     return Path(shutil.copytree(finished, tmp_path / "run"))
 
 
+@pytest.mark.slow
 def test_more_draws_extend_a_finished_run_and_leave_its_files_alone(step, expected, folder):
     before, calls = contents(folder), []
     counting = apm(lambda params, n, rng: calls.append(n) or noisy()(params, n, rng))
@@ -115,6 +116,7 @@ def test_an_error_or_ctrl_c_loses_nothing(step, expected, tmp_path):
     assert contents(tmp_path) == before  # the interrupt had saved everything
 
 
+@pytest.mark.slow
 def test_a_write_does_not_grow_with_the_run(step, tmp_path):
     for draws in (10, 20, 5000, 5010):
         sample(step, draws, checkpoint=tmp_path, chains=1)
