@@ -19,21 +19,30 @@ INITIAL, TRANSITION, LOG_OBSERVATION, PROPOSAL, INITIAL_PROPOSAL = range(5)
 ROLES = ("initial", "transition", "log_observation", "proposal", "initial_proposal")
 
 
+@cached()
+def _moments(weights: Array) -> tuple[float, float]:
+    """Return Σ w and Σ w², added in a fixed order so that every process rounds alike."""
+    even = odd = even_squares = odd_squares = 0.0
+    for i in range(1, weights.size, 2):
+        even, odd = even + weights[i - 1], odd + weights[i]
+        even_squares += weights[i - 1] * weights[i - 1]
+        odd_squares += weights[i] * weights[i]
+    last = weights[-1] * (weights.size % 2)
+    return even + odd + last, even_squares + odd_squares + last * last
+
+
 # add_weights has ruled out NaN, and knowing that lets the maximum vectorise.
-@cached(fastmath={"contract", "reassoc", "nnan", "nsz"}, error_model="numpy")
+@cached(fastmath={"contract", "nnan", "nsz"}, error_model="numpy")
 def normalise(log_weights: Array, weights: Array) -> tuple[float, float]:
     """Rescale the weights to a mean of one; return the log of their old mean, and their ESS."""
-    largest, total, squares = -np.inf, 0.0, 0.0
+    largest = -np.inf
     for i in range(log_weights.size):
         largest = log_weights[i] if log_weights[i] > largest else largest
     if largest == -np.inf:
         return -np.inf, 0.0
     for i in range(weights.size):
         weights[i] = exp(log_weights[i] - largest)
-    # In a loop that also writes, the order of the sums would depend on where the arrays lie.
-    for i in range(weights.size):
-        total += weights[i]
-        squares += weights[i] * weights[i]
+    total, squares = _moments(weights)
     log_mean = largest + math.log(total / weights.size)
     for i in range(weights.size):
         log_weights[i] -= log_mean

@@ -1,6 +1,7 @@
 """Where each discrete latent value can lie, and where its mass may hide, read from its terms."""
 
 from dataclasses import dataclass
+from itertools import permutations
 from typing import Any
 
 import numpy as np
@@ -200,7 +201,7 @@ def _is_jagged(root: Node, value: Node, forbids: bool) -> bool:
         op, most = node.op, max(args)
         reading = [arg for arg, own in zip(node.args, args, strict=True) if own]
         # Of two monotone parts, one may rise as the other falls: k exp(-k), k - 20 √k.
-        may_turn = len(reading) > 1 and not _denominator(node, fractions)
+        may_turn = len(reading) > 1 and not (_denominator(node, fractions) or _is_log_odds(node))
         if not most or op in ("add", "sub", "neg", "sum"):
             return max(most, turning * may_turn)
         if op == "switch":
@@ -237,6 +238,14 @@ def _denominator(root: Node, done: dict[Node, Any]) -> Node | bool:
         return own[0] if node.op != "mul" or len(own) == 1 else False
 
     return fold(root, lambda node: True if node.degree < 2 else None, combine, done)
+
+
+def _is_log_odds(node: Node) -> bool:
+    """Whether a node is log p - log(1 - p) for a logistic p, as in PyMC 6's negative binomial."""
+    logs = [arg.args[0] for arg in node.args if arg.op == "neg" and arg.args[0].op == "softplus"]
+    if node.op != "sub" or len(logs) != 2:
+        return False
+    return any(a.op == "neg" and a.args[0] == b for a, b in permutations(x.args[0] for x in logs))
 
 
 def _is_edge_case(switch: Node) -> bool:

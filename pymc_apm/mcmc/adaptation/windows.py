@@ -207,7 +207,10 @@ class Windows(Phase):
         return self.count >= (2 + 3 * is_odd) / (1 + is_easy) and self.size >= needed
 
     def _may_hide_tails(self, run: Run, tuning: Tuning) -> bool:
-        """What is not plainly a Gaussian needs a longer look. Case: heavy_tails."""
+        """What is not plainly a Gaussian gets a longer look.
+
+        Case: heavy_tails, though only where the fit does not favour the tails as well.
+        """
         return not (is_comparable(run.sampler) and self.fit.is_plain(tuning, self.inefficiency))
 
     def is_outdone(self, run: Run, margin: float) -> bool:
