@@ -46,6 +46,11 @@ class IndependenceFit:
     def components(self) -> int:
         return self.main.weights.size if self.main else 1
 
+    @property
+    def skewness(self) -> float:
+        """The largest skew of any axis."""
+        return float(abs(self.main.skew.amounts).max()) if self.main and self.main.skew else 0.0
+
     def begin(self, run: Run, proposal: Proposal) -> Proposal:
         """Start from the modes' Gaussians."""
         self.main = main = _of_modes(run.modes.found)
@@ -119,7 +124,7 @@ class IndependenceFit:
         It slows the bulk, but spares the rare run that sticks. Case: heavy_tails, correlated.
         """
         fit = self.main if self.refits > 1 else None
-        is_bent = fit and (fit.dofs.min() < 10 or (fit.skew and abs(fit.skew.amounts).max() > 0.2))
+        is_bent = fit and (fit.dofs.min() < 10 or self.skewness > 0.2)
         if not (is_bent or self.is_complex or self.uncovered or tuning.rule):
             return 0.0
         low, high = (np.diag(rows) for rows in sample.at_quantiles([0.01, 0.99]))

@@ -41,6 +41,7 @@ _COUPLED_DRAWS = 400  # another step's variables move only once per draw
 _SMALL_GAIN, _REPAID = 0.05, 1500  # in the mean log density of the proposal; transitions
 #: A measured inefficiency below which the surrogate's Gaussian was right enough to stop early.
 _EASY = 8.0
+_LONG_TAIL = 0.4  # a skew, as of the log of a scale that may be zero
 #: Transitions, which cost about as much as a run by trajectories. A curved ridge takes the fit
 #: that long, and then repays it. Case: nutria, in examples/ordinary_models.py.
 _BEFORE_GIVING_UP = 6000
@@ -195,7 +196,8 @@ class Windows(Phase):
         if self.calm < (1 if tuning.rule is None and tuning.correlation is None else 2):
             return False
         is_waiting = run.sampler.target.is_coupled and run.draws < _COUPLED_DRAWS
-        is_easy = self.is_informed and self.history.inefficiency() < _EASY
+        is_easy = self.is_informed and not self._has_long_tail()
+        is_easy = is_easy and self.history.inefficiency() < _EASY
         # A window is worth its estimates if its gain saves as many in the kept draws.
         is_gaining = self.gain >= max(_SMALL_GAIN, is_easy * self.window.length / _REPAID)
         patience = 2 if is_easy and self.inefficiency < 3 else 10
@@ -206,12 +208,17 @@ class Windows(Phase):
         needed *= (1 + 2 * is_odd) / (1 + 2 * is_easy)
         return self.count >= (2 + 3 * is_odd) / (1 + is_easy) and self.size >= needed
 
+    def _has_long_tail(self) -> bool:
+        """Whether a Gaussian start has probably hidden a part of a tail. Case: the grouse model."""
+        return self.is_informed and self.fit.skewness > _LONG_TAIL
+
     def _may_hide_tails(self, run: Run, tuning: Tuning) -> bool:
         """What is not plainly a Gaussian gets a longer look.
 
         Case: heavy_tails, though only where the fit does not favour the tails as well.
         """
-        return not (is_comparable(run.sampler) and self.fit.is_plain(tuning, self.inefficiency))
+        is_plain = is_comparable(run.sampler) and self.fit.is_plain(tuning, self.inefficiency)
+        return self._has_long_tail() or not is_plain
 
     def is_outdone(self, run: Run, margin: float) -> bool:
         """Whether trajectories promise to be so many times cheaper. They cannot change modes."""
