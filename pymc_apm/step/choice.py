@@ -102,7 +102,7 @@ def chosen_core(model: Any, build: Callable[[Any], Core]) -> Core:
             # Variables that scale each other may be far from any Gaussian, as two GPs for the
             # mean and the spread are.
             is_risky = any(rv.name in reasons for rv in latent) and _has_huge_weights(trial)
-            trials.append(trial._replace(cost=trial.cost * _HOPELESS) if is_risky else trial)
+            trials.append(Trial(trial.core, trial.cost * _HOPELESS**is_risky, trial.sigma))
         except Refusal as refusal:
             refusals.append(refusal)
             rest = choice.without_term(model, latent, refusal.name)
