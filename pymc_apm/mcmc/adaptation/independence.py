@@ -23,6 +23,9 @@ from pymc_apm.mcmc.state import Tuning
 
 #: The wide component's share of the fit: while learning, and afterwards.
 _WIDE_TRIAL, _WIDE = 0.12, 0.04
+#: The same after the few windows that follow a surrogate's Gaussian, by the dimension. They see
+#: little of the tails. Case: the respiratory model, where one run in ten would stick for a while.
+_FEW_WINDOWS, _WIDE_AFTER_FEW = 3, ((4, 9), (_WIDE, 0.15))
 _MODES_SHARE, _UNCOVERED_SHARE = 0.06, 0.25
 #: The fit's share of the moves: at first, the least while on trial, and the most.
 _FIRST_SHARE, _TRIAL_SHARE, _MOST_SHARE = 0.8, 0.15, 0.95
@@ -71,6 +74,8 @@ class IndependenceFit:
     def frozen(self, run: Run, tuning: Tuning, inefficiency: float) -> Proposal:
         """Return the proposal for the kept draws."""
         wide_share = _WIDE if self.is_plain(tuning, inefficiency) else 2 * _WIDE
+        if run.sampler.target.surrogate and self.refits <= _FEW_WINDOWS:
+            wide_share = max(wide_share, np.interp(tuning.proposal.mean.size, *_WIDE_AFTER_FEW))
         fit = self._joined(run, wide_share) if self.share else None
         return replace(tuning.proposal, fit=fit, fit_share=self.share)
 
