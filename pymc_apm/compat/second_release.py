@@ -19,7 +19,9 @@ def as_then_chosen(core: Core) -> Core:
         rest = sum(size for name, size in sizes.items() if name not in names)
         if names and rest and (not number or rest <= 40):
             try:
-                return core.integrating(names)
+                found = core.integrating(names)
             except Refusal:
                 continue
+            if not (found.engine.latent and found.engine.analysis.is_mixed):  # it refused those
+                return found
     return core

@@ -1,7 +1,6 @@
 """One model with one set of data, taken apart into blocks and ready to be integrated."""
 
 import functools
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,17 +8,20 @@ import numpy as np
 from pymc_apm.arrays import Array
 from pymc_apm.marginal.elimination.integrator import Discrete
 from pymc_apm.marginal.equal_rows import Copies, are_equal, merged
-from pymc_apm.marginal.expression.algebra import rewrite, total
+from pymc_apm.marginal.expression.algebra import total
 from pymc_apm.marginal.expression.assembler import Numbers
-from pymc_apm.marginal.expression.nodes import Node, evaluate, latents_in, leaf, rows_of
+from pymc_apm.marginal.expression.limits import Unsupported
+from pymc_apm.marginal.expression.nodes import Node, evaluate, latents_in, rows_of
 from pymc_apm.marginal.expression.summands import NO_LATENT
 from pymc_apm.marginal.factor_graph.density import Density
-from pymc_apm.marginal.factor_graph.terms import Refusal, Term, naming
+from pymc_apm.marginal.factor_graph.terms import Refusal, Term, naming, renumbered
 from pymc_apm.marginal.importance.integrator import Continuous
+from pymc_apm.marginal.mixed.integrator import Mixed
+from pymc_apm.marginal.ordering import blocks_of_terms
 
 
 class Analysis:
-    """The integrators of a model's continuous and discrete blocks, side by side."""
+    """The integrators of a model's blocks: those with continuous values, then the others."""
 
     def __init__(self, model: Any, latent: list[Any], left_out: list[Any]) -> None:
         self.density = density = Density(model, latent, left_out)
@@ -30,8 +32,16 @@ class Analysis:
         start = np.where(density.is_original, flat[density.origins], 0.0)
 
         self.is_recentred = not density.is_original.all()
+        all_terms, is_discrete = [*density.terms, *density.extra_terms], density.is_discrete
+        #: Whether each value is in a block of discrete values alone.
+        self._is_summed = is_discrete
+        if is_discrete.any() and not is_discrete.all():
+            with naming(self.variable_of(is_discrete.argmax())):
+                blocks = blocks_of_terms(all_terms, start.size)
+            self._is_summed = np.bincount(blocks, ~is_discrete)[blocks] == 0
+        self.is_mixed = bool((is_discrete != self._is_summed).any())
         kinds: dict[int, list[Term]] = {NO_LATENT: [], 0: [], 1: []}
-        for term in (*density.terms, *density.extra_terms):
+        for term in all_terms:
             with naming(term.name):
                 labels = self._kinds_of(term)
             for kind in np.unique(labels):
@@ -40,14 +50,13 @@ class Analysis:
         self.parts: list[tuple[Array, Any]] = []
         self.blocks = np.empty(start.size, int)
         for kind in (0, 1):
-            if (ids := np.flatnonzero(density.is_discrete == kind)).size:
-                terms = (
-                    kinds[kind]
-                    if ids.size == start.size
-                    else _renumbered(kinds[kind], ids, start.size)
-                )
+            if (ids := np.flatnonzero(self._is_summed == kind)).size:
+                numbers = np.full(start.size, NO_LATENT)
+                numbers[ids] = np.arange(ids.size)
+                terms = kinds[kind] if ids.size == start.size else renumbered(kinds[kind], numbers)
                 arguments = (terms, start[ids], density.input_count, self.variable_of(ids[0]))
-                part: Any = Discrete(*arguments) if kind else self._continuous(ids, *arguments)
+                build = self._mixed if self.is_mixed else self._continuous
+                part: Any = Discrete(*arguments) if kind else build(ids, *arguments)
                 self.blocks[ids] = part.blocks + sum(done.block_count for _, done in self.parts)
                 self.parts.append((ids, part))
         #: The terms in no block, such as rows of a response without latent values.
@@ -68,27 +77,34 @@ class Analysis:
     def _row_by_row(self) -> Continuous:
         return Continuous(*self._arguments)
 
+    def _mixed(self, ids: Array, *arguments: Any) -> Mixed:
+        is_discrete = self.density.is_discrete[ids]
+        try:
+            return Mixed(*arguments, self.density.is_angle[ids], is_discrete)
+        except Unsupported as reason:
+            discrete, continuous = (self._names(ids[own]) for own in (is_discrete, ~is_discrete))
+            raise Refusal(
+                f"Cannot integrate the latent variables out: summing {discrete} out from under "
+                f"{continuous} {reason}. Name only {discrete} in marginalize=, so that the chain "
+                "moves the others by their gradient. If they form a series, as in a switching "
+                "state-space model, ParticleFilter is another way."
+            ) from None
+
+    def _names(self, coordinates: Array) -> list[str]:
+        numbers = np.searchsorted(self._bounds, self.density.origins[coordinates], side="right")
+        return [self._variables[number - 1][0] for number in np.unique(numbers)]
+
     def _kinds_of(self, term: Term) -> Array:
-        """Return for each row 1 if its latent values are discrete, 0 if not, or `NO_LATENT`."""
-        is_discrete = self.density.is_discrete
+        """Return for each row 1 if its block is discrete, 0 if not, or `NO_LATENT`."""
+        is_summed = self._is_summed
         if not term.node.degree:
             if term.neighbours is None:
                 return np.full(term.count, NO_LATENT)
-            return np.where(term.neighbours == NO_LATENT, NO_LATENT, is_discrete[term.neighbours])
-        if is_discrete.all() or not is_discrete.any():
-            return np.full(term.count, int(is_discrete[0]))
+            return np.where(term.neighbours == NO_LATENT, NO_LATENT, is_summed[term.neighbours])
+        if is_summed.all() or not is_summed.any():
+            return np.full(term.count, int(is_summed[0]))
         rows, ids = latents_in(term.node, term.count)
-        labels = np.bincount(rows, is_discrete[ids], term.count) > 0
-        if (mixed := labels[rows] & ~is_discrete[ids]).any():
-            first = mixed.argmax()
-            discrete = ids[(rows == rows[first]) & is_discrete[ids]][0]
-            raise Refusal(
-                f"Cannot integrate the latent variables out: {term.name!r} ties the discrete "
-                f"{self.variable_of(discrete)!r} to the continuous {self.variable_of(ids[first])!r}"
-                ", and a block must be of one kind. Name only one of them in marginalize=, or sum "
-                "the discrete one out in the model, as pm.Mixture and pm.ZeroInflatedPoisson do."
-            )
-        return labels.astype(int)
+        return (np.bincount(rows, is_summed[ids], term.count) > 0).astype(int)
 
     def _locate(self, coordinate: int) -> tuple[str, tuple[int, ...]]:
         origin = self.density.origins[coordinate]
@@ -124,13 +140,18 @@ class Analysis:
 
     @property
     def has_approximation(self) -> bool:
-        return not self.density.is_discrete.any() and self.parts[0][1].laplace.plan is not None
+        return all(part.has_approximation for _, part in self.parts)
 
     def approximate(self, coefficients: Array) -> tuple[float, Array]:
-        """Return the Laplace approximation to the log-likelihood, and its gradient."""
-        value, own = self.parts[0][1].laplace.approximate(coefficients)
-        gradient, value = np.zeros(coefficients.size), value + self.rest(coefficients)[0]
-        gradient[: own.size] = own if self.rest.is_constant else own + self.rest.gradient()
+        """Return a smooth approximation to the log-likelihood, and its gradient."""
+        value, gradient = self.rest(coefficients)[0], np.zeros(coefficients.size)
+        count = self.density.input_count
+        if not self.rest.is_constant:
+            gradient[:count] = self.rest.gradient()
+        for _, part in self.parts:
+            own, slopes = part.approximate(coefficients)
+            value += own
+            gradient[:count] += slopes[:count]
         return value, gradient
 
     def is_ruled_out(self, coefficients: Array) -> bool:
@@ -184,18 +205,3 @@ class Analysis:
             name: (np.bincount(places.astype(int), rows), np.abs(rows).sum())
             for name, (places, rows) in joined.items()
         }
-
-
-def _renumbered(terms: list[Term], ids: Array, size: int) -> list[Term]:
-    numbers = np.full(size, NO_LATENT)
-    numbers[ids] = np.arange(ids.size)
-    return [
-        replace(
-            term,
-            node=rewrite(
-                term.node, lambda n: leaf("latent", numbers[n.data]) if n.op == "latent" else None
-            ),
-            neighbours=None if term.neighbours is None else numbers[term.neighbours],
-        )
-        for term in terms
-    ]

@@ -51,7 +51,7 @@ class _OfModel(Engine):
 class ExactEngine(_OfModel):
     """Integrates nothing out, so that its estimate and its approximation are the likelihood."""
 
-    has_approximation = is_exact = True
+    has_approximation = is_exact = only_sums = True
     first_particles = 1
 
     def __init__(self, model: Any) -> None:
@@ -151,9 +151,11 @@ class MarginalEngine(_OfModel):
         self.overhead = 16.0 if is_continuous else 1.0
         self.most_particles = max(_PARTICLE_MEMORY // cost * 4, 256)
         self.first_particles, self.particle_cost = self.least_particles, _OPERATIONS * cost
-        self.approximation_cost = 12 * self.particle_cost
+        self.approximation_cost = (12 if is_continuous else 1.5) * self.particle_cost
         #: That of the terms without the factor, which is about what NUTS would pay for them.
         self.density_cost = 2.0 * sum(term.count for term in density.terms if term.node.degree)
+        #: Whether it leaves all continuous variables to the chain.
+        self.only_sums = not is_continuous
         self.has_approximation, self._is_frozen = analysis.has_approximation, False
 
     def approximate(self, params: Values) -> tuple[float, Values]:
@@ -164,7 +166,8 @@ class MarginalEngine(_OfModel):
         if self.has_approximation and not self._is_frozen:
             self._is_frozen, (centre, moved, sds) = True, locate()
             others = (params["coefficients"] for params in moved)
-            self.analysis.parts[0][1].laplace.freeze_start(centre["coefficients"], others, sds)
+            for _, part in self.analysis.parts:  # only the first can have a use for the others
+                part.freeze_start(centre["coefficients"], others, sds)
 
     def prior_terms(self, model: Any) -> list[Any]:
         return self.analysis.density.prior_terms

@@ -37,7 +37,7 @@ def are_equal(copies: Copies, coefficients: Array) -> bool:
     return True
 
 
-def _groups(columns: list[Array]) -> tuple[Array, Array, Array]:
+def equal_groups(columns: list[Array]) -> tuple[Array, Array, Array]:
     """Return the first row of each group of equal rows, each row's group, and the groups' sizes."""
     groups = np.zeros(columns[0].size, int)
     for column in columns:
@@ -51,9 +51,9 @@ def _rounded(values: Array) -> Array:
     return np.ldexp(mantissas.round(10), exponents)
 
 
-def _over_rows(term: Term) -> list[Node]:
+def over_rows(root: Node) -> list[Node]:
     """Return the nodes with a value for each row, leaving out what a single value is made from."""
-    nodes = walk([term.node], lambda node: node.args if node.size > 1 else ())
+    nodes = walk([root], lambda n: n.args[: 1 if n.op == "lookup" else None] if n.size > 1 else ())
     return [node for node in nodes if node.size > 1]
 
 
@@ -63,7 +63,7 @@ def merged(terms: list[Term], trial_inputs: list[Array]) -> tuple[list[Term], Co
     if before < _FEWEST_ROWS:
         return terms, None
     # The last row only keeps the list from being empty.
-    firsts, groups, _ = _groups([np.r_[_rounded(inputs), 0] for inputs in trial_inputs])
+    firsts, groups, _ = equal_groups([np.r_[_rounded(inputs), 0] for inputs in trial_inputs])
     originals, used, found = firsts[groups], [np.zeros(0, int)], []
 
     def original(node: Node) -> Node | None:
@@ -73,14 +73,14 @@ def merged(terms: list[Term], trial_inputs: list[Array]) -> tuple[list[Term], Co
         return None if node.args and node.size > 1 else node
 
     for term in terms:
-        nodes = _over_rows(term)
+        nodes = over_rows(term.node)
         if term.count < _FEWEST_ROWS or any(node.op in ("sum", "lookup") for node in nodes):
             found.append(term)
             continue
         term = replace(term, node=fold(term.node, original, rebuilt))
-        columns = [node.data for node in _over_rows(term) if not node.args]
+        columns = [node.data for node in over_rows(term.node) if not node.args]
         columns.append(np.zeros(term.count) if term.neighbours is None else term.neighbours)
-        rows, _, counts = _groups(columns)
+        rows, _, counts = equal_groups(columns)
         order = np.argsort(rows)
         term, weights = term.subset(rows[order]), const(counts[order])
         found.append(term if term.forbids else replace(term, node=apply("mul", weights, term.node)))

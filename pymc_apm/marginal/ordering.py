@@ -11,6 +11,8 @@ from scipy.sparse import linalg as sparse_linalg
 from pymc_apm.arrays import Array
 from pymc_apm.marginal.expression.interpreter import kernel
 from pymc_apm.marginal.expression.limits import LARGEST_DENSE, TOO_DENSE, Unsupported, check_entries
+from pymc_apm.marginal.expression.nodes import latents_in
+from pymc_apm.marginal.factor_graph.terms import Term
 
 _MOST_WORK = 1.05 * LARGEST_DENSE**3 / 3  # the sum of squared column lengths of a dense block
 _LARGEST_CORE = 2.5 * LARGEST_DENSE  # which SuperLU orders in a few seconds, however dense
@@ -35,6 +37,14 @@ def blocks_of(reads: sparse.csr_array) -> Array:
     return csgraph.connected_components(
         incidence(firsts, reads.indices, (size, size)), directed=False
     )[1]
+
+
+def blocks_of_terms(terms: list[Term], size: int) -> Array:
+    """Return the same, given the terms."""
+    reads = (
+        incidence(*latents_in(t.node, t.count), (t.count, size)) for t in terms if t.node.degree
+    )
+    return blocks_of(sparse.csr_array(sparse.vstack([sparse.csr_array((0, size)), *reads])))
 
 
 def _check_sparse(ties: sparse.csr_array) -> None:

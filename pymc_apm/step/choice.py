@@ -61,7 +61,9 @@ def _tried(core: Core) -> Trial:
     estimate = surrogate.estimate_cost(n * max((sigma / DEFAULT_SIGMA) ** 2, 1))
     if target.dimension <= FEW_PARAMETERS:
         return Trial(core, (5 + target.dimension / 2) * estimate, sigma)
-    steps = _MARGINAL_STEPS if target.dimension <= MOST_DENSE else _JOINT_STEPS
+    steps = (
+        _MARGINAL_STEPS if target.dimension <= MOST_DENSE and not engine.only_sums else _JOINT_STEPS
+    )
     return Trial(core, steps * target.dimension**0.25 * surrogate.cost + 3 * estimate, sigma)
 
 
@@ -78,10 +80,20 @@ def _has_huge_weights(trial: Trial) -> bool:
     return many > 0.55 * few
 
 
+def _has_several_modes(trial: Trial) -> bool:
+    """Whether a sum over discrete values has left some continuous ones with a second mode."""
+    core = trial.core
+    if core.engine.only_sums or not core.engine.analysis.is_mixed or not trial.sigma < math.inf:
+        return False
+    coefficients = core.target.evaluate(core.optimum().position)[1]["coefficients"]
+    part = core.engine.analysis.parts[0][1]
+    return bool(part.rival_modes(coefficients, [], np.random.default_rng(0)).size)
+
+
 def _is_good_enough(trial: Trial) -> bool:
     """Whether it beats what NUTS on the whole model would probably cost."""
     target, engine = trial.core.target, trial.core.engine
-    if not engine.latent or math.isnan(trial.sigma):
+    if engine.only_sums or math.isnan(trial.sigma):
         return True
     gradient = STEP_COST + 2.5 * (target.surrogate.graph_cost + engine.density_cost)
     size = target.dimension + sum(value.size for value in engine.start.values())
@@ -95,6 +107,7 @@ def chosen_core(model: Any, build: Callable[[Any], Core]) -> Core:
     options, reasons = choice.candidates(model)
     trials: list[Trial] = []
     refusals: list[Refusal] = []
+    attempted: set[str] = set()
     while options and not (trials and _is_good_enough(trials[-1])):
         latent = options.pop(0)
         try:
@@ -102,10 +115,12 @@ def chosen_core(model: Any, build: Callable[[Any], Core]) -> Core:
             # Variables that scale each other may be far from any Gaussian, as two GPs for the
             # mean and the spread are.
             is_risky = any(rv.name in reasons for rv in latent) and _has_huge_weights(trial)
+            is_risky = is_risky or _has_several_modes(trial)
             trials.append(Trial(trial.core, trial.cost * _HOPELESS**is_risky, trial.sigma))
         except Refusal as refusal:
             refusals.append(refusal)
             rest = choice.without_term(model, latent, refusal.name)
+            attempted |= {rv.name for rv in latent}
             reasons |= {
                 rv.name: f"{refusal.name!r} cannot be analysed" for rv in latent if rv not in rest
             }
@@ -113,8 +128,8 @@ def chosen_core(model: Any, build: Callable[[Any], Core]) -> Core:
                 options.insert(0, rest)
     if not trials:
         raise refusals[0]
-    best = min(trials, key=lambda t: t.cost * (1 if t.core.engine.latent else _BENEFIT_OF_DOUBT))
-    costlier = {rv.name for trial in trials for rv in trial.core.engine.latent}
+    best = min(trials, key=lambda t: t.cost * _BENEFIT_OF_DOUBT**t.core.engine.only_sums)
+    costlier = attempted | {rv.name for trial in trials for rv in trial.core.engine.latent}
     log.info(
         _announcement(best, dict.fromkeys(costlier, "too costly or noisy to integrate") | reasons)
     )

@@ -1,5 +1,7 @@
 """The estimator for the discrete blocks of a model."""
 
+import contextlib
+from collections.abc import Iterable
 from dataclasses import astuple
 from typing import Any
 
@@ -8,23 +10,17 @@ from scipy import sparse
 
 from pymc_apm.arrays import Array
 from pymc_apm.marginal import ordering
-from pymc_apm.marginal.elimination import kernel
-from pymc_apm.marginal.elimination.kernel import (
-    ARGUMENT,
-    FAMILY,
-    Cliques,
-    Results,
-    States,
-    Tables,
-    Windows,
-)
+from pymc_apm.marginal.elimination import gradient, kernel
+from pymc_apm.marginal.elimination.records import Results, States, Windows
 from pymc_apm.marginal.elimination.states import MOST_CELLS, WINDOW, Intervals, choose_intervals
-from pymc_apm.marginal.expression.algebra import ZERO, apply, ranges, rewrite, spelt_out, total
-from pymc_apm.marginal.expression.assembler import Assembler, slot
-from pymc_apm.marginal.expression.limits import Unsupported
-from pymc_apm.marginal.expression.nodes import Node, rows_of, walk
+from pymc_apm.marginal.elimination.tables import grouped, laid_out
+from pymc_apm.marginal.equal_rows import equal_groups
+from pymc_apm.marginal.expression.algebra import ranges, total
+from pymc_apm.marginal.expression.assembler import Assembler
+from pymc_apm.marginal.expression.limits import GRADIENT_NODES, Unsupported, limited_nodes
 from pymc_apm.marginal.factor_graph.support import FARTHEST, limits, outer_limits
 from pymc_apm.marginal.factor_graph.terms import Term, naming
+from pymc_apm.numerics.caching import Shortcuts
 
 _RIVAL_SHARE = np.log(0.01)
 _TOO_MANY = (
@@ -33,37 +29,26 @@ _TOO_MANY = (
 )
 
 
-class _Group:
-    """Terms that read the same latent values, added up."""
-
-    def __init__(self, name: str, count: int, leaves: tuple[Node, ...]) -> None:
-        self.name, self.count, self.leaves, self.node = name, count, leaves, ZERO
-        self.ids = np.column_stack([rows_of(leaf.data, count) for leaf in leaves])
-
-
-def _grouped(terms: list[Term]) -> list[_Group]:
-    groups: dict[tuple[int, tuple[Node, ...]], _Group] = {}
-    done: dict[Node, Node] = {}
-    for term in terms:
-        with naming(term.name):
-            node = spelt_out(term.value, 0, done)
-        leaves = tuple(sorted((n for n in walk([node]) if n.op == "latent"), key=lambda n: n.key))
-        group = groups.setdefault((term.count, leaves), _Group(term.name, term.count, leaves))
-        group.node = apply("add", group.node, node)
-    return list(groups.values())
-
-
 class Discrete:
     """Sums over latent values numbered from 0, given the terms that read them.
 
     Terms without latent values are added to the block of their neighbour.
     """
 
-    def __init__(self, terms: list[Term], start: Array, inputs: int, name: str) -> None:
+    def __init__(
+        self,
+        terms: list[Term],
+        start: Array,
+        inputs: int,
+        name: str,
+        is_differentiated: bool = True,
+    ) -> None:
         size = start.size
         low, high, self._moving, terms = limits(terms, size)
         self._limits, self._outer = (low, high, start), outer_limits(terms)
-        groups = _grouped([term for term in terms if term.value.degree])
+        #: The limits on the values that depend on the coefficients.
+        self.moving_limits = [*self._moving, *self._outer]
+        groups = grouped([term for term in terms if term.value.degree])
         reads = [
             ordering.incidence(np.indices(g.ids.shape)[0].ravel(), g.ids.ravel(), (g.count, size))
             for g in groups
@@ -92,16 +77,29 @@ class Discrete:
                 raise Unsupported(_TOO_MANY)
         counts = counts[order].astype(np.int64)
         self._lay_out(found, counts)
+        self.is_exact = not found.has_window.any()
+        is_listed = np.bincount(found.owners, found.has_window)[order] == 0
+        firsts = np.where(is_listed, low[order], FARTHEST + np.arange(size))
+        kinds = equal_groups([firsts, counts, self._states.log_weights[self._states.starts[:-1]]])[
+            1
+        ]
+
         assembler = Assembler(inputs)
         constants = [(self.blocks[t.neighbours], t.value) for t in terms if not t.value.degree]
-        address = assembler.fixed(total(self.block_count, constants), self.block_count)
-        self._tables, self._cliques = _plan(
-            groups, counts, pattern, self.blocks[order], assembler, address
+        constant = total(self.block_count, constants)
+        address = assembler.fixed(constant, self.block_count)
+        self._tables, self._cliques, nodes = laid_out(
+            groups, counts, kinds, pattern, self.blocks[order], assembler, address
         )
-        self._machine = assembler.finish()
-        self.is_exact = not found.has_window.any()
+        self._plan: gradient.Plan | None = None
+        with contextlib.suppress(Unsupported), limited_nodes(GRADIENT_NODES):
+            if is_differentiated:
+                self._plan = gradient.planned(nodes, (constant, self.block_count), assembler)
+        self.has_approximation = self._plan is not None
+        self._programs, self._call = assembler.finish(), Shortcuts()
         self.cost = self._tables.values.size + self._cliques.chances.size
         self._usual_windows = self._windows(*self._limits)
+        self._may_rest = not self._usual_windows.is_searched.any()
 
     def _lay_out(self, found: Intervals, counts: Array) -> None:
         """List the states in the order of elimination."""
@@ -112,7 +110,9 @@ class Discrete:
         values = np.repeat(found.low, own) + ranges(0 * own, own)
         log_weights = np.repeat(np.where(found.high < found.low, -np.inf, 0.0), own)
         starts = np.r_[0, np.cumsum(counts)].astype(np.uint64)
-        self._states = States(starts, values, log_weights, np.zeros(values.size))
+        self._states = States(
+            starts, values, log_weights, *map(np.zeros, (values.size, counts.max()))
+        )
 
     def _windows(self, low: Array, high: Array, start: Array, from_start: bool = False) -> Windows:
         """Return the windows before they move: at their lower limit if there is one."""
@@ -133,15 +133,23 @@ class Discrete:
             limit.apply(low, high, coefficients)
         return low, high
 
-    def _integrate(self, coefficients: Array, n: int, key: int, windows: Windows) -> Results:
+    def _room(self) -> Results:
         blocks, size = self.block_count, self._places.size
         by_block = np.empty(blocks), np.empty(blocks), np.empty(blocks, bool)
-        results = Results(*by_block, np.empty(size, int), np.ones(blocks, bool), np.empty(size))
-        plan = (self._machine.loaded(coefficients), self._tables, self._cliques, self._states)
-        kernel.integrate(*plan, windows, results, np.uint64(key), 1 if self.is_exact else n)
+        return Results(*by_block, np.empty(size, int), np.ones(blocks, bool), np.empty(size))
+
+    def _loaded(self, coefficients: Array) -> tuple[Any, ...]:
+        return self._programs.loaded(coefficients), self._tables, self._cliques, self._states
+
+    def _integrate(self, coefficients: Array, n: int, key: int, windows: Windows) -> Results:
+        results, n = self._room(), 1 if self.is_exact else int(n)
+        self._call(
+            kernel.integrate, *self._loaded(coefficients), windows, results, np.uint64(key), n
+        )
         return results
 
-    def _fresh_windows(self, coefficients: Array) -> Windows:
+    def windows_at(self, coefficients: Array) -> Windows:
+        """Return the windows, before they move."""
         if self._moving and not self.is_exact:
             return self._windows(*self._limits_at(coefficients), self._limits[2])
         usual = self._usual_windows
@@ -152,7 +160,17 @@ class Discrete:
 
         None if the windows find no possible states, which depends on the coefficients alone.
         """
-        results = self._integrate(coefficients, n, key, self._fresh_windows(coefficients))
+        results = self._placed(coefficients, n, key)
+        found = results.log_estimates, results.picked[self._places]
+        return found if results.is_placed.all() else None
+
+    def estimate(self, coefficients: Array, n: int, key: int) -> tuple[Array, Array]:
+        """Return the same in any case. The windows' tails keep it unbiased."""
+        results = self._placed(coefficients, n, key)
+        return results.log_estimates, results.picked[self._places]
+
+    def _placed(self, coefficients: Array, n: int, key: int) -> Results:
+        results = self._integrate(coefficients, n, key, self.windows_at(coefficients))
         if not results.is_placed.all():  # they may have stepped over a narrow support
             low, high = self._limits_at(coefficients)
             for limit in self._outer:
@@ -160,8 +178,58 @@ class Discrete:
             start = np.where(results.is_placed[self.blocks], low, self._limits[2])
             start = np.where(start > -FARTHEST, start, self._limits[2])
             results = self._integrate(coefficients, n, key, self._windows(low, high, start, True))
-        found = results.log_estimates, results.picked[self._places]
-        return found if results.is_placed.all() else None
+        return results
+
+    def _marginals(self, coefficients: Array) -> tuple[Array, Windows]:
+        """Return each block's log sum over the windows, and those windows."""
+        windows, results = self.windows_at(coefficients), self._room()
+        self._call(
+            gradient.marginals, *self._loaded(coefficients), windows, results, self._may_rest
+        )
+        return results.log_estimates, windows
+
+    def approximate(self, coefficients: Array) -> tuple[float, Array]:
+        """Return the log of the sum without the windows' tails, and its gradient."""
+        assert self._plan is not None
+        value, programs = self._marginals(coefficients)[0].sum(), self._programs
+        self._call(
+            gradient.differentiate, programs.machine, self._tables, self._cliques, self._plan
+        )
+        return value, programs.memory[self._plan.result :][: programs.inputs]
+
+    def freeze_start(self, centre: Array, moved: Iterable[Array], sds: Array) -> None:
+        """Start the windows where they rest at these coefficients, unless they are searched."""
+        usual = self._usual_windows = self._windows(*self._limits)
+        totals, windows = self._marginals(centre)
+        if np.isfinite(totals).all():
+            rests = ~usual.is_searched
+            usual.first[rests], usual.stride[rests] = windows.first[rests], windows.stride[rests]
+
+    @property
+    def window_states(self) -> Array:
+        """For each window, the numbers of its states and of those of its tails."""
+        return self._window_places[:, None] + np.arange(WINDOW + 2)
+
+    def listing(self) -> tuple[Array, Array, States]:
+        """Return the number of each value's first state, how many it has, and all the states."""
+        starts = self._states.starts.astype(int)
+        return starts[self._places], np.diff(starts)[self._places], self._states
+
+    def window_moments(self, coefficients: Array) -> tuple[Array, Array, Windows]:
+        """Return the mean and the standard deviation within each window, and the windows."""
+        windows, at = self._marginals(coefficients)[1], self.window_states[:, :WINDOW]
+        chances, steps = np.exp(self._states.heights[at]) + 1e-300, np.arange(WINDOW)
+        mass, mean, square = (chances @ steps[:, None] ** np.arange(3.0)).T
+        spread = np.sqrt(np.maximum(square / mass - (mean / mass) ** 2, 0))
+        return windows.first + windows.stride * mean / mass, windows.stride * spread, windows
+
+    def sum_over(self, values: Array, log_weights: Array) -> Array:
+        """Return each block's log sum over other `window_states`, at the latest coefficients."""
+        states, totals, at = self._states, np.empty(self.block_count), self.window_states
+        states.values[at], states.log_weights[at] = values, log_weights
+        machine = self._programs.machine
+        self._call(kernel.sum_over_states, machine, self._tables, self._cliques, states, totals)
+        return totals
 
     def rival_modes(
         self, coefficients: Array, starts: list[Array], rng: np.random.Generator
@@ -170,7 +238,7 @@ class Discrete:
         rivals = np.zeros(self._places.size, bool)
         if self.is_exact:
             return np.flatnonzero(rivals)
-        found, windows = self._intervals, self._fresh_windows(coefficients)
+        found, windows = self._intervals, self.windows_at(coefficients)
         totals = self._integrate(coefficients, 2, 1, windows).log_estimates
         low, high, span = found.low.copy(), found.high.copy(), WINDOW * windows.stride
         low[found.has_window] = np.maximum(windows.first - span, windows.low)
@@ -187,95 +255,3 @@ class Discrete:
             is_away &= np.bincount(found.owners, is_covered) == 0
             rivals |= is_away & (other_totals > totals + _RIVAL_SHARE)[self.blocks]
         return np.flatnonzero(rivals)
-
-
-def _plan(
-    groups: list[_Group],
-    counts: Array,
-    pattern: ordering.Pattern,
-    blocks: Array,
-    assembler: Assembler,
-    constants: int,
-) -> tuple[Tables, Cliques]:
-    widths = np.diff(pattern.starts)
-    arguments: list[Any] = []
-    families, latents, homes, factors, table = [], [np.zeros(0, int)], [], [], 0
-
-    def add_factors(places: Array, rows: Array, ids: Array, strides: Array) -> None:
-        """Give each factor to the clique of its first value; ``rows`` numbers the factors."""
-        home = np.full(places.size, counts.size)
-        np.minimum.at(home, rows, ids)
-        found = np.zeros((places.size, 1 + widths.max()), np.int64)
-        found[:, 0] = places
-        np.add.at(
-            found, (rows, 1 + pattern.find(home[rows], ids) - pattern.starts[home[rows]]), strides
-        )
-        homes.append(home)
-        factors.append(found)
-
-    for group in groups:
-        count, radices = group.count, counts[group.ids].max(axis=0)
-        addresses, output = [assembler.reserve(count) for _ in radices], assembler.reserve(count)
-        node = rewrite(
-            group.node,
-            {leaf: slot(at, count) for leaf, at in zip(group.leaves, addresses, strict=True)}.get,
-        )
-        program = assembler.program([(output, node)], count)
-        families.append(
-            [
-                program,
-                count,
-                len(arguments),
-                len(arguments) + radices.size,
-                output,
-                table,
-                radices.prod(),
-            ]
-        )
-        for address, ids, radix in zip(addresses, group.ids.T, radices, strict=True):
-            arguments.append([address, sum(map(len, latents)), radix])
-            latents.append(ids)
-        strides = count * np.cumprod(radices) // radices
-        add_factors(
-            table + np.arange(count),
-            np.repeat(np.arange(count), radices.size),
-            group.ids.ravel(),
-            np.tile(strides, count),
-        )
-        table += count * radices.prod()
-
-    cells = np.multiply.reduceat(counts[pattern.rows], pattern.starts[:-1])
-    messages = table + np.r_[0, np.cumsum(cells // counts)]
-    strides = np.ones(pattern.rows.size, np.int64)
-    for member in range(2, widths.max()):
-        at = pattern.starts[:-1][widths > member] + member
-        strides[at] = strides[at - 1] * counts[pattern.rows[at - 1]]
-    others, senders = pattern.rows != pattern.columns, np.flatnonzero(widths > 1)
-    add_factors(
-        messages[senders],
-        np.searchsorted(senders, pattern.columns[others]),
-        pattern.rows[others],
-        strides[others],
-    )
-
-    home = np.concatenate(homes)
-    tables = Tables(
-        np.array(families, np.int64).ravel().view(FAMILY),
-        np.array(arguments, np.int64).ravel().view(ARGUMENT),
-        np.concatenate(latents).astype(np.uint64),
-        np.zeros(messages[-1]),
-        int(constants),
-    )
-    cliques = Cliques(
-        pattern.starts,
-        pattern.rows,
-        np.searchsorted(np.sort(home), np.arange(counts.size + 1)),
-        np.concatenate(factors)[np.argsort(home, kind="stable")],
-        messages,
-        np.r_[0, np.cumsum(cells)],
-        np.zeros(cells.sum()),
-        np.zeros(messages[-1]),
-        np.zeros(widths.max(), np.int64),
-        blocks.astype(np.int64),
-    )
-    return tables, cliques

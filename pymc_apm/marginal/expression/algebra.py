@@ -20,12 +20,22 @@ def apply(op: str, *operands: Node | float) -> Node:
     if op == "unchecked":
         return unchecked(*args)
     if op == "lookup":
-        return Node(op, args, None, args[0].size) if args[1].size > 1 else args[1]
+        return _lookup(*args)
     if all(arg.op == "const" for arg in args):
         with np.errstate(all="ignore"):
             return const(NUMPY[op](*(arg.data for arg in args)))
     simpler = _RULES[op](*args) if op in _RULES else None
     return simpler or Node(op, args, None, max(arg.size for arg in args))
+
+
+def _lookup(places: Node, table: Node) -> Node:
+    if table.size == 1:
+        return table
+    if places.op != "const":
+        return Node("lookup", (places, table), None, places.size)
+    inside = (places.data >= 0) & (places.data < table.size)
+    entries = take(table, np.where(inside, places.data, 0).astype(int))
+    return apply("switch", const(inside), entries, np.nan)
 
 
 def _add(a: Node, b: Node) -> Node | None:
@@ -259,7 +269,8 @@ def unrolled(node: Node) -> Node:
             )
         for member in range(counts.max()):
             present = member < counts
-            chosen = take(arg, np.where(present, bounds[:-1] + member, 0))
+            # A shorter row repeats a member of its own, so that it is not tied to another row.
+            chosen = take(arg, np.where(counts > 0, bounds[:-1] + member * present, 0))
             result = apply("add", result, apply("switch", const(present), chosen, ZERO))
     return result
 

@@ -14,6 +14,8 @@ LARGEST_DENSE = 2000
 MOST_ENTRIES = 20_000_000
 #: The most nodes built for one model, which take a few seconds.
 MOST_NODES = 400_000
+#: And for a gradient. It only speeds the chain up, so one that is longer is simply left out.
+GRADIENT_NODES = 100_000
 
 TOO_DENSE = (
     f"ties more than {LARGEST_DENSE:,} latent values to one another, and the cost grows with the "

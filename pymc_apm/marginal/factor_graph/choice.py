@@ -5,6 +5,7 @@ from typing import Any
 from pytensor.graph.traversal import ancestors
 
 from pymc_apm.marginal.factor_graph import structure
+from pymc_apm.marginal.factor_graph.forward import childless
 from pymc_apm.marginal.factor_graph.variables import is_discrete
 
 _MANY = 20  # values in one variable, from which it may be latent without a random scale
@@ -126,10 +127,9 @@ def multiply(model: Any, latent: list[Any]) -> bool:
 
 
 def is_movable(model: Any, latent: list[Any]) -> bool:
-    """Whether the chain can move the rest. Discrete values leave it no gradient in or by them."""
+    """Whether the chain can move the rest. It has no gradient in discrete values."""
     sizes = _sizes(model, model.initial_point(random_seed=0))
-    is_smooth = not any(map(is_discrete, latent))
-    rest = [rv for rv in sizes if rv not in latent and (is_discrete(rv) or not is_smooth)]
+    rest = [rv for rv in sizes if rv not in latent and is_discrete(rv)]
     return sum(sizes[rv] for rv in rest) <= _MOST_WITHOUT_GRADIENT
 
 
@@ -139,8 +139,9 @@ def candidates(model: Any) -> tuple[list[list[Any]], dict[str, str]]:
     (best, *others), reasons = _continuous(model, start)
     options = [best, *others, []]
     if discrete := [rv for rv, size in _sizes(model, start).items() if size and is_discrete(rv)]:
-        movable = (option for option in (discrete, *options) if is_movable(model, option))
-        options = [[*discrete, *best], *movable]
+        discrete += childless(model, model.free_RVs)
+        movable = [option for option in options if is_movable(model, option)]
+        options = [*([*discrete, *option] for option in options), *movable]
     ordered = (tuple(rv for rv in model.free_RVs if rv in option) for option in options)
     return list(map(list, dict.fromkeys(ordered))), reasons
 

@@ -13,7 +13,7 @@ from pytensor.graph.traversal import ancestors, toposort
 from pymc_apm.arrays import Array
 from pymc_apm.marginal.expression.algebra import rewrite
 from pymc_apm.marginal.expression.nodes import Node, leaf
-from pymc_apm.marginal.expression.summands import NO_LATENT, forbidden, summands
+from pymc_apm.marginal.expression.summands import NO_LATENT
 from pymc_apm.marginal.factor_graph import support, variables
 from pymc_apm.marginal.factor_graph.concrete import Point
 from pymc_apm.marginal.factor_graph.dependence import Kind
@@ -137,14 +137,7 @@ class Density:
 
         def moved(term: Term) -> Iterator[Term]:
             beside = None if term.neighbours is None else numbers[term.neighbours]
-            term = replace(term, node=final(term.node), neighbours=beside)
-            split = forbidden if term.forbids else summands
-            for part in split(term.node, term.count):
-                inherited = None if beside is None else beside[part.rows]
-                own = inherited if part.neighbours is None else part.neighbours
-                yield Term(
-                    term.name, term.is_data, term.places[part.rows], part.node, part.forbids, own
-                )
+            return replace(term, node=final(term.node), neighbours=beside).split()
 
         if coordinates.origins:
             extra = (*self.extra_terms, *jacobians)

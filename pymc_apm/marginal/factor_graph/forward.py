@@ -39,9 +39,9 @@ def _draws_otherwise(op: Any) -> bool:
 
 
 def childless(model: Any, latent: list[Any]) -> list[Any]:
-    """Return the discrete latent variables that nothing depends on.
+    """Return the latent variables that nothing depends on, if they or their parents are discrete.
 
-    Imputed counts are such. They sum to one if their parameters are valid, so they leave the
+    Imputed responses are such. They sum to one if their parameters are valid, so they leave the
     likelihood and are drawn afterwards. A mixture with one invalid component sums to less.
     """
 
@@ -51,7 +51,12 @@ def childless(model: Any, latent: list[Any]) -> list[Any]:
 
     inputs = [item for rv in model.basic_RVs for item in rv.owner.inputs]
     needed = {item.owner for item in ancestors([*inputs, *model.potentials])}
-    return [rv for rv in latent if is_discrete(rv) and rv.owner not in needed and is_plain(rv)]
+    discrete = set(filter(is_discrete, latent))
+    return [
+        rv
+        for rv in latent
+        if rv.owner not in needed and discrete.intersection(ancestors([rv])) and is_plain(rv)
+    ]
 
 
 class ForwardDraws:

@@ -10,8 +10,8 @@ import numpy as np
 from pymc_apm.arrays import Array
 from pymc_apm.marginal.expression.algebra import ONE, ZERO, apply, rewrite, take
 from pymc_apm.marginal.expression.limits import Unsupported
-from pymc_apm.marginal.expression.nodes import Node, walk
-from pymc_apm.marginal.expression.summands import Summand, forbidden, is_impossible, summands
+from pymc_apm.marginal.expression.nodes import Node, leaf, walk
+from pymc_apm.marginal.expression.summands import NO_LATENT, Summand, forbidden, is_impossible, summands
 from pymc_apm.marginal.expression.tensors import Tensor
 
 
@@ -69,6 +69,31 @@ class Term:
         return replace(
             self, places=self.places[rows], node=take(self.node, rows), neighbours=beside
         )
+
+    def split(self) -> Iterator["Term"]:
+        """Yield the smallest terms that add up to this one, after its node has been rewritten."""
+        for part in (forbidden if self.forbids else summands)(self.node, self.count):
+            own = part.neighbours
+            if self.neighbours is not None:
+                inherited = self.neighbours[part.rows]
+                own = inherited if own is None else np.where(own == NO_LATENT, inherited, own)
+            yield Term(
+                self.name, self.is_data, self.places[part.rows], part.node, part.forbids, own
+            )
+
+
+def renumbered(terms: list[Term], numbers: Array) -> list[Term]:
+    """Return the terms with latent value i called ``numbers[i]``."""
+    return [
+        replace(
+            term,
+            node=rewrite(
+                term.node, lambda n: leaf("latent", numbers[n.data]) if n.op == "latent" else None
+            ),
+            neighbours=None if term.neighbours is None else numbers[term.neighbours],
+        )
+        for term in terms
+    ]
 
 
 def terms_of(translator: Any, name: str, is_data: bool, graph: Any) -> list[Term]:

@@ -1,5 +1,7 @@
 """The estimator for the continuous blocks of a model."""
 
+from typing import Any
+
 import numpy as np
 
 from pymc_apm.arrays import Array
@@ -9,17 +11,23 @@ from pymc_apm.marginal.importance.stages import stages_of
 from pymc_apm.marginal.laplace.approximation import Laplace
 from pymc_apm.numerics.caching import Shortcuts
 
-_TOLERANCE = 0.3  # of a Newton step, in conditional standard deviations
+TOLERANCE = 0.3  # of a Newton step, in conditional standard deviations
 
 
 class Continuous:
     """Integrates latent values numbered from 0, given the terms that read them."""
 
     def __init__(
-        self, terms: list[Term], start: Array, inputs: int, name: str, is_angle: Array
+        self,
+        terms: list[Term],
+        start: Array,
+        inputs: int,
+        name: str,
+        is_angle: Array,
+        has_shares: bool = False,
     ) -> None:
         with naming(name):
-            self.laplace = laplace = Laplace(terms, start, inputs, is_angle)
+            self.laplace = laplace = Laplace(terms, start, inputs, is_angle, has_shares)
             self._stages, self._probes = stages_of(laplace), skewness.probes_of(laplace)
         self.shift, self.rival_modes = mean_shift.shift_of(laplace), laplace.rival_modes
         self.cubics = skewness.Cubics(*np.zeros((4, start.size)))
@@ -28,7 +36,10 @@ class Continuous:
         #: The numbers that one particle takes to compute.
         self.cost = start.size + laplace.pattern.rows.size + laplace.terms.entry_latents.size
         self.is_exact = not laplace.terms.curved
-        self.particles, self._call = self._room_for(0), Shortcuts()
+        self.has_approximation = laplace.plan is not None
+        self.approximate, self.freeze_start = laplace.approximate, laplace.freeze_start
+        self.particles = self._spare = self._room_for(0)
+        self._call = Shortcuts()
 
     def _room_for(self, n: int) -> particles.Particles:
         return particles.Particles.empty(
@@ -40,21 +51,30 @@ class Continuous:
 
         None if no Gaussian could be fitted, which depends on the coefficients alone.
         """
-        laplace, call = self.laplace, self._call
-        if not laplace.fit(coefficients, _TOLERANCE):
+        if not self.laplace.fit(coefficients, TOLERANCE):
             return None
-        if len(self.particles.moves) != n:
-            self.particles = self._room_for(n)
-        self.particles.log_weights[:] = 0.0
-        fit = (
-            laplace.programs.machine,
-            laplace.terms,
-            laplace.slots,
-            laplace.pattern,
-            laplace.gaussian,
-        )
-        call(skewness.fit_cubics, *fit, self._probes, self.cubics, int(n))
+        self.shape(n)
+        return self.draw(n, key)
+
+    def _fit(self) -> tuple[Any, ...]:
+        own = self.laplace
+        return own.programs.machine, own.terms, own.slots, own.pattern, own.gaussian
+
+    def shape(self, n: int) -> None:
+        """Turn the latest Gaussian into the law of about ``n`` particles."""
+        fit = self._fit()
+        self._call(skewness.fit_cubics, *fit, self._probes, self.cubics, int(n))
         if self.shift:
-            call(mean_shift.shift_to_mean, *fit, self.cubics, self.shift)
-        call(particles.estimate, *fit, self.cubics, self._stages, self.particles, np.uint64(key))
-        return self.particles.log_estimates.copy(), self.particles.picked[laplace.order.places]
+            self._call(mean_shift.shift_to_mean, *fit, self.cubics, self.shift)
+
+    def draw(self, n: int, key: int) -> tuple[Array, Array]:
+        """Return an estimate and a particle from that law."""
+        if len(self.particles.moves) != n:
+            room = self._spare if len(self._spare.moves) == n else self._room_for(n)
+            self.particles, self._spare = room, self.particles
+        room = self.particles
+        room.log_weights[:] = 0.0
+        self._call(
+            particles.estimate, *self._fit(), self.cubics, self._stages, room, np.uint64(key)
+        )
+        return room.log_estimates.copy(), room.picked[self.laplace.order.places]

@@ -10,8 +10,8 @@ import numpy as np
 
 from pymc_apm.arrays import Array
 from pymc_apm.marginal.expression.algebra import total
-from pymc_apm.marginal.expression.assembler import Assembler
-from pymc_apm.marginal.expression.limits import Unsupported, limited_nodes
+from pymc_apm.marginal.expression.assembler import Assembler, run_once
+from pymc_apm.marginal.expression.limits import GRADIENT_NODES, Unsupported, limited_nodes
 from pymc_apm.marginal.expression.linear import coefficient
 from pymc_apm.marginal.factor_graph.terms import Term
 from pymc_apm.marginal.laplace import gradient, newton
@@ -21,8 +21,7 @@ from pymc_apm.marginal.laplace.tables import Order, Tables
 from pymc_apm.marginal.laplace.warm_start import WarmStart, extrapolate
 from pymc_apm.numerics.caching import Shortcuts
 
-_GRADIENT_NODES = 100_000
-_SMOOTH = 0.05  # the Newton step, in standard deviations, at which log L̃ is smooth enough
+SMOOTH = 0.05  # the Newton step, in standard deviations, at which log L̃ is smooth enough
 _MOST_SLOPES = 20_000_000  # numbers in the tangent of the warm start
 
 
@@ -30,10 +29,18 @@ class Laplace:
     """Fits a Gaussian to latent values numbered from 0, given the terms that read them.
 
     Terms without latent values are added to the block of their neighbour. The `gaussian` is in the
-    order of elimination, where value i stands at ``order.places[i]``.
+    order of elimination, where value i stands at ``order.places[i]``. If it ``has_shares``, the
+    blocks can be given weights in the `gradient`.
     """
 
-    def __init__(self, terms: list[Term], start: Array, inputs: int, is_angle: Array) -> None:
+    def __init__(
+        self,
+        terms: list[Term],
+        start: Array,
+        inputs: int,
+        is_angle: Array,
+        has_shares: bool = False,
+    ) -> None:
         size, found = start.size, families([term for term in terms if term.value.degree > 1])
         order = Order.of(found, size)
         if hidden := without_folds(terms, order.blocks[order.places]):
@@ -53,15 +60,16 @@ class Laplace:
         tables.place(total(size, linear), "linear", 0, size)
         constants = [(blocks[t.neighbours], t.value) for t in terms if not t.value.degree]
         tables.place(total(count, constants), "constant", 0, count)
-        entries = self.pattern.rows.size
         self.plan: gradient.Plan | None = None
-        # The gradient only speeds the chain up, so one that is too long is simply left out.
-        with contextlib.suppress(Unsupported), limited_nodes(_GRADIENT_NODES):
+        with contextlib.suppress(Unsupported), limited_nodes(GRADIENT_NODES):
             if not hidden:
-                self.plan, self._adjoint_parts = gradient.planned(tables, assembler, entries)
+                self.plan, self._adjoint_parts = gradient.planned(
+                    tables, assembler, order, has_shares
+                )
         self.programs = assembler.finish()
 
         self._warm_start: WarmStart | None = None
+        entries = self.pattern.rows.size
         self.gaussian = Gaussian._make(
             [*map(np.zeros, (size, entries, *[size] * 3, count, count)), tables.rank_one()]
         )
@@ -93,13 +101,25 @@ class Laplace:
         point[:] = self._start if start is None else start
         return self._call(newton.find_mode, *arguments, self.search, tolerance)
 
-    def approximate(self, coefficients: Array, tolerance: float = _SMOOTH) -> tuple[float, Array]:
+    def approximate(self, coefficients: Array, tolerance: float = SMOOTH) -> tuple[float, Array]:
         """Return log L̃, or -inf without a mode, and its gradient, until the next call."""
         if not self.fit(coefficients, tolerance):
             return -math.inf, self._adjoints.inputs
+        return self.by_block().sum(), self.gradient()
+
+    def by_block(self) -> Array:
+        """Return each block's log L̃, after a `fit`."""
+        assert self.plan is not None
         fit = (self.terms, self.slots, self.products, self.pattern, self.gaussian, self.search)
-        value = self._call(gradient.laplace, self.programs.machine, *fit, self.plan, self._adjoints)
-        return value, self._adjoints.inputs
+        self._call(gradient.laplace, self.programs.machine, *fit, self.plan, self._adjoints)
+        return self.plan.values
+
+    def gradient(self, shares: Any = 1.0) -> Array:
+        """Return the gradient of the sum of ``shares`` times `by_block`."""
+        assert self.plan is not None
+        self._adjoints.shares[:] = shares
+        self._call(run_once, self.programs.machine, self.plan.last)
+        return self._adjoints.inputs
 
     def freeze_start(self, centre: Array, moved: Iterable[Array], sds: Array) -> None:
         """Start from the mode at these coefficients. Each of ``moved`` has one of θ moved."""

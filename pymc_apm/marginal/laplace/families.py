@@ -79,7 +79,7 @@ def placeholder(predictor: int) -> Node:
     return slot(-1 - predictor, 1)
 
 
-def _predictors_of(root: Node) -> tuple[Node, ...]:
+def predictors_of(root: Node) -> tuple[Node, ...]:
     """Return the largest linear parts; if several, what they share up to a shift and scale."""
     found = [
         arg for node in walk([root]) if node.degree > 1 for arg in node.args if arg.degree == 1
@@ -132,9 +132,7 @@ def families(terms: list[Term]) -> list[Family]:
             node = spelt_out(term.value, 1, done)
             if node.equals(0):  # a check that is now seen to hold
                 continue
-            predictors = _predictors_of(node) or (
-                leaf("latent", any_latent(term.node, term.count)),
-            )
+            predictors = predictors_of(node) or (leaf("latent", any_latent(term.node, term.count)),)
             if len(predictors) > WIDEST_TERM:
                 raise Unsupported(
                     f"has a nonlinear term in more than {WIDEST_TERM} separate latent values. Use "

@@ -24,7 +24,7 @@ from pymc_apm.marginal.expression.algebra import ONE, ZERO, apply
 from pymc_apm.marginal.expression.assembler import Assembler, stored
 from pymc_apm.marginal.expression.calculus import pulled_back, reading_inputs, row_adjoints
 from pymc_apm.marginal.expression.interpreter import Machine, kernel, run, subroutine
-from pymc_apm.marginal.expression.nodes import Node
+from pymc_apm.marginal.expression.nodes import Node, leaf
 from pymc_apm.marginal.laplace.cholesky import selected_inverse, solve_back, solve_forward
 from pymc_apm.marginal.laplace.rank_one import factorise_update
 from pymc_apm.marginal.laplace.records import (
@@ -36,7 +36,7 @@ from pymc_apm.marginal.laplace.records import (
     Slots,
     Terms,
 )
-from pymc_apm.marginal.laplace.tables import Tables
+from pymc_apm.marginal.laplace.tables import Order, Tables
 
 _LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 _NONE = -1
@@ -50,6 +50,7 @@ class Adjoints(NamedTuple):
     linear: Array
     curvature: Array
     determinant: Array  # by predictor: the derivative of -½ log det H
+    shares: Array  # by block: its weight in the result
     inputs: Array  # the result
 
 
@@ -62,6 +63,7 @@ class Plan(NamedTuple):
     needs_coefficients: bool  # whether B depends on c
     covariances: Array  # laid out like the factor
     sums: Array
+    values: Array  # log L̃, by block
 
 
 def _sum_of_products(weights: list[Node], nodes: list[Node]) -> Node:
@@ -71,35 +73,59 @@ def _sum_of_products(weights: list[Node], nodes: list[Node]) -> Node:
     return result
 
 
-def planned(tables: Tables, assembler: Assembler, entries: int) -> tuple[Plan, dict[str, slice]]:
+def planned(
+    tables: Tables, assembler: Assembler, order: Order, has_shares: bool
+) -> tuple[Plan, dict[str, slice]]:
     """Write the programs; return them, and where the `Adjoints` lie."""
     sizes = {name: part.stop - part.start for name, part in tables.parts.items()}
-    sizes["determinant"] = sizes["slope"]
+    sizes |= {"determinant": sizes["slope"], "shares": sizes["constant"]}
     parts = {
-        k: slice(at := assembler.reserve(sizes[k]), at + sizes[k]) for k in Adjoints._fields[:5]
+        k: slice(at := assembler.reserve(sizes[k]), at + sizes[k]) for k in Adjoints._fields[:-1]
     }
+    terms = tables.terms
+    of_rows = [terms.blocks[first:][:rows] for first, _, rows, *_ in terms.families]
+    blocks = {
+        "offset": np.concatenate(
+            [terms.blocks[:0], *map(np.tile, of_rows, terms.families["width"])]
+        ),
+        "coefficient": order.blocks[terms.entry_latents],
+        "linear": order.blocks,
+        "constant": np.arange(sizes["constant"]),
+    }
+
+    def seed(node: Node, adjoint: Node, blocks: Array) -> tuple[Node, Node, int]:
+        share = leaf("input", parts["shares"].start + blocks.astype(int)) if has_shares else ONE
+        return node, apply("mul", share, adjoint), blocks.size
+
     first, programs = assembler.later(), []
     seeds = [
-        (node, stored(parts[part].start + place, count) if part in parts else ONE, count)
+        seed(
+            node,
+            stored(parts[part].start + place, count) if part in parts else ONE,
+            blocks[part][place:][:count],
+        )
         for node, part, place, count in tables.placed
     ]
-    for number in range(len(tables.families)):
-        programs.append(_family_programs(number, tables, assembler, parts, seeds))
+    for number, own in enumerate(of_rows):
+        *found, adjoints = _family_programs(number, tables, assembler, parts)
+        programs.append(found)
+        seeds += [seed(node, adjoint, own) for node, adjoint in adjoints]
     last, size = assembler.later(), max(assembler.inputs, 1)
     parts["inputs"] = slice(
         at := assembler.fixed(pulled_back(seeds, size), size), at + assembler.inputs
     )
     moves = bool(reading_inputs(node for node, part, *_ in tables.placed if part == "coefficient"))
     table = np.array(programs, np.int64).reshape(-1, 2)
-    return Plan(first, last, table, moves, np.zeros(entries), np.zeros(sizes["linear"])), parts
+    room = map(np.zeros, (order.pattern.rows.size, sizes["linear"], sizes["constant"]))
+    return Plan(first, last, table, moves, *room), parts
 
 
 def _family_programs(
-    number: int, tables: Tables, assembler: Assembler, parts: dict[str, slice], seeds: list
-) -> tuple[int, int]:
+    number: int, tables: Tables, assembler: Assembler, parts: dict[str, slice]
+) -> tuple[int, int, list[tuple[Node, Node]]]:
     """Differentiate f + S : f″ + δᵀ f′, where S is the adjoint of f″ and δ = B v.
 
-    The derivatives by the family's own coefficients join the ``seeds``.
+    Return the two programs, and the family's own coefficients with their adjoints.
     """
     family, count, own = tables.families[number], tables.families[number].count, tables.parts
     eta, delta, slope, of_determinant, of_offset = (
@@ -128,14 +154,15 @@ def _family_programs(
             offsets[one] = apply("add", offsets[one], apply("mul", second, delta[other]))
     outputs = [(home.data[0], node) for home, node in zip(of_offset, offsets, strict=True)]
 
+    seeds = []
     if reading_inputs([family.fitted]):
         moved = _sum_of_products(delta, [tables.at(number, eta, node) for node in family.slopes])
         whole = apply("add", tables.at(number, eta, family.fitted), apply("add", trace, moved))
         for node, adjoint in row_adjoints(whole).items():
             if not node.degree:
                 outputs.append((address := assembler.reserve(count), apply("finite", adjoint)))
-                seeds.append((node, stored(address, count), count))
-    return determinant, assembler.program(outputs, count)
+                seeds.append((node, stored(address, count)))
+    return determinant, assembler.program(outputs, count), seeds
 
 
 @subroutine
@@ -190,9 +217,9 @@ def _add_from_dense_term(
 def laplace(
     machine: Machine, terms: Terms, slots: Slots, products: tuple[Products, Products],
     pattern: Pattern, gaussian: Gaussian, search: Search, plan: Plan, adjoints: Adjoints,
-) -> float:  # fmt: skip
-    """Return log L̃ after `newton.find_mode`, and leave its gradient in ``adjoints.inputs``."""
-    point, v, coefficient, value = gaussian.point, search.step, slots.coefficient, 0.0
+) -> None:  # fmt: skip
+    """After `newton.find_mode`, compute log L̃, and all of its gradient but ``plan.last``."""
+    point, v, coefficient, values = gaussian.point, search.step, slots.coefficient, plan.values
     predictors, latents = terms.entry_predictors, terms.entry_latents
     run(machine, plan.first, 0, 1)
     selected_inverse(pattern, gaussian, plan.covariances, search.column, plan.sums)
@@ -213,13 +240,14 @@ def laplace(
     for e in range(predictors.size):
         v[latents[e]] += coefficient[e] * adjoints.determinant[predictors[e]]
     solve_forward(pattern, gaussian, v)
+    for b in range(values.size):
+        values[b] = gaussian.height[b] + slots.constant[b] if not search.faults[b] else -np.inf
     for j in range(point.size):
         whitened = gaussian.whitened[j] if abs(gaussian.whitened[j]) < 1 else 0.0  # at a wall
-        value += whitened * (0.5 * whitened + v[j]) + _LOG_ROOT_2PI + math.log(gaussian.scale[j])
+        rise = whitened * (0.5 * whitened + v[j])
+        values[pattern.blocks[j]] += rise + _LOG_ROOT_2PI + math.log(gaussian.scale[j])
         v[j] += whitened
     solve_back(pattern, gaussian, v, np.int64(0), point.size)
-    for b in range(gaussian.height.size):
-        value += gaussian.height[b] + slots.constant[b] if not search.faults[b] else -np.inf
 
     for p in range(slots.change.size):
         slots.change[p] = 0.0
@@ -232,5 +260,3 @@ def laplace(
         adjoints.coefficient[e] += adjoints.offset[p] * point[j] + slots.slope[p] * v[j]
     for j in range(point.size):
         adjoints.linear[j] = point[j] + v[j]
-    run(machine, plan.last, 0, 1)
-    return value

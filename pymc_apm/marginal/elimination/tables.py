@@ -1,0 +1,150 @@
+"""From terms to the `records`, and to programs for the machine."""
+
+from typing import Any
+
+import numpy as np
+
+from pymc_apm.arrays import Array
+from pymc_apm.marginal import ordering
+from pymc_apm.marginal.elimination.records import ARGUMENT, FAMILY, Cliques, Tables
+from pymc_apm.marginal.equal_rows import equal_groups, over_rows
+from pymc_apm.marginal.expression.algebra import ZERO, apply, rewrite, spelt_out, take
+from pymc_apm.marginal.expression.assembler import Assembler, slot
+from pymc_apm.marginal.expression.nodes import Node, rows_of, walk
+from pymc_apm.marginal.factor_graph.terms import Term, naming
+
+
+class Group:
+    """Terms that read the same latent values, added up."""
+
+    def __init__(self, name: str, count: int, leaves: tuple[Node, ...]) -> None:
+        self.name, self.count, self.leaves, self.node = name, count, leaves, ZERO
+        self.ids = np.column_stack([rows_of(leaf.data, count) for leaf in leaves])
+
+
+def grouped(terms: list[Term]) -> list[Group]:
+    """Return the groups of terms that read latent values."""
+    groups: dict[tuple[int, tuple[Node, ...]], Group] = {}
+    done: dict[Node, Node] = {}
+    for term in terms:
+        with naming(term.name):
+            node = spelt_out(term.value, 0, done)
+        leaves = tuple(sorted((n for n in walk([node]) if n.op == "latent"), key=lambda n: n.key))
+        group = groups.setdefault((term.count, leaves), Group(term.name, term.count, leaves))
+        group.node = apply("add", group.node, node)
+    return list(groups.values())
+
+
+def _distinct(group: Group, kinds: Array) -> tuple[Array, Array]:
+    """Return the rows that need a table, and each row's among those.
+
+    The transitions of a homogeneous chain all share one.
+    """
+    nodes, rows = over_rows(group.node), np.arange(group.count)
+    if any(node.op == "sum" for node in nodes):
+        return rows, rows
+    columns = [node.data for node in nodes if node.op in ("const", "input")]
+    firsts, groups, _ = equal_groups([*kinds[group.ids].T, *columns])
+    return (firsts, groups) if 2 * firsts.size < rows.size else (rows, rows)
+
+
+def laid_out(
+    groups: list[Group],
+    counts: Array,
+    kinds: Array,
+    pattern: ordering.Pattern,
+    blocks: Array,
+    assembler: Assembler,
+    constants: int,
+) -> tuple[Tables, Cliques, list[tuple[Node, int]]]:
+    """Return the records, and each family's node with its number of rows.
+
+    The values have ``counts`` states, and those of equal ``kinds`` always have the same states.
+    """
+    widths, nodes, held = np.diff(pattern.starts), [], 0
+    arguments: list[Any] = []
+    families, latents, homes, factors, table = [], [np.zeros(0, int)], [], [], 0
+
+    def add_factors(places: Array, rows: Array, ids: Array, strides: Array) -> None:
+        """Give each factor to the clique of its first value; ``rows`` numbers the factors."""
+        home = np.full(places.size, counts.size)
+        np.minimum.at(home, rows, ids)
+        found = np.zeros((places.size, 1 + widths.max()), np.int64)
+        found[:, 0] = places
+        np.add.at(
+            found, (rows, 1 + pattern.find(home[rows], ids) - pattern.starts[home[rows]]), strides
+        )
+        homes.append(home)
+        factors.append(found)
+
+    for group in groups:
+        rows, homes_of_rows = _distinct(group, kinds)
+        count, radices = rows.size, counts[group.ids].max(axis=0)
+        addresses, output = [assembler.reserve(count) for _ in radices], assembler.reserve(count)
+        slots = {leaf: slot(at, 1) for leaf, at in zip(group.leaves, addresses, strict=True)}
+        node = take(rewrite(group.node, slots.get), rows)
+        nodes.append((node, count))
+        program = assembler.program([(output, node)], count)
+        families.append(
+            [
+                program,
+                count,
+                len(arguments),
+                len(arguments) + radices.size,
+                output,
+                table,
+                radices.prod(),
+            ]
+        )
+        for address, ids, radix in zip(addresses, group.ids[rows].T, radices, strict=True):
+            arguments.append([address, sum(map(len, latents)), radix, held])
+            held += radix * (count + 1)
+            latents.append(ids)
+        strides = count * np.cumprod(radices) // radices
+        add_factors(
+            table + homes_of_rows,
+            np.repeat(np.arange(group.count), radices.size),
+            group.ids.ravel(),
+            np.tile(strides, group.count),
+        )
+        table += count * radices.prod()
+
+    cells = np.multiply.reduceat(counts[pattern.rows], pattern.starts[:-1])
+    messages = table + np.r_[0, np.cumsum(cells // counts)]
+    strides = np.ones(pattern.rows.size, np.int64)
+    for member in range(2, widths.max()):
+        at = pattern.starts[:-1][widths > member] + member
+        strides[at] = strides[at - 1] * counts[pattern.rows[at - 1]]
+    others, senders = pattern.rows != pattern.columns, np.flatnonzero(widths > 1)
+    add_factors(
+        messages[senders],
+        np.searchsorted(senders, pattern.columns[others]),
+        pattern.rows[others],
+        strides[others],
+    )
+
+    found = np.concatenate(factors)
+    ranks = 2 * np.concatenate(homes) + found[:, 2:].any(axis=1)
+    bounds = np.searchsorted(np.sort(ranks), np.arange(2 * counts.size + 1))
+    tables = Tables(
+        np.array(families, np.int64).ravel().view(FAMILY),
+        np.array(arguments, np.int64).ravel().view(ARGUMENT),
+        np.concatenate(latents).astype(np.uint64),
+        np.zeros(held),
+        np.zeros(messages[-1]),
+        int(constants),
+    )
+    cliques = Cliques(
+        pattern.starts,
+        pattern.rows,
+        bounds[::2].copy(),
+        bounds[1::2].copy(),
+        found[np.argsort(ranks, kind="stable")],
+        messages,
+        np.r_[0, np.cumsum(cells)],
+        np.zeros(cells.sum()),
+        np.zeros(messages[-1]),
+        np.zeros(widths.max(), np.int64),
+        blocks.astype(np.int64),
+    )
+    return tables, cliques, nodes

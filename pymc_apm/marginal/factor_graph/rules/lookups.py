@@ -1,0 +1,154 @@
+"""Indexing by latent values: ``table[indices]`` reads the flat table at a place linear in them."""
+
+import functools
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_apm.arrays import Array
+from pymc_apm.marginal.expression.algebra import apply
+from pymc_apm.marginal.expression.limits import WIDEST_TERM, Unsupported
+from pymc_apm.marginal.expression.nodes import Node, const, rows_of
+from pymc_apm.marginal.expression.tensors import Tensor, elementwise
+from pymc_apm.marginal.factor_graph.dependence import Kind
+from pymc_apm.marginal.factor_graph.rules.numbers import core_node, on_numbers
+
+_e = elementwise
+
+
+class _Index(NamedTuple):
+    """An index for each element of the result, along an axis of the table."""
+
+    tensor: Tensor
+    stride: float
+    length: float
+
+    def offset(self, stride: Any) -> Tensor:
+        """Return the index times a stride, or NaN outside the table."""
+        inside = _e("and", _e("le", 0, self.tensor), _e("lt", self.tensor, self.length))
+        return _e("switch", inside, _e("mul", self.tensor, stride), np.nan)
+
+
+def looked_up(translator: Any, node: Any) -> Tensor:
+    """Translate a node that indexes by latent values. A scan makes a batch of such nodes."""
+    table = translator.tensor(node.inputs[0])
+    batch = node.op.batch_ndim(node) if hasattr(node.op, "core_op") else 0
+    moving, fixed = {}, {}
+    for place, item in enumerate(node.inputs[1:], start=1):
+        if translator.kind(item) == Kind.LATENT or not all(
+            getattr(item, "broadcastable", ())[:batch]
+        ):
+            if item.dtype == "bool":
+                raise Unsupported(
+                    "selects elements by latent values in a way that cannot be analysed"
+                )
+            is_latent = translator.kind(item) == Kind.LATENT
+            moving[place] = (
+                translator.tensor(item) if is_latent else Tensor.constant(translator.value(item))
+            )
+        else:
+            fixed[place] = translator.value(item)[(0,) * batch] if batch else translator.value(item)
+    core, shape = core_node(node, node.inputs) if batch else node, table.shape[batch:]
+    members = np.broadcast_shapes(*(own.shape[:batch] for own in (table, *moving.values())))
+    zeros = {place: np.zeros(index.shape[batch:], int) for place, index in moving.items()}
+
+    def run(numbers: Array, changed: dict[int, Any]) -> Array:
+        return np.asarray(on_numbers(core, {0: numbers} | fixed | zeros | changed, None)[0])
+
+    numbers = np.arange(math.prod(shape), dtype=float).reshape(shape)
+    base, indices = run(numbers, {}), []
+    for place, index in moving.items():
+        last = run(numbers, {place: zeros[place] - 1})
+        if last.shape != base.shape:
+            raise Unsupported("slices by a latent value. Write it with pm.math.switch")
+        if not (last - base).any():  # an axis of length one
+            translator.indices.append((index, 1))
+            continue
+        stride = (run(numbers, {place: zeros[place] + 1}) - base).flat[0]
+        length, count = (last - base).flat[0] / stride + 1, zeros[place].size
+        axis = next(
+            a for a, n in enumerate(shape) if n == length and math.prod(shape[a + 1 :]) == stride
+        )
+        # Which element of the index serves each element of the result?
+        ruler = np.arange(count, dtype=float).reshape(-1, *[1] * (len(shape) - axis - 1))
+        ruler = np.broadcast_to(ruler, (*shape[:axis], count, *shape[axis + 1 :]))
+        served = run(ruler, {place: np.arange(count).reshape(zeros[place].shape)}).astype(int)
+        codes = index.codes.reshape(*index.shape[:batch], count)[..., served]
+        index = Tensor(index.pieces, np.broadcast_to(codes, members + base.shape))
+        translator.indices.append((index, length))
+        wrapped = _e("switch", _e("lt", index, 0), _e("add", index, length), index)
+        indices.append(_Index(wrapped, stride, length))
+    firsts = np.arange(0, table.codes.size, numbers.size)
+    base = firsts.reshape(table.shape[:batch] + (1,) * base.ndim) + base
+    base = np.broadcast_to(base, members + base.shape[batch:]).astype(int)
+    return _read(table, base, indices)
+
+
+def _read(table: Tensor, base: Array, indices: list[_Index]) -> Tensor:
+    """Return the entries at ``base`` plus each index times its stride."""
+    latent = []
+    for index in indices:
+        if any(node.degree for node, _ in index.tensor.pieces):
+            latent.append(index)
+        else:  # the step of a scan
+            given = rows_of(index.offset(index.stride).flat().data, base.size).reshape(base.shape)
+            if np.isnan(given).any():
+                raise IndexError("an index is out of bounds")
+            base = base + given.astype(int)
+    if not latent or any(node.degree for node, _ in table.pieces):
+        return _chosen(table, base, latent)
+    offset = functools.reduce(functools.partial(_e, "add"), (i.offset(i.stride) for i in latent))
+    places, entries = _e("add", offset, Tensor.constant(base)), table.flat()
+    return Tensor.assembled(
+        places.shape, [(at, apply("lookup", part, entries)) for at, part in places.parts()]
+    )
+
+
+def _chosen(table: Tensor, base: Array, indices: list[_Index]) -> Tensor:
+    """Return the entries of a table of latent values, by trying each value of each index."""
+    if not indices:
+        return Tensor(table.pieces, table.codes.ravel()[base])
+    index, result = indices[0], Tensor.constant(np.nan)
+
+    def entries() -> Iterator[Tensor]:
+        for k in range(int(index.length)):
+            yield _chosen(table, np.asarray(base + int(k * index.stride)), indices[1:])
+
+    if len(indices) == 1 and (composed := _composed(entries(), index)):
+        return composed
+    if math.prod(own.length for own in indices) > WIDEST_TERM:
+        raise Unsupported(
+            f"picks among more than {WIDEST_TERM} latent values by another. Marginalise only the "
+            "index"
+        )
+    for k, entry in enumerate(entries()):
+        result = _e("switch", _e("eq", index.tensor, k), entry, result)
+    return result
+
+
+def _composed(entries: Iterator[Tensor], index: _Index) -> Tensor | None:
+    """Return ``P[i][j]`` as one read of P, if the ``entries`` are evenly spaced reads of it.
+
+    Trying each j would make a hidden Markov model's time cubic in its number of states.
+    """
+    reads: set[tuple[Node, Node]] = set()
+    shifts = []
+    for entry in entries:
+        node = entry.flat()
+        if node.op != "lookup":
+            return None
+        place, table = node.args
+        is_shifted = place.op == "add" and place.args[1].op == "const"
+        reads.add((place.args[0] if is_shifted else place, table))
+        shifts.append(rows_of(place.args[1].data if is_shifted else np.zeros(1), entry.codes.size))
+    steps = np.diff(shifts, axis=0)
+    if len(reads) > 1 or (steps != steps[0]).any():
+        return None
+    ((place, table),), shape = reads, index.tensor.shape
+    offset = _e("add", Tensor.of(place, shape), index.offset(Tensor.of(const(steps[0]), shape)))
+    places = _e("add", offset, Tensor.of(const(shifts[0]), shape))
+    return Tensor.assembled(
+        shape, [(at, apply("lookup", part, table)) for at, part in places.parts()]
+    )

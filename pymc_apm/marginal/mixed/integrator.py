@@ -1,0 +1,221 @@
+"""The estimator for the blocks of a model in which some discrete values meet continuous ones."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from pymc_apm.arrays import Array
+from pymc_apm.marginal.elimination.integrator import Discrete
+from pymc_apm.marginal.expression.algebra import apply
+from pymc_apm.marginal.expression.limits import Unsupported, limited_nodes
+from pymc_apm.marginal.expression.nodes import latents_in, leaf, walk
+from pymc_apm.marginal.factor_graph.terms import Term, renumbered
+from pymc_apm.marginal.importance.integrator import TOLERANCE, Continuous
+from pymc_apm.marginal.laplace.approximation import SMOOTH
+from pymc_apm.marginal.mixed.branches import Branches
+from pymc_apm.marginal.mixed.counts import LOG_C, Grid
+from pymc_apm.marginal.mixed.factors import (
+    FLOOR,
+    TOO_LONG,
+    States,
+    factors_of,
+    given_continuous,
+    rule_out,
+)
+from pymc_apm.marginal.ordering import blocks_of_terms
+
+_MOST_NODES = 60_000  # about a second
+_MOST_GRIDS = 8
+_PER_CORRECTION = 32  # particles
+
+
+class Mixed:
+    """Integrates latent values numbered from 0, given the terms that read them."""
+
+    def __init__(
+        self, terms: list[Term], start: Array, inputs: int, name: str, is_angle: Array,
+        is_discrete: Array,
+    ) -> None:  # fmt: skip
+        self._inputs, self._ids = (
+            inputs,
+            (np.flatnonzero(~is_discrete), np.flatnonzero(is_discrete)),
+        )
+        continuous, discrete = self._ids
+        numbers = np.where(is_discrete, np.cumsum(is_discrete), np.cumsum(~is_discrete)) - 1
+        plain, tied = _sorted(terms, is_discrete)
+        tied = [given_continuous(term, numbers, is_discrete, inputs) for term in tied]
+        #: Sums over z at a given u, which follows the coefficients.
+        self._given = given = Discrete(tied, start[discrete], inputs + continuous.size, name, False)
+        read = walk(limit.least for limit in given.moving_limits)
+        if not given.is_exact and any(n.op == "input" and n.data[0] >= inputs for n in read):
+            raise Unsupported("is not possible while they set the limits of a count")
+
+        labels = blocks_of_terms([*terms, *_ties(given.blocks, discrete)], start.size)
+        self.blocks, self.block_count = labels, int(labels.max()) + 1
+        self._blocks = labels[continuous], labels[discrete]
+        self._of_given = self._blocks[1][np.unique(given.blocks, return_index=True)[1]]
+        numbers[discrete] = np.unique(self._blocks[0], return_index=True)[1][self._blocks[1]]
+        states = States(given, inputs)
+        try:
+            with limited_nodes(_MOST_NODES):
+                rule_out(factors := factors_of(tied, states, inputs), states)
+                branches = Branches(renumbered(plain, numbers), factors, states, self._blocks)
+        except Unsupported:
+            raise Unsupported(TOO_LONG) from None
+        self._copies, self._originals = branches.copies, branches.originals
+        self._start, angles = start[continuous], is_angle[continuous][branches.originals]
+        self.continuous = own = Continuous(
+            branches.terms,
+            self._start[branches.originals],
+            inputs + states.inputs,
+            name,
+            angles,
+            has_shares=len(self._copies) > 1,
+        )
+        cells = branches.branches * self.block_count + self._blocks[0][branches.originals]
+        #: For each of those blocks, its place in a table by branch and by block of ours.
+        self._cells = cells[np.unique(own.blocks, return_index=True)[1]]
+        if (self._cells[own.blocks] != cells).any():
+            raise Unsupported("is not possible through sums of unequal lengths")
+        self._is_absent = np.ones((len(self._copies), self.block_count), bool)
+        self._is_absent.flat[cells] = False
+
+        self._grid: Grid | None = None
+        self.is_exact, self.has_approximation = (
+            own.is_exact and given.is_exact,
+            own.has_approximation,
+        )
+        size = sum(t.count * sum(n.degree > 0 for n in walk([t.node])) for t in branches.terms)
+        self.cost = own.cost + size // 12 + given.cost // (16 if given.is_exact else 2)
+
+    def _with(self, coefficients: Array, *extra: Array) -> Array:
+        """Return the coefficients with more of them, before θ."""
+        parts = coefficients[: self._inputs], *map(np.ravel, extra), coefficients[self._inputs :]
+        return np.concatenate(parts)
+
+    def _fit(self, coefficients: Array, tolerance: float) -> tuple[Array, ...] | None:
+        """Fit the Gaussians; return the states of any windows, or None if that fails."""
+        laplace, given = self.continuous.laplace, self._given
+        if given.is_exact:
+            return () if laplace.fit(coefficients, tolerance) else None
+        windows = given.windows_at(self._with(coefficients, self._start))
+        grid = self._grid or Grid.around(
+            *given.window_moments(self._with(coefficients, self._start))
+        )
+        for _ in range(_MOST_GRIDS):
+            self._latest_grid, states = grid, grid.states(windows)
+            is_fitted = laplace.fit(self._with(coefficients, *states), tolerance)
+            mode = laplace.gaussian.point[laplace.order.places[: self._start.size]]
+            grid = grid.covering(*given.window_moments(self._with(coefficients, mode)))
+            if grid is self._latest_grid:
+                break
+        return states if is_fitted and not laplace.search.faults.any() else None
+
+    def _by_branch(self, logs: Array) -> Array:
+        table = np.bincount(self._cells, logs, self._is_absent.size).reshape(self._is_absent.shape)
+        table[self._is_absent | (table < FLOOR / 2)] = -np.inf
+        return table
+
+    def _estimate(self, n: int, rng: np.random.Generator) -> tuple[Array, Array, Array]:
+        """Return each block's log estimate of the sum of its branches, a u, and a key for z."""
+        keys = rng.bit_generator.random_raw(2)
+        logs, picked = self.continuous.draw(n, keys[0])
+        totals, branches = _added_and_picked(self._by_branch(logs), rng)
+        places = self._copies[branches[self._blocks[0]], np.arange(self._start.size)]
+        return totals, picked[places], keys[1]
+
+    def __call__(self, coefficients: Array, n: int, key: int) -> tuple[Array, Array] | None:
+        """Return each block's log estimate from ``n`` particles, and one draw of all values.
+
+        None if no Gaussian could be fitted, which depends on the coefficients alone.
+        """
+        if (states := self._fit(coefficients, TOLERANCE)) is None:
+            return None
+        rng, repeats = np.random.default_rng(key), 1 + n // _PER_CORRECTION if states else 1
+        self.continuous.shape(n)
+        sizes = [-(-n // repeats), *[1] * bool(states)]
+        logs, draws = np.empty((repeats * len(sizes), self.block_count)), []
+        for row in range(len(logs)):
+            logs[row], u, key = self._estimate(sizes[row % len(sizes)], rng)
+            exact, z = self._given.estimate(self._with(coefficients, u), 1, key)
+            draws.append(np.empty(self.blocks.size))
+            draws[-1][self._ids[0]], draws[-1][self._ids[1]] = u, z
+            if states:
+                logs[row] += self._correction(exact, states, row % 2 == 1) - math.log(repeats)
+        if not states:
+            return logs[0], draws[0]
+        totals, rows = _added_and_picked(np.where(logs < np.inf, logs, -np.inf), rng)
+        return totals, np.array(draws)[rows[self.blocks], np.arange(self.blocks.size)]
+
+    @np.errstate(all="ignore")
+    def _correction(self, exact: Array, states: Any, is_excess: bool) -> Array:
+        """Return the log of min(f̂ / f̃, c), or of what that leaves of f̂ / f̃; see `counts`."""
+        ratios = np.bincount(
+            self._of_given, exact - self._given.sum_over(*states), self.block_count
+        )
+        if is_excess:
+            return ratios + np.log(-np.expm1(np.minimum(LOG_C - ratios, 0)))
+        return np.minimum(ratios, LOG_C)
+
+    def approximate(self, coefficients: Array) -> tuple[float, Array]:
+        """Return the log of the sum of the branches' Laplace approximations, and its gradient."""
+        if self._fit(coefficients, SMOOTH) is None:
+            return -math.inf, np.zeros(self._inputs)
+        laplace = self.continuous.laplace
+        table = self._by_branch(laplace.by_block())
+        totals = np.logaddexp.reduce(table)
+        with np.errstate(invalid="ignore"):
+            return totals.sum(), laplace.gradient(np.exp(table - totals).flat[self._cells])
+
+    def freeze_start(self, centre: Array, moved: Iterable[Array], sds: Array) -> None:
+        """Start from the mode and the windows at these coefficients."""
+        self._grid, laplace = None, self.continuous.laplace
+        if (states := self._fit(centre, TOLERANCE)) is None:
+            return
+        if states:
+            mode = laplace.gaussian.point[laplace.order.places[: self._start.size]]
+            self._given.freeze_start(self._with(centre, mode), (), sds)
+            self._grid = self._latest_grid
+        others = (self._with(own, *states) for own in moved)
+        laplace.freeze_start(self._with(centre, *states), others, sds)
+
+    def rival_modes(
+        self, coefficients: Array, starts: list[Array], rng: np.random.Generator
+    ) -> Array:
+        """Return the continuous values with another mode of weight, within one branch."""
+        continuous = self._ids[0]
+        if (states := self._fit(coefficients, TOLERANCE)) is None:
+            return continuous[:0]
+        copied = [start[continuous][self._originals] for start in starts]
+        rivals = self.continuous.rival_modes(self._with(coefficients, *states), copied, rng)
+        return np.unique(continuous[self._originals[rivals]])
+
+
+def _sorted(terms: list[Term], is_discrete: Array) -> tuple[list[Term], list[Term]]:
+    """Return the rows that read no discrete value, and those that do."""
+    found: tuple[list[Term], list[Term]] = [], []
+    for term in terms:
+        rows, ids = latents_in(term.node, term.count)
+        is_tied = np.bincount(rows, is_discrete[ids], term.count) > 0
+        for kind in np.unique(is_tied):
+            found[int(kind)].append(term.subset(np.flatnonzero(is_tied == kind)))
+    return found
+
+
+def _ties(blocks: Array, ids: Array) -> list[Term]:
+    """Return a term that ties each of these values to the first of its block."""
+    firsts = ids[np.unique(blocks, return_index=True)[1][blocks]]
+    node = apply("mul", leaf("latent", ids), leaf("latent", firsts))
+    return [Term("", False, ids, node, False, None)]
+
+
+def _added_and_picked(logs: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Return the log of each column's sum, and a row picked in proportion to its share."""
+    if len(logs) == 1:
+        return logs[0], np.zeros(logs.shape[1], int)
+    with np.errstate(all="ignore"):
+        largest = np.maximum(logs.max(axis=0), FLOOR)
+        sums = np.exp(logs - largest).cumsum(axis=0)
+        return largest + np.log(sums[-1]), (sums < sums[-1] * rng.random(largest.size)).sum(axis=0)
