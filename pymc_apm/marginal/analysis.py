@@ -19,6 +19,8 @@ from pymc_apm.marginal.importance.integrator import Continuous
 from pymc_apm.marginal.mixed.integrator import Mixed
 from pymc_apm.marginal.ordering import blocks_of_terms
 
+_SWITCHING = "For a series whose law switches between regimes, use ParticleFilter."
+
 
 class Analysis:
     """The integrators of a model's blocks: those with continuous values, then the others."""
@@ -81,13 +83,14 @@ class Analysis:
         is_discrete = self.density.is_discrete[ids]
         try:
             return Mixed(*arguments, self.density.is_angle[ids], is_discrete)
+        except Refusal as refusal:
+            raise Refusal(f"{refusal} {_SWITCHING}").of(refusal.name) from None
         except Unsupported as reason:
             discrete, continuous = (self._names(ids[own]) for own in (is_discrete, ~is_discrete))
             raise Refusal(
                 f"Cannot integrate the latent variables out: summing {discrete} out from under "
                 f"{continuous} {reason}. Name only {discrete} in marginalize=, so that the chain "
-                "moves the others by their gradient. If they form a series, as in a switching "
-                "state-space model, ParticleFilter is another way."
+                f"moves the others by their gradient. {_SWITCHING}"
             ) from None
 
     def _names(self, coordinates: Array) -> list[str]:

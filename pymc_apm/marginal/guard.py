@@ -63,6 +63,10 @@ class Guard:
         coordinates = self._particle(coefficients)
         if coordinates is not None and (text := self._difference(point, coefficients, coordinates)):
             raise EstimatorError(f"{text}. {_FAULT}")
+        ids, part = self._analysis.parts[0]
+        is_due = coordinates is not None and self._analysis.is_mixed
+        if is_due and part.formulas_differ(coefficients, coordinates[ids]):  # type: ignore[index]
+            raise EstimatorError(f"Two ways to sum the discrete states out disagree. {_FAULT}")
         return coordinates
 
     def inspect(self, chain: Any) -> None:
@@ -114,7 +118,7 @@ class Guard:
         if best > state.log_estimate - _LOG_K or "cut_off" in messages.sent:
             return
         latent = self._engine.split(state.latent)
-        log_ratio = self._joint(there.point | latent) - self._joint(here.point | latent)
+        log_ratio = self.joint(there.point | latent) - self.joint(here.point | latent)
         least = state.log_estimate + log_ratio - _LOG_K
         matters = math.inf > log_ratio > _NEGLIGIBLE + here.log_prior - there.log_prior
         again = (self._engine.estimate(there.params, n, rng) for _ in range(_RETRIES))
@@ -125,7 +129,7 @@ class Guard:
         found = self._analysis.integrate(coefficients, 2, 1)
         return found[1] if found and np.isfinite(found[0]).all() else None
 
-    def _joint(self, point: dict[str, Array]) -> float:
+    def joint(self, point: dict[str, Array]) -> float:
         """Return log p(y, u | θ) by PyMC."""
         rows = self._reference(point)
         with np.errstate(all="ignore"):
@@ -133,7 +137,7 @@ class Guard:
 
     def _check_draw(self, here: Place, state: Any) -> None:
         point = here.point | self._engine.split(state.latent)
-        joint = self._joint(point)
+        joint = self.joint(point)
         # Their difference is -log p(u | y, θ), and no density lies beyond the range of a float.
         if (
             abs(state.log_estimate - joint)

@@ -55,8 +55,8 @@ class Point(NamedTuple):
 class Hamiltonian:
     """The tuning of the trajectories, which move the given ``places`` of a position, or all.
 
-    ``root`` is a Cholesky factor, or the diagonal of one. ``tilt`` is added to the gradient of
-    log π̃, to make up for the bias of the approximation.
+    ``root`` is a Cholesky factor, or the diagonal of one. To make up for the bias of the
+    approximation, log π̃ gains ``tilt`` · θ, held within the ``tilt_range``.
     """
 
     places: Array | None
@@ -65,6 +65,7 @@ class Hamiltonian:
     step_size: float
     tilt: Array | None = None
     doublings: int = MOST_DOUBLINGS
+    tilt_range: Array | None = None
 
     @cached_property
     def inverse_root(self) -> Array:
@@ -78,14 +79,23 @@ class Hamiltonian:
 
     def log_density(self, point: Point) -> float:
         """Return the tilted log π̃."""
-        if self.tilt is None:
-            return point.log_density
-        return point.log_density + float(self.tilt.dot(self.moved(point.position)))
+        return point.log_density + (0.0 if self.tilt is None else self._tilt_at(point)[0])
+
+    def _tilt_at(self, point: Point) -> tuple[float, bool]:
+        """Return what the tilt adds, and whether that is within its range."""
+        assert self.tilt is not None and self.tilt_range is not None
+        (low, high), added = (
+            self.tilt_range.tolist(),
+            float(self.tilt.dot(self.moved(point.position))),
+        )
+        return min(max(added, low), high), low < added < high
 
     def gradient(self, point: Point) -> Array:
         """Return its gradient along the places that move."""
         gradient = self.moved(point.gradient)
-        return gradient if self.tilt is None else gradient + self.tilt
+        return (
+            gradient + self.tilt if self.tilt is not None and self._tilt_at(point)[1] else gradient
+        )
 
     def moved(self, positions: Array) -> Array:
         """Return the places that move, of a position or of each row."""

@@ -43,7 +43,7 @@ RECORDS: dict[str, tuple[type, str]] = {
         "proposal n_particles correlation target_sigma steps_per_draw sigma_hat rule prior_guard",
     ),
     "Proposal": (Proposal, "mean root scale fit fit_share hamiltonian hamiltonian_share"),
-    "Hamiltonian": (Hamiltonian, "places mean root step_size tilt doublings"),
+    "Hamiltonian": (Hamiltonian, "places mean root step_size tilt doublings tilt_range"),
     "Mixture": (Mixture, "weights means roots dofs skew"),
     "Skew": (Skew, "centre spread amounts"),
     "ParticleRule": (ParticleRule, "centre spread low high coefficients offset most"),

@@ -25,12 +25,18 @@ class Subject:
             if "float" in value.dtype and value not in engine.values:
                 self.point[value.name] += rng.uniform(-0.3, 0.3, self.point[value.name].shape)
         self.point |= {name: np.asarray(value, float) for name, value in at.items()}
-        outputs = Function(
+        self._model, self._names = model, names
+        self._outputs = Function(
             model.value_vars, [pt.sum(engine.prior_terms(model)), *engine.graphs.values()]
         )
-        self._log_prior, *inputs = outputs(*(self.point[v.name] for v in model.value_vars))
-        self.params = dict(zip(engine.graphs, inputs, strict=True))
-        self._model, self._names = model, names
+        self._log_prior, self.params = self._evaluated(self.point)[0], self.at()
+
+    def _evaluated(self, point):
+        return self._outputs(*(np.asarray(point[v.name]) for v in self._model.value_vars))
+
+    def at(self, **values):
+        """Return the estimator's params with some values changed."""
+        return dict(zip(self.engine.graphs, self._evaluated(self.point | values)[1:], strict=True))
 
     @functools.cached_property
     def _brute_force(self):

@@ -27,7 +27,9 @@ def seen_so_present(s):
 
 def classes_far_apart(s):
     u, z = pm.Normal("u"), pm.Categorical("z", [0.3, 0.5, 0.2])
-    pm.StudentT("y", nu=30, mu=pt.as_tensor([-1.5, 0.5, 2.0])[z] + s * u, sigma=0.25, observed=[0.3, 0.1])
+    pm.StudentT(
+        "y", nu=30, mu=pt.as_tensor([-1.5, 0.5, 2.0])[z] + s * u, sigma=0.25, observed=[0.3, 0.1]
+    )
 
 
 def sites_under_one_effect(s):
@@ -149,5 +151,7 @@ def test_a_switching_series_is_refused_with_a_way_out():
         x = pm.Normal("x", shape=100)
         pm.Potential("moves", pm.logp(pm.Normal.dist(0.9 * x[:-1], 1 + regime[1:]), x[1:]))
         pm.Normal("y", x, pm.HalfNormal("s"), observed=np.zeros(100))
-        with pytest.raises(ValueError, match=r"\['regime'\] out from under \['x'\].*ParticleFilter"):
+        with pytest.raises(
+            ValueError, match=r"\['regime'\] out from under \['x'\].*ParticleFilter"
+        ):
             APM(marginalize=["regime", "x"])

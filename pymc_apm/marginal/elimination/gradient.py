@@ -149,11 +149,11 @@ def differentiate(machine: Machine, tables: Tables, cliques: Cliques, plan: Plan
     for f in range(tables.families.size):
         family, own = tables.families[f], plan.programs[f]
         for combination in range(family.combinations if own.first < own.last else 0):
-            masses = cliques.masses[family.table + combination * family.rows :]
+            masses = cliques.masses[family.table + combination :]
             chances, matters = memory[own.chances :], False
             for r in range(family.rows):
-                chances[r] = masses[r]
-                matters |= masses[r] > _NEGLIGIBLE
+                chances[r] = masses[np.uint64(r * family.combinations)]
+                matters |= chances[r] > _NEGLIGIBLE
             if not matters:
                 continue
             load_states(machine, tables, f, combination)

@@ -52,17 +52,17 @@ def load_states(machine: Machine, tables: Tables, f: int, combination: int) -> b
 
 @subroutine
 def tabulate(machine: Machine, tables: Tables, states: States, is_new: bool) -> None:
-    """Evaluate each term at every combination of states: all if θ is new, else the changed ones."""
+    """Evaluate each term at every combination of states: those that θ or the states change."""
     for f in range(tables.families.size):
         family = tables.families[f]
-        _hold_states(tables, states, f, is_new)
+        _hold_states(tables, states, f, is_new and not family.fixed)
         for combination in range(family.combinations):
             if load_states(machine, tables, f, combination):
                 run(machine, family.program, 0, family.rows)
                 output = machine.memory[family.output :]
-                table = tables.values[family.table + combination * family.rows :]
+                table, width = tables.values[family.table + combination :], family.combinations
                 for r in range(family.rows):
-                    table[r] = output[r] if output[r] < np.inf else -np.inf
+                    table[np.uint64(r * width)] = output[r] if output[r] < np.inf else -np.inf
 
 
 @subroutine

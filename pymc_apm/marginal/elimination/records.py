@@ -7,9 +7,13 @@ import numpy as np
 from pymc_apm.arrays import Array
 
 #: Terms that share a program. It reads the arguments from ``first`` up to ``last``, and writes at
-#: ``output``; the results for each combination of their states are kept from ``table`` on.
+#: ``output``; the results for each combination of their states are kept from ``table`` on. Those
+#: that are ``fixed`` do not depend on θ.
 FAMILY = np.dtype(
-    [(k, np.int64) for k in ("program", "rows", "first", "last", "output", "table", "combinations")]
+    [
+        (name, np.int64)
+        for name in ("program", "rows", "first", "last", "output", "table", "combinations", "fixed")
+    ]
 )
 #: Where a program reads one of its latent values, where their numbers are, their most states, and
 #: where those states are held: state first, then row, and after the rows whether any has changed.
@@ -17,7 +21,7 @@ ARGUMENT = np.dtype([(name, np.int64) for name in ("address", "latents", "radix"
 
 
 class Tables(NamedTuple):
-    """Each term is tabulated over the states of its latent values: combination first, then row."""
+    """Each term is tabulated over the states of its latent values: row first, then combination."""
 
     families: Array
     arguments: Array

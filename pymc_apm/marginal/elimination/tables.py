@@ -10,8 +10,11 @@ from pymc_apm.marginal.elimination.records import ARGUMENT, FAMILY, Cliques, Tab
 from pymc_apm.marginal.equal_rows import equal_groups, over_rows
 from pymc_apm.marginal.expression.algebra import ZERO, apply, rewrite, spelt_out, take
 from pymc_apm.marginal.expression.assembler import Assembler, slot
-from pymc_apm.marginal.expression.nodes import Node, rows_of, walk
+from pymc_apm.marginal.expression.calculus import reading_inputs
+from pymc_apm.marginal.expression.nodes import Node, latent_parts, latents_in, leaf, rows_of, walk
 from pymc_apm.marginal.factor_graph.terms import Term, naming
+
+_MOST_PARTS = 100
 
 
 class Group:
@@ -19,18 +22,41 @@ class Group:
 
     def __init__(self, name: str, count: int, leaves: tuple[Node, ...]) -> None:
         self.name, self.count, self.leaves, self.node = name, count, leaves, ZERO
-        self.ids = np.column_stack([rows_of(leaf.data, count) for leaf in leaves])
+        self.ids = np.column_stack([rows_of(own.data, count) for own in leaves])
+
+
+def _by_members(term: Term) -> list[Term]:
+    """Split the rows by which parts of a sum they have members in.
+
+    Spelt out together, each would read the latent values of all parts.
+    """
+    sums = (n for n in latent_parts(term.node) if n.op == "sum" and n.size == term.count > 1)
+    columns = [np.bincount(rows, minlength=term.count) > 0 for n in sums for rows in n.data]
+    groups = equal_groups(columns)[1] if columns else np.zeros(1, int)
+    if not 0 < groups.max() < _MOST_PARTS:
+        return [term]
+    return [term.subset(np.flatnonzero(groups == k)) for k in range(groups.max() + 1)]
 
 
 def grouped(terms: list[Term]) -> list[Group]:
-    """Return the groups of terms that read latent values."""
-    groups: dict[tuple[int, tuple[Node, ...]], Group] = {}
+    """Return the groups of terms that read latent values.
+
+    Log factorials are slow, and their tables seldom change, so those stand apart.
+    """
+    groups: dict[tuple[int, tuple[Node, ...], bool], Group] = {}
     done: dict[Node, Node] = {}
-    for term in terms:
+    for term in (part for whole in terms for part in _by_members(whole)):
         with naming(term.name):
             node = spelt_out(term.value, 0, done)
         leaves = tuple(sorted((n for n in walk([node]) if n.op == "latent"), key=lambda n: n.key))
-        group = groups.setdefault((term.count, leaves), Group(term.name, term.count, leaves))
+        if not leaves:  # they have cancelled, but still give each row its block
+            (rows, ids), homes = latents_in(term.node, term.count), np.zeros(term.count, int)
+            homes[rows] = ids
+            leaves = (leaf("latent", homes),)
+        is_apart = any(n.op == "gammaln" for n in walk([node])) and not reading_inputs([node])
+        group = groups.setdefault(
+            (term.count, leaves, is_apart), Group(term.name, term.count, leaves)
+        )
         group.node = apply("add", group.node, node)
     return list(groups.values())
 
@@ -81,7 +107,7 @@ def laid_out(
         rows, homes_of_rows = _distinct(group, kinds)
         count, radices = rows.size, counts[group.ids].max(axis=0)
         addresses, output = [assembler.reserve(count) for _ in radices], assembler.reserve(count)
-        slots = {leaf: slot(at, 1) for leaf, at in zip(group.leaves, addresses, strict=True)}
+        slots = {own: slot(at, 1) for own, at in zip(group.leaves, addresses, strict=True)}
         node = take(rewrite(group.node, slots.get), rows)
         nodes.append((node, count))
         program = assembler.program([(output, node)], count)
@@ -94,15 +120,16 @@ def laid_out(
                 output,
                 table,
                 radices.prod(),
+                node not in reading_inputs([node]),
             ]
         )
         for address, ids, radix in zip(addresses, group.ids[rows].T, radices, strict=True):
             arguments.append([address, sum(map(len, latents)), radix, held])
             held += radix * (count + 1)
             latents.append(ids)
-        strides = count * np.cumprod(radices) // radices
+        strides = np.cumprod(radices) // radices
         add_factors(
-            table + homes_of_rows,
+            table + homes_of_rows * radices.prod(),
             np.repeat(np.arange(group.count), radices.size),
             group.ids.ravel(),
             np.tile(strides, group.count),
@@ -130,7 +157,7 @@ def laid_out(
         np.array(families, np.int64).ravel().view(FAMILY),
         np.array(arguments, np.int64).ravel().view(ARGUMENT),
         np.concatenate(latents).astype(np.uint64),
-        np.zeros(held),
+        np.full(held, np.nan),
         np.zeros(messages[-1]),
         int(constants),
     )

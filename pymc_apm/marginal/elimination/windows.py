@@ -12,6 +12,7 @@ from pymc_apm.marginal.factor_graph.support import FARTHEST
 from pymc_apm.numerics.vector_math import any_log, uniform
 
 _NEGLIGIBLE = math.log(1e-4)  # beside a window's best state
+_TOLERATED = math.log(2e-3)  # at the edge of a window that rests: its tail adds little noise
 _HOPELESS = -30.0  # beside a value's best state
 
 
@@ -71,7 +72,9 @@ def move_windows(states: States, windows: Windows) -> bool:
                 left, right = min(left, k), k
         span = WINDOW * stride
         begin, end = first + (left - 1) * stride + 1, first + (right + 1) * stride - 1
-        is_open = (left == 0 and first > low) or (right == WINDOW - 1 and end < high)
+        least = largest + (_NEGLIGIBLE if windows.is_searched[w] else _TOLERATED)
+        is_open = heights[0] >= least and first > low
+        is_open |= heights[WINDOW - 1] >= least and end < high
         if high < low or (not is_open and (stride == 1 or right - left >= WINDOW // 3)):
             continue
         owner, best, rise = windows.owners[w], -np.inf, 0.0

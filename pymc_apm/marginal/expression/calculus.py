@@ -114,7 +114,8 @@ def reading_inputs(roots: Iterable[Node]) -> set[Node]:
     """Return the nodes under ``roots`` that depend on the coefficients."""
     found: set[Node] = set()
     for node in walk(roots):
-        if node.op == "input" or not found.isdisjoint(node.args):
+        is_hidden = node.op == "opaque" and not node.degree
+        if node.op == "input" or not (is_hidden or found.isdisjoint(node.args)):
             found.add(node)
     return found
 

@@ -56,8 +56,8 @@ def of_operation(op: str, args: list[Interval]) -> Interval:
     """Return the interval of an elementwise operation."""
     if op in TRUTHS:
         return Interval(0.0, 1.0, True, True)
-    if op == "finite":
-        return REALS
+    if op in ("finite", "opaque"):
+        return REALS if op == "finite" else args[0]
     args = args[1:] if op == "switch" else args
     a, b = args[0], args[-1]
     is_finite, is_number = (all(arg[k] for arg in args) for k in (2, 3))

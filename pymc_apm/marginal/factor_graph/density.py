@@ -19,6 +19,7 @@ from pymc_apm.marginal.factor_graph.concrete import Point
 from pymc_apm.marginal.factor_graph.dependence import Kind
 from pymc_apm.marginal.factor_graph.graphs import is_random, without_idle_draws
 from pymc_apm.marginal.factor_graph.terms import Refusal, Term, naming, terms_of
+from pymc_apm.marginal.factor_graph.totals import with_totals
 from pymc_apm.marginal.factor_graph.translate import Translator
 
 _TRIAL_POINTS = 3
@@ -110,6 +111,7 @@ class Density:
     def _finish(self, translator: Translator, count: int, name: str) -> None:
         """Move to the final coordinates, and number them without gaps."""
         coordinates = translator.coordinates
+        self.extra_terms += with_totals([*self.terms, *self.extra_terms], coordinates)
         curved = [term for term in self.terms if term.node.degree > 1]
         for term, node in zip(curved, coordinates.narrowed([t.node for t in curved]), strict=True):
             term.node = node

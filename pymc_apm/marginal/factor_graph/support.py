@@ -196,7 +196,7 @@ def _is_jagged(root: Node, value: Node, forbids: bool) -> bool:
     fractions: dict[Node, Any] = {}
 
     def shape(node: Node, args: list[int]) -> int:
-        if node.op == "switch" and _is_edge_case(node):
+        if node.op == "switch" and (_is_edge_case(node) or _is_limit(node)):
             return args[2]
         op, most = node.op, max(args)
         reading = [arg for arg, own in zip(node.args, args, strict=True) if own]
@@ -246,6 +246,13 @@ def _is_log_odds(node: Node) -> bool:
     if node.op != "sub" or len(logs) != 2:
         return False
     return any(a.op == "neg" and a.args[0] == b for a, b in permutations(x.args[0] for x in logs))
+
+
+def _is_limit(switch: Node) -> bool:
+    """Whether a switch only rules out one side of a line, as in N - S < 0."""
+    condition, first, _ = switch.args
+    is_line = condition.op in ("lt", "le") and all(arg.degree < 2 for arg in condition.args)
+    return is_line and first.equals(-np.inf)
 
 
 def _is_edge_case(switch: Node) -> bool:

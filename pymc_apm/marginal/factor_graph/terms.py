@@ -11,7 +11,13 @@ from pymc_apm.arrays import Array
 from pymc_apm.marginal.expression.algebra import ONE, ZERO, apply, rewrite, take
 from pymc_apm.marginal.expression.limits import Unsupported
 from pymc_apm.marginal.expression.nodes import Node, leaf, walk
-from pymc_apm.marginal.expression.summands import NO_LATENT, Summand, forbidden, is_impossible, summands
+from pymc_apm.marginal.expression.summands import (
+    NO_LATENT,
+    Summand,
+    forbidden,
+    is_impossible,
+    summands,
+)
 from pymc_apm.marginal.expression.tensors import Tensor
 
 
@@ -21,7 +27,7 @@ class Refusal(ValueError):
     #: The variable or Potential at fault, if one is.
     name: str | None = None
 
-    def of(self, name: str) -> "Refusal":
+    def of(self, name: str | None) -> "Refusal":
         self.name = name
         return self
 

@@ -12,9 +12,10 @@ import numpy as np
 
 from pymc_apm.arrays import Array
 from pymc_apm.marginal.elimination.integrator import Discrete
-from pymc_apm.marginal.expression.algebra import ZERO, apply, rebuilt, rewrite, spelt_out
+from pymc_apm.marginal.elimination.tables import grouped
+from pymc_apm.marginal.expression.algebra import apply, rebuilt, rewrite
 from pymc_apm.marginal.expression.limits import Unsupported
-from pymc_apm.marginal.expression.nodes import Node, const, fold, leaf, rows_of, walk
+from pymc_apm.marginal.expression.nodes import Node, const, fold, leaf
 from pymc_apm.marginal.expression.summands import is_impossible
 from pymc_apm.marginal.factor_graph.terms import Term
 
@@ -36,7 +37,7 @@ def given_continuous(term: Term, numbers: Array, is_discrete: Array, inputs: int
         own = numbers[node.data]
         return leaf("latent", own) if is_discrete[node.data[0]] else leaf("input", inputs + own)
 
-    return replace(term, node=spelt_out(rewrite(term.node, replaced), 0, {}), neighbours=None)
+    return replace(term, node=rewrite(term.node, replaced), neighbours=None)
 
 
 class States:
@@ -65,6 +66,7 @@ class States:
         if places.max() < 0:
             return const(listed[numbers])
         moving = leaf("input", shift + np.where(places < 0, places.max(), places))
+        moving = apply("opaque", moving)  # which needs no derivative
         return apply("switch", const(places < 0), const(listed[numbers]), moving)
 
     def value(self, ids: Array, digit: int) -> Node:
@@ -88,21 +90,18 @@ class Factor:
 
 def factors_of(terms: list[Term], states: States, inputs: int) -> list[Factor]:
     """Tabulate terms that are `given_continuous`, and make those values latent again."""
-    groups: dict[tuple[int, tuple[Node, ...]], tuple[str, Node]] = {}
-    for term in terms:
-        leaves = sorted((n for n in walk([term.node]) if n.op == "latent"), key=lambda n: n.key)
-        name, node = groups.get((term.count, tuple(leaves)), (term.name, ZERO))
-        groups[term.count, tuple(leaves)] = name, apply("add", node, term.value)
-    shapes = [[int(states.counts[own.data].max()) for own in leaves] for _, leaves in groups]
+    groups = grouped(terms)
+    shapes = [states.counts[group.ids].max(axis=0).tolist() for group in groups]
     if sum(map(math.prod, shapes)) > _MOST_COMBINATIONS:
         raise Unsupported(TOO_LONG)
     found = []
-    for ((count, own), (name, node)), shape in zip(groups.items(), shapes, strict=True):
-        ids, table = np.column_stack([rows_of(n.data, count) for n in own]), np.empty(shape, object)
+    for group, shape in zip(groups, shapes, strict=True):
+        table = np.empty(shape, object)
         for digits in np.ndindex(*shape):
-            values = {n: states.value(n.data, digit) for n, digit in zip(own, digits, strict=True)}
-            table[digits] = _in_continuous(node, values, inputs)
-        found.append(Factor(name, ids, table))
+            pairs = zip(group.leaves, digits, strict=True)
+            values = {own: states.value(own.data, digit) for own, digit in pairs}
+            table[digits] = _in_continuous(group.node, values, inputs)
+        found.append(Factor(group.name, group.ids, table))
     return found
 
 

@@ -10,7 +10,8 @@ from pymc_apm.arrays import Array
 from pymc_apm.marginal.elimination.integrator import Discrete
 from pymc_apm.marginal.expression.algebra import apply
 from pymc_apm.marginal.expression.limits import Unsupported, limited_nodes
-from pymc_apm.marginal.expression.nodes import latents_in, leaf, walk
+from pymc_apm.marginal.expression.nodes import evaluate, latents_in, leaf, rows_of, walk
+from pymc_apm.marginal.expression.summands import any_latent
 from pymc_apm.marginal.factor_graph.terms import Term, renumbered
 from pymc_apm.marginal.importance.integrator import TOLERANCE, Continuous
 from pymc_apm.marginal.laplace.approximation import SMOOTH
@@ -29,6 +30,8 @@ from pymc_apm.marginal.ordering import blocks_of_terms
 _MOST_NODES = 60_000  # about a second
 _MOST_GRIDS = 8
 _PER_CORRECTION = 32  # particles
+#: With fewer particles the excess is estimated only now and then, and weighted up.
+_ALWAYS_EXCESS = 16
 
 
 class Mixed:
@@ -57,14 +60,18 @@ class Mixed:
         self._blocks = labels[continuous], labels[discrete]
         self._of_given = self._blocks[1][np.unique(given.blocks, return_index=True)[1]]
         numbers[discrete] = np.unique(self._blocks[0], return_index=True)[1][self._blocks[1]]
-        states = States(given, inputs)
+        states, self._plain = States(given, inputs), renumbered(plain, numbers)
         try:
             with limited_nodes(_MOST_NODES):
                 rule_out(factors := factors_of(tied, states, inputs), states)
-                branches = Branches(renumbered(plain, numbers), factors, states, self._blocks)
+                branches = Branches(self._plain, factors, states, self._blocks)
         except Unsupported:
             raise Unsupported(TOO_LONG) from None
-        self._copies, self._originals = branches.copies, branches.originals
+        self._terms, self._copies, self._originals = (
+            branches.terms,
+            branches.copies,
+            branches.originals,
+        )
         self._start, angles = start[continuous], is_angle[continuous][branches.originals]
         self.continuous = own = Continuous(
             branches.terms,
@@ -118,13 +125,17 @@ class Mixed:
         table[self._is_absent | (table < FLOOR / 2)] = -np.inf
         return table
 
-    def _estimate(self, n: int, rng: np.random.Generator) -> tuple[Array, Array, Array]:
-        """Return each block's log estimate of the sum of its branches, a u, and a key for z."""
-        keys = rng.bit_generator.random_raw(2)
+    def _estimate(
+        self, coefficients: Array, n: int, rng: np.random.Generator
+    ) -> tuple[Array, Array, Array]:
+        """Return the log of each block's sum of branches, a draw, and the log of f̂ at its u."""
+        keys, draw = rng.bit_generator.random_raw(2), np.empty(self.blocks.size)
         logs, picked = self.continuous.draw(n, keys[0])
         totals, branches = _added_and_picked(self._by_branch(logs), rng)
-        places = self._copies[branches[self._blocks[0]], np.arange(self._start.size)]
-        return totals, picked[places], keys[1]
+        u = picked[self._copies[branches[self._blocks[0]], np.arange(self._start.size)]]
+        exact, draw[self._ids[1]] = self._given.estimate(self._with(coefficients, u), 1, keys[1])
+        draw[self._ids[0]] = u
+        return totals, draw, exact
 
     def __call__(self, coefficients: Array, n: int, key: int) -> tuple[Array, Array] | None:
         """Return each block's log estimate from ``n`` particles, and one draw of all values.
@@ -133,20 +144,20 @@ class Mixed:
         """
         if (states := self._fit(coefficients, TOLERANCE)) is None:
             return None
-        rng, repeats = np.random.default_rng(key), 1 + n // _PER_CORRECTION if states else 1
+        rng = np.random.default_rng(key)
         self.continuous.shape(n)
-        sizes = [-(-n // repeats), *[1] * bool(states)]
-        logs, draws = np.empty((repeats * len(sizes), self.block_count)), []
-        for row in range(len(logs)):
-            logs[row], u, key = self._estimate(sizes[row % len(sizes)], rng)
-            exact, z = self._given.estimate(self._with(coefficients, u), 1, key)
-            draws.append(np.empty(self.blocks.size))
-            draws[-1][self._ids[0]], draws[-1][self._ids[1]] = u, z
-            if states:
-                logs[row] += self._correction(exact, states, row % 2 == 1) - math.log(repeats)
         if not states:
-            return logs[0], draws[0]
-        totals, rows = _added_and_picked(np.where(logs < np.inf, logs, -np.inf), rng)
+            return self._estimate(coefficients, n, rng)[:2]
+        repeats, chance = 1 + n // _PER_CORRECTION, min(n / _ALWAYS_EXCESS, 1.0)
+        logs, draws = [], []
+        for is_excess in [False, *[True] * (rng.random() < chance)] * repeats:
+            own, draw, exact = self._estimate(coefficients, 1 if is_excess else n // repeats, rng)
+            own += self._correction(exact, states, is_excess)
+            logs.append(
+                np.where(own < np.inf, own, -np.inf) - math.log(repeats * chance**is_excess)
+            )
+            draws.append(draw)
+        totals, rows = _added_and_picked(np.array(logs), rng)
         return totals, np.array(draws)[rows[self.blocks], np.arange(self.blocks.size)]
 
     @np.errstate(all="ignore")
@@ -158,6 +169,21 @@ class Mixed:
         if is_excess:
             return ratios + np.log(-np.expm1(np.minimum(LOG_C - ratios, 0)))
         return np.minimum(ratios, LOG_C)
+
+    @np.errstate(all="ignore")
+    def formulas_differ(self, coefficients: Array, values: Array) -> bool:
+        """Whether the terms in u alone disagree with the sums of `elimination` at this u."""
+        if (states := self._fit(coefficients, TOLERANCE)) is None:
+            return False
+        u, inputs = values[self._ids[0]], self._with(coefficients, *states)
+        exact = self._given.estimate(self._with(coefficients, u), 1, 0)[0]
+        exact = self._given.sum_over(*states) if states else exact
+        cells, count = self._cells[self.continuous.blocks], self.block_count
+        table = _by_home(self._terms, inputs, u[self._originals], cells, self._is_absent.size)
+        ours = np.logaddexp.reduce(np.where(self._is_absent, -np.inf, table.reshape(-1, count)))
+        theirs = _by_home(self._plain, inputs, u, self._blocks[0], count)
+        theirs += np.bincount(self._of_given, exact, count)
+        return bool((np.abs(ours - theirs) > 1e-6 * (1 + np.abs(theirs)))[theirs > FLOOR / 2].any())
 
     def approximate(self, coefficients: Array) -> tuple[float, Array]:
         """Return the log of the sum of the branches' Laplace approximations, and its gradient."""
@@ -202,6 +228,16 @@ def _sorted(terms: list[Term], is_discrete: Array) -> tuple[list[Term], list[Ter
         for kind in np.unique(is_tied):
             found[int(kind)].append(term.subset(np.flatnonzero(is_tied == kind)))
     return found
+
+
+def _by_home(terms: list[Term], inputs: Array, values: Array, homes: Array, count: int) -> Array:
+    """Add up the terms in NumPy, each row into the home of a value that it reads or stands by."""
+    totals, done = np.zeros(count), {}  # type: ignore[var-annotated]
+    for term in terms:
+        ids = any_latent(term.node, term.count) if term.node.degree else term.neighbours
+        rows = rows_of(evaluate(term.value, inputs, values, done), term.count)
+        totals += np.bincount(homes[ids], rows, count)
+    return totals
 
 
 def _ties(blocks: Array, ids: Array) -> list[Term]:

@@ -15,6 +15,9 @@ from pymc_apm.mcmc.state import Tuning
 from pymc_apm.mcmc.transition import Sampler
 
 _REPEATED = 8  # axes that are measured twice, to tell the slopes from their noise
+#: Standard deviations. A tilt without end would outweigh an exponential tail, such as the log of a
+#: scale has, and the trajectories would run off along it.
+_REACH = 3.0
 
 
 def tilted(old: Hamiltonian, sampler: Sampler, tuning: Tuning, surrogate: Surrogate) -> Hamiltonian:
@@ -34,4 +37,5 @@ def tilted(old: Hamiltonian, sampler: Sampler, tuning: Tuning, surrogate: Surrog
     noise = found.size * np.mean((found[: again.size] - again) ** 2) / 2
     found *= max(1 - noise / (found @ found + 1e-300), 0.0)  # James and Stein's shrinkage
     tilt = np.linalg.solve(root.T, found) + (0 if old.tilt is None else old.tilt)
-    return replace(old, mean=old.mean + root @ found, tilt=tilt)
+    mean, reach = old.mean + root @ found, _REACH * np.linalg.norm(tilt @ root)
+    return replace(old, mean=mean, tilt=tilt, tilt_range=tilt @ mean + np.array([-reach, reach]))

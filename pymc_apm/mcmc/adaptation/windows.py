@@ -45,6 +45,8 @@ _LONG_TAIL = 0.4  # a skew, as of the log of a scale that may be zero
 #: Transitions, which cost about as much as a run by trajectories. A curved ridge takes the fit
 #: that long, and then repays it. Case: nutria, in examples/ordinary_models.py.
 _BEFORE_GIVING_UP = 6000
+#: In more dimensions it never does, and two windows show that.
+_MOST_CURVED = 8
 
 
 def _first_length(dimension: int) -> int:
@@ -191,7 +193,9 @@ class Windows(Phase):
         """Whether the windows have seen enough of the posterior, and the last changed little."""
         if self.count >= _MOST_WINDOWS or (self.troubled > 3 and not self.is_rising):
             return True
-        if self.history.transitions > _BEFORE_GIVING_UP and self.is_outdone(run, 3.0):
+        is_large = tuning.proposal.mean.size > _MOST_CURVED and self.is_informed
+        has_tried = self.count > 1 if is_large else self.history.transitions > _BEFORE_GIVING_UP
+        if has_tried and self.is_outdone(run, 3.0):
             return True
         if self.calm < (1 if tuning.rule is None and tuning.correlation is None else 2):
             return False
@@ -200,13 +204,15 @@ class Windows(Phase):
         is_easy = is_easy and self.history.inefficiency() < _EASY
         # A window is worth its estimates if its gain saves as many in the kept draws.
         is_gaining = self.gain >= max(_SMALL_GAIN, is_easy * self.window.length / _REPAID)
-        patience = 2 if is_easy and self.inefficiency < 3 else 10
+        patience = 2 if is_easy and self.inefficiency < 3 and len(self.fit.uncovered) < 2 else 10
         if is_waiting or is_gaining or (self.fit.uncovered and self.count < patience):
             return False
-        needed = (80 + 20 * tuning.proposal.mean.size) * math.sqrt(self.fit.components)
-        is_odd = self._may_hide_tails(run, tuning)
-        needed *= (1 + 2 * is_odd) / (1 + 2 * is_easy)
-        return self.count >= (2 + 3 * is_odd) / (1 + is_easy) and self.size >= needed
+        needed, is_odd = 80.0 + 20 * tuning.proposal.mean.size, self._may_hide_tails(run, tuning)
+        if self.is_informed:  # the estimates that found the bulk and its shape are spared
+            needed *= (1 + is_odd) / (1 + 2 * is_easy)
+            return self.count >= (2 + 2 * is_odd) / (1 + is_easy) and self.size >= needed
+        needed *= (1 + 2 * is_odd) * math.sqrt(self.fit.components)
+        return self.count >= 2 + 3 * is_odd and self.size >= needed
 
     def _has_long_tail(self) -> bool:
         """Whether a Gaussian start has probably hidden a part of a tail. Case: the grouse model."""
