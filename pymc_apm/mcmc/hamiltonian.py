@@ -23,6 +23,9 @@ from pymc_apm.mcmc.mixture import inverse_of
 
 LONGEST_STEP = 1.25  # three of them pass the U-turn at π, and stay short of a whole turn
 _JITTER = 0.15
+#: A long step fails far out in a tail that is not Gaussian, such as the log of a scale has, and the
+#: chain would stick there. So a share of the trajectories takes this step at most.
+_CAREFUL_SHARE, _CAREFUL_STEP = 0.12, 0.4
 MOST_DOUBLINGS = 10
 _KEPT, _DIVERGENT = 3.0, 1000.0  # errors in the energy
 
@@ -146,6 +149,7 @@ class Trajectory:
         tuning, rng = self._tuning, self._rng
         z = self._times(tuning.inverse_root, tuning.moved(start.position) - tuning.mean)
         p, size = rng.standard_normal(z.size), tuning.step_size * (1 + _JITTER * rng.uniform(-1, 1))
+        size = min(size, _CAREFUL_STEP) if rng.random() < _CAREFUL_SHARE else size
         self._energy = 0.5 * p.dot(p) - tuning.log_density(start)
         backwards = forwards = _Tree(p, z, p, self._force(start, z), p, 0.0, start)
         momenta, log_weight = p, 0.0

@@ -79,7 +79,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "Trajectories": (
         Trajectories,
         "is_over hamiltonian length from_mode rival rows points gradients moves windows total aim "
-        "tilts steps inefficiency",
+        "tilts steps inefficiency keeps_all",
     ),
     "BurnIn": (BurnIn, "is_over left"),
 }

@@ -32,6 +32,8 @@ _REPLICATES = 10
 _JOINT_STEPS, _MARGINAL_STEPS = 60.0, 8.0
 _BENEFIT_OF_DOUBT = 2.0  # for integrating, since it also removes the funnels that NUTS gets wrong
 _HOPELESS = 100.0  # times the particles that it starts with
+_MISLEADING, _MOST_PROBES = 2.0, 100  # a change in the surrogate's error
+_WELL_KNOWN = 0.2  # the posterior standard deviation of the log of a scale
 _FAR_FROM_GAUSSIAN = 0.5  # a noise at the first N
 
 
@@ -80,14 +82,46 @@ def _has_huge_weights(trial: Trial) -> bool:
     return many > 0.55 * few
 
 
-def _has_several_modes(trial: Trial) -> bool:
-    """Whether a sum over discrete values has left some continuous ones with a second mode."""
+def _is_needless(trial: Trial) -> bool:
+    """Whether it integrates effects under unbounded counts although their scale is well known.
+
+    That takes a window of states in every formula, and pays only by removing a funnel.
+    """
+    core, engine = trial.core, trial.core.engine
+    if engine.only_sums or not engine.analysis.is_mixed or not core.target.surrogate:
+        return False
+    if not engine.analysis.parts[0][1].has_windows or not (mode := core.optimum().mode):
+        return False
+    scales = choice.scales_of(core.model, engine.latent)
+    parts = zip(core.target.variables, core.target.parts, strict=True)
+    return all(mode.sds[part].max() < _WELL_KNOWN for rv, part in parts if rv in scales)
+
+
+def _is_far_from_concave(trial: Trial) -> bool:
+    """Whether a sum over discrete values leaves a second mode, or a surrogate that misleads.
+
+    With a few parameters the chain does not follow the surrogate, so that matters only with many.
+    """
     core = trial.core
     if core.engine.only_sums or not core.engine.analysis.is_mixed or not trial.sigma < math.inf:
         return False
-    coefficients = core.target.evaluate(core.optimum().position)[1]["coefficients"]
-    part = core.engine.analysis.parts[0][1]
-    return bool(part.rival_modes(coefficients, [], np.random.default_rng(0)).size)
+    engine, (centre, mode, _), rng = core.engine, core.optimum(), np.random.default_rng(0)
+    coefficients = core.target.evaluate(centre)[1]["coefficients"]
+    if engine.analysis.parts[0][1].rival_modes(coefficients, [], rng).size:
+        return True
+    if centre.size <= FEW_PARAMETERS or mode is None:
+        return centre.size > FEW_PARAMETERS
+
+    def error(position: Any) -> float:
+        log_prior, params = core.target.evaluate(position)
+        is_possible = log_prior > -math.inf
+        return is_possible and engine.estimate(params, 32, rng) - engine.approximate(params)[0]
+
+    # The bias changes most with the scales, so each parameter goes out to its tails in turn.
+    moves = 3 * (mode.root @ mode.root.T / mode.sds).T
+    moves = moves[np.argsort(-mode.sds)[:_MOST_PROBES]]
+    errors = np.array([error(centre + move) for move in (*moves, *-moves)])
+    return not np.abs(errors - error(centre)).max() < _MISLEADING
 
 
 def _is_good_enough(trial: Trial) -> bool:
@@ -115,7 +149,7 @@ def chosen_core(model: Any, build: Callable[[Any], Core]) -> Core:
             # Variables that scale each other may be far from any Gaussian, as two GPs for the
             # mean and the spread are.
             is_risky = any(rv.name in reasons for rv in latent) and _has_huge_weights(trial)
-            is_risky = is_risky or _has_several_modes(trial)
+            is_risky = is_risky or _is_needless(trial) or _is_far_from_concave(trial)
             trials.append(Trial(trial.core, trial.cost * _HOPELESS**is_risky, trial.sigma))
         except Refusal as refusal:
             refusals.append(refusal)

@@ -7,6 +7,7 @@ back through the cliques gives; along a chain, this is the forward-backward algo
 count is summed over its window alone, so there the result is only a surrogate.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -37,6 +38,8 @@ PROGRAM = np.dtype([(name, np.int64) for name in ("program", "chances", "first",
 DEPOSIT = np.dtype([(name, np.int64) for name in ("source", "target", "size", "places")])
 _BY_ROW = -1
 _NEGLIGIBLE = 1e-9  # a chance
+_TOLERATED = math.log(0.02)  # at a window's edge: a surrogate may lack such a tail
+_QUICK_ROUNDS = 3
 
 
 class Plan(NamedTuple):
@@ -118,11 +121,11 @@ def marginals(
 ) -> None:  # fmt: skip
     """Leave each block's log sum over the windows in the results, and the chances in the tables.
 
-    If the windows ``may_rest`` where they are, the first sum shows whether they do.
+    If the windows ``may_rest`` where they are, or nearby, the sums themselves place them.
     """
     run(machine, SETUP, 0, 1)
-    for attempt in range(0 if may_rest else 1, 2):
-        if attempt:
+    for attempt in range(0 if may_rest else _QUICK_ROUNDS, _QUICK_ROUNDS + 1):
+        if attempt == _QUICK_ROUNDS:
             place_windows(machine, tables, cliques, states, windows, results)
         lay_out(states, windows, np.uint64(0), np.int64(-1))
         start_totals(machine, tables, results.log_estimates)
@@ -133,7 +136,7 @@ def marginals(
             return
         for k in range(states.heights.size):
             states.heights[k] = any_log(states.heights[k])
-        if attempt or not move_windows(states, windows):
+        if attempt == _QUICK_ROUNDS or not move_windows(states, windows, _TOLERATED):
             return
 
 

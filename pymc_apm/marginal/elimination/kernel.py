@@ -17,6 +17,7 @@ from pymc_apm.marginal.expression.interpreter import Machine, kernel, run, subro
 from pymc_apm.numerics.vector_math import any_exp, any_log, uniform
 
 _MOST_ROUNDS = 60
+_TOLERATED = math.log(2e-3)  # at a window's edge: such a tail adds little noise
 
 
 @subroutine
@@ -180,7 +181,7 @@ def place_windows(
         for b in range(results.latest.size):
             results.is_placed[b] = results.latest[b] > -np.inf
         _maximise_back(cliques, states)
-        if not move_windows(states, windows):
+        if not move_windows(states, windows, _TOLERATED):
             return
 
 

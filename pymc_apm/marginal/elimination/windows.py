@@ -12,7 +12,6 @@ from pymc_apm.marginal.factor_graph.support import FARTHEST
 from pymc_apm.numerics.vector_math import any_log, uniform
 
 _NEGLIGIBLE = math.log(1e-4)  # beside a window's best state
-_TOLERATED = math.log(2e-3)  # at the edge of a window that rests: its tail adds little noise
 _HOPELESS = -30.0  # beside a value's best state
 
 
@@ -47,8 +46,11 @@ def lay_out(states: States, windows: Windows, key: Any, counter: int) -> None:
 
 
 @subroutine
-def move_windows(states: States, windows: Windows) -> bool:
-    """Widen each window whose edge has mass, narrow one that is too coarse; say if any moved."""
+def move_windows(states: States, windows: Windows, tolerated: float) -> bool:
+    """Widen each window whose edge has mass, narrow one that is too coarse; say if any moved.
+
+    An edge may have a log mass of ``tolerated`` beside the best state, unless it is searched.
+    """
     moved = False
     for w in range(windows.places.size):
         heights = states.heights[windows.places[w] :]
@@ -72,7 +74,7 @@ def move_windows(states: States, windows: Windows) -> bool:
                 left, right = min(left, k), k
         span = WINDOW * stride
         begin, end = first + (left - 1) * stride + 1, first + (right + 1) * stride - 1
-        least = largest + (_NEGLIGIBLE if windows.is_searched[w] else _TOLERATED)
+        least = largest + (_NEGLIGIBLE if windows.is_searched[w] else tolerated)
         is_open = heights[0] >= least and first > low
         is_open |= heights[WINDOW - 1] >= least and end < high
         if high < low or (not is_open and (stride == 1 or right - left >= WINDOW // 3)):

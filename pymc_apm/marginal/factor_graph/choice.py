@@ -126,6 +126,13 @@ def multiply(model: Any, latent: list[Any]) -> bool:
     )
 
 
+def scales_of(model: Any, latent: list[Any]) -> set[Any]:
+    """Return the bounded variables that set the spread of the continuous ones among these."""
+    scaled_by = structure.scaled_by(model)
+    found = (other for rv in latent if not is_discrete(rv) for other in scaled_by[rv])
+    return {rv for rv in found if model.rvs_to_transforms[rv]}
+
+
 def is_movable(model: Any, latent: list[Any]) -> bool:
     """Whether the chain can move the rest. It has no gradient in discrete values."""
     sizes = _sizes(model, model.initial_point(random_seed=0))

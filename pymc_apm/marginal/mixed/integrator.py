@@ -90,6 +90,7 @@ class Mixed:
         self._is_absent.flat[cells] = False
 
         self._grid: Grid | None = None
+        self.has_windows = not given.is_exact
         self.is_exact, self.has_approximation = (
             own.is_exact and given.is_exact,
             own.has_approximation,

@@ -4,12 +4,15 @@ The covariance Σ that brings the two closest in Fisher divergence solves Σ Cov
 nutpie. For a Gaussian posterior that is exact from d + 1 points, wherever they lie.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from pymc_apm.arrays import Array
 from pymc_apm.mcmc.hamiltonian import Hamiltonian
+
+_FEW = 30  # parameters, which any window's draws can fit together
 
 
 def _power(matrix: Array, power: float) -> Array:
@@ -44,3 +47,24 @@ def dense(old: Hamiltonian, rows: Array, gradients: Array) -> Hamiltonian:
     shift = gradients.mean(axis=0) @ root
     shift *= min(1.0, np.sqrt(len(root)) / (np.linalg.norm(shift) + 1e-300))
     return replace(old, mean=rows.mean(axis=0) + root @ shift, root=root)
+
+
+def best(old: Hamiltonian, rows: Array, gradients: Array) -> Hamiltonian:
+    """Fit in the way that does best on draws that it has not seen.
+
+    A joint mode of effects and their scale lies far from the bulk, and in hundreds of dimensions
+    the draws never outweigh its Gaussian.
+    """
+
+    def afresh(old: Hamiltonian, rows: Array, gradients: Array) -> Hamiltonian:
+        return dense(diagonal(old, rows, gradients), rows, gradients)
+
+    def divergence(fit: Callable[..., Hamiltonian]) -> float:
+        seen = 2 * len(rows) // 3
+        own = fit(old, rows[:seen], gradients[:seen])
+        times = np.dot if own.root.ndim == 2 else np.multiply
+        z, g = times(rows[seen:], own.inverse_root.T), times(gradients[seen:], own.root)
+        return float((z + g).var(axis=0).sum())
+
+    fit = min((dense, afresh, diagonal), key=divergence) if old.mean.size > _FEW else dense
+    return fit(old, rows, gradients)

@@ -1,7 +1,10 @@
 """The phase that tunes Hamiltonian proposals: their step size, their Gaussian, their tilt, and N.
 
-It runs NUTS on the surrogate in windows of growing length, and keeps every end point. An estimate
-at each gives r = log p̂ - log L̃, and so the rate at which the exact chain will accept them.
+It runs NUTS on the surrogate in windows of growing length. An estimate at each end point gives
+r = log p̂ - log L̃. While r varies too much for the exact chain to move, every end point is kept, and
+r tells the rate at which they would be accepted. Otherwise the exact rule decides, since far out L̃
+can be too high by so much that the surrogate has most of its mass there. Case: capture
+probabilities that vary by individual, in tests/marginal/test_mixed_sampling.py.
 """
 
 import math
@@ -30,7 +33,8 @@ _AIMS = (0.8, 0.9, 0.95)  # for the acceptance of a step; the next is taken afte
 _SHORT = 8  # steps in a trajectory, which no better Gaussian would cut by much
 _OTHER_SHARE = 0.05  # of the cost, for the kind of proposal that does worse
 #: The inefficiency of a kept draw. An ESS of 400 allows 5, but a short run underrates it.
-_ALLOWED = 2.0
+_ALLOWED = 1.5
+_WIDEST_SPREAD = 1.5  # of r, at which the exact chain still accepts three in ten
 _MOST_STEPS, _MOST_TILTS, _NOISE_COUNT = 50, 3, 16
 
 
@@ -61,6 +65,7 @@ class Trajectories(Phase):
     tilts: int = 0
     steps: float = math.inf  # per trajectory, in the latest window
     inefficiency: float = math.inf
+    keeps_all: bool = False
 
     @classmethod
     def begin(cls, run: Run, rival: float = math.inf) -> "Trajectories":
@@ -73,7 +78,7 @@ class Trajectories(Phase):
         places = np.setdiff1d(np.arange(here.position.size), list(sampler.target.integers))
         mean, sds = here.position[places], np.maximum(np.abs(here.gradient[places]), 1.0) ** -0.5
         first = Hamiltonian(places if sampler.target.integers else None, mean, sds, 0.1)
-        return cls(replace(first, doublings=_EARLY_DOUBLINGS), _FIRST_LENGTH, False)
+        return cls(replace(first, doublings=_EARLY_DOUBLINGS), _FIRST_LENGTH, False, keeps_all=True)
 
     def enter(self, run: Run) -> Tuning:
         # In many dimensions the log prior changes by more than any guard allows.
@@ -91,9 +96,17 @@ class Trajectories(Phase):
             sampler.transition()
         seed, other = sampler.stream.seeds(2)
         trajectory = sampler.trajectory(old, seed)
-        end, error = trajectory.end, -math.inf
+        end, error, state, start = (
+            trajectory.end,
+            -math.inf,
+            sampler.state,
+            sampler.surrogate_point(),
+        )
         if sampler.restart_at(end.position, [other]):
             error = sampler.state.log_target - old.log_density(end)
+        log_alpha = error - (state.log_target - old.log_density(start))
+        if not self.keeps_all and log_alpha < -sampler.stream.generator().standard_exponential():
+            sampler.state = state
         here = sampler.surrogate_point(end)
         self.rows.append(here.position)
         count = _POINTS if old.mean.size <= MOST_DENSE else 0
@@ -126,7 +139,9 @@ class Trajectories(Phase):
         # Where the windows did poorly the tails are probably heavy, and mix slowest.
         self.inefficiency = inefficiency_of(rows, with_spread=self.rival < math.inf)
         is_seen = len(rows) > _ENOUGH_DRAWS * self.inefficiency or self.total > _ENOUGH_MOVES
-        self.inefficiency = (self.inefficiency + 1) / _acceptance(errors) - 1
+        if self.keeps_all:
+            self.inefficiency = (self.inefficiency + 1) / _acceptance(errors) - 1
+        self.keeps_all = is_early or not _spread(errors) < _WIDEST_SPREAD
         if diverged[late].any() and not is_early and self.aim + 1 < len(_AIMS):
             self.aim, is_settled = self.aim + 1, False
 
@@ -155,14 +170,14 @@ class Trajectories(Phase):
         if self.tilts >= _MOST_TILTS or dimension > MOST_DENSE or errors.size < _FIRST_LENGTH:
             return False
         noise = after.sigma_hat**2 * after.n_particles / before.n_particles
-        return bool(errors.var() > 2 * noise + 0.25 + dimension / 1000)
+        return bool(_spread(errors) ** 2 > 2 * noise + 0.25 + dimension / 1000)
 
     def _refit(self, log_densities: Array) -> None:
         old, count = self.hamiltonian, self.length
         is_rising = np.ptp(log_densities) > 10 * math.sqrt(old.mean.size) + 10
         is_first = self.windows == 1 and not self.from_mode
         kept = slice(len(self.points) // 2 if is_rising else 0, None)
-        fit = metric.diagonal if is_first or old.mean.size > MOST_DENSE else metric.dense
+        fit = metric.diagonal if is_first or old.mean.size > MOST_DENSE else metric.best
         new = fit(old, np.array(self.points[kept]), np.array(self.gradients[kept]))
         is_late = self.windows >= _EARLY_WINDOWS
         self.hamiltonian = replace(new, doublings=MOST_DOUBLINGS) if is_late else new
@@ -208,6 +223,12 @@ class Trajectories(Phase):
         if self.is_over or self.total > _ENOUGH_MOVES:
             return ""
         return f"it ended after {self.total} trajectories, while they were still being tuned"
+
+
+def _spread(errors: Array) -> float:
+    """Return a standard deviation that ignores the lowest and the highest sixth."""
+    low, high = np.sort(errors)[[errors.size // 6, -1 - errors.size // 6]]
+    return float(high - low) / 2 if low > -math.inf else math.inf
 
 
 def _acceptance(errors: Array) -> float:
