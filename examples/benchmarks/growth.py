@@ -1,4 +1,4 @@
-"""How the cost of APM() on a logistic mixed model grows with its covariates, and with its rows."""
+"""How the cost of APM() grows: with a mixed model's covariates and rows, and with hidden states."""
 
 import functools
 import logging
@@ -8,6 +8,8 @@ import tracemalloc
 from pathlib import Path
 
 import numpy as np
+import pymc as pm
+import pytensor
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[2]))
 from examples.benchmarks import outside, tables
@@ -22,8 +24,51 @@ def by_covariates(count):
     return [str(count), tables.number(ess), tables.number(figures["calls"] / ess)]
 
 
-def by_rows(groups):
-    model = many_covariates(None, 5, groups)
+def hidden_markov(length, count=5):
+    rng = np.random.default_rng(0)
+    y = rng.normal(2.0 * np.repeat(rng.integers(count, size=length // 5), 5))
+
+    def step(state, table):
+        new = pm.Categorical.dist(p=table[state])
+        return new, pm.pytensorf.collect_default_updates([new])
+
+    def chain(table, size):
+        return pytensor.scan(step, None, np.int64(0), table, n_steps=length)[0]
+
+    with pm.Model() as model:
+        table = pm.Dirichlet("P", np.ones((count, count)))
+        states = pm.CustomDist("states", table, dist=chain, dtype="int64")
+        pm.Normal("y", pm.Normal("mu", 2.0 * np.arange(count), 0.3)[states], observed=y)
+    return model
+
+
+def occupancy(sites):
+    rng = np.random.default_rng(0)
+    present = rng.binomial(1, 0.6, sites)
+    y = rng.binomial(5, present / (1 + np.exp(rng.normal(0, 1, sites))))
+    with pm.Model() as model:
+        z = pm.Bernoulli("z", pm.Beta("psi", 1, 1), initval=np.ones(sites, int))
+        logit = pm.Normal("site", pm.Normal("mean"), pm.HalfNormal("sd"), shape=sites)
+        pm.Binomial("y", 5, z * pm.math.invlogit(logit), observed=y)
+    return model
+
+
+SIZES = {
+    "mixed model, {:,} rows": (
+        lambda rows: many_covariates(None, 5, rows // 10),
+        (10_000, 100_000, 1_000_000),
+    ),
+    "hidden Markov model, {:,} steps": (hidden_markov, (10_000, 100_000)),
+    "occupancy, {:,} sites": (occupancy, (1000, 10_000)),
+}
+
+
+def by_size(label, make, size):
+    model = make(size)
+    tracemalloc.start()  # and the caches are filled
+    APM(model=model)
+    megabytes = tracemalloc.get_traced_memory()[1] / 1e6
+    tracemalloc.stop()
     started = time.process_time()
     core = core_of(APM(model=model))
     building, position = time.process_time() - started, core.optimum().position
@@ -33,16 +78,13 @@ def by_rows(groups):
         core.target.surrogate(position)
         core.estimator(params, 4, rng)
     pair = (time.process_time() - started) / 5
-    tracemalloc.start()
-    APM(model=model)
-    megabytes = tracemalloc.get_traced_memory()[1] / 1e6
-    tracemalloc.stop()
-    return [f"{10 * groups:,}", *map(tables.duration, (building, pair)), tables.number(megabytes)]
+    return [label.format(size), *map(tables.duration, (building, pair)), tables.number(megabytes)]
 
 
 if __name__ == "__main__":
     logging.getLogger("pymc").setLevel(logging.WARNING)
     headings = ["covariates", "least ESS", "gradients and estimates per effective draw"]
     print(tables.table(headings, list(map(by_covariates, (50, 200)))), flush=True)
-    headings = ["rows", "building the step", "a gradient and an estimate", "peak memory, MB"]
-    print(tables.table(headings, list(map(by_rows, (1000, 10_000, 100_000)))))
+    headings = ["model", "building the step", "a gradient and an estimate", "peak memory, MB"]
+    rows = [by_size(label, make, n) for label, (make, sizes) in SIZES.items() for n in sizes]
+    print(tables.table(headings, rows))

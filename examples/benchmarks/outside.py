@@ -3,9 +3,13 @@
 That is building, compiling and warm-up in full, plus the share of the sampling that a least bulk
 ESS of 400 takes. Both run two chains with their defaults, each in a new process, after a short run
 that fills the compilers' caches. This needs nutpie, and the data of posteriordb, unzipped.
+
+nutpie gets discrete states summed out by hand. ``--peer default`` runs PyMC's default samplers on
+the model as written instead.
 """
 
 import argparse
+import functools
 import json
 import logging
 import os
@@ -22,7 +26,7 @@ import pymc as pm
 
 HERE = Path(__file__).resolve().parent
 sys.path.insert(0, str(HERE.parents[1]))
-from examples.benchmarks import outside_models, tables  # noqa: E402
+from examples.benchmarks import outside_models, outside_states, tables  # noqa: E402
 from examples.benchmarks.run import ONE_THREAD  # noqa: E402
 from pymc_apm import APM  # noqa: E402
 from pymc_apm.step.core import core_of  # noqa: E402
@@ -41,7 +45,7 @@ def cpu():
 def columns(idata, model):
     """Return up to eight evenly spaced values of each variable, by chain and draw."""
     found = {}
-    for rv in model.free_RVs:
+    for rv in (rv for rv in model.free_RVs if "float" in rv.dtype):
         values = idata.posterior[rv.name].values
         values = values.reshape(*values.shape[:2], -1)
         for k in np.unique(np.linspace(0, values.shape[2] - 1, 8).astype(int)):
@@ -65,10 +69,10 @@ def largest_z(found, reference):
     return max(scores)
 
 
-def ours(make, seed, draws=1000):
+def ours(make, seed, draws=1000, kind=APM):
     started, stamps = cpu(), []
     with make() as model:
-        step = APM()
+        step = kind()
         idata = pm.sample(
             draws,
             tune=draws,
@@ -83,8 +87,9 @@ def ours(make, seed, draws=1000):
     whole, stamps, stats = cpu() - started, np.reshape(stamps, (2, -1)), idata.sample_stats
     sampling = (stamps[:, -1] - stamps[:, draws - 1]).sum()
     figures = {"before": whole - sampling, "sampling": sampling}
-    figures["calls"] = int((stats.gradient_calls + stats.estimator_calls).sum())
-    figures["latent"] = [rv.name for rv in core_of(step).engine.latent]
+    if step:
+        figures["calls"] = int((stats.gradient_calls + stats.estimator_calls).sum())
+        figures["latent"] = [rv.name for rv in core_of(step).engine.latent]
     return columns(idata, model), figures
 
 
@@ -112,8 +117,11 @@ def theirs(make, seed, draws=1000):
 def measure(tool, folder, name, seed):
     """Print one run's figures. The seed 0 only fills the caches."""
     logging.getLogger("pymc").setLevel(logging.ERROR)
-    run = {"ours": ours, "nutpie": theirs}[tool]
-    found, figures = run(lambda: getattr(outside_models, name)(folder), seed, 1000 if seed else 10)
+    run = {"ours": ours, "nutpie": theirs, "default": functools.partial(ours, kind=lambda: None)}
+    make = getattr(outside_models, name, None) or functools.partial(
+        getattr(outside_states, name), summed=tool == "nutpie"
+    )
+    found, figures = run[tool](lambda: make(folder), seed, 1000 if seed else 10)
     figures |= {"ess": least_ess(found), "z": largest_z(found, REFERENCE[name])}
     figures["seconds"] = figures["before"] + figures["sampling"] * 400 / figures["ess"]
     print(json.dumps(figures))
@@ -138,13 +146,14 @@ def main():
     parser.add_argument("data", type=Path, help="the folder of posteriordb's .json files")
     parser.add_argument("names", nargs="*", default=list(REFERENCE))
     parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--peer", choices=["nutpie", "default"], default="nutpie")
     parser.add_argument("--one", nargs=2, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.one:
         return measure(arguments.one[0], arguments.data, *arguments.names, int(arguments.one[1]))
     rows = []
     for name in arguments.names:
-        runs = {"ours": [], "nutpie": []}
+        runs = {"ours": [], arguments.peer: []}
         for seed, tool in ((seed, t) for seed in range(arguments.repeats + 1) for t in runs):
             command = [sys.executable, __file__, arguments.data, name, "--one", tool, str(seed)]
             output = subprocess.check_output(command, env=os.environ | ONE_THREAD, text=True)
@@ -152,9 +161,9 @@ def main():
                 runs[tool].append(json.loads(output.splitlines()[-1]))
                 print(name, tool, runs[tool][-1], file=sys.stderr, flush=True)
         rows.append(row(name, *runs.values()))
-    headings = ["model", "integrated out", "s", "ESS", "nutpie's s", "nutpie's ESS", "faster by"]
+    headings = ["model", "integrated out", "s", "ESS", "peer's s", "peer's ESS", "faster by"]
     print(f"{tables.processor()}, PyMC {version('pymc')}, nutpie {version('nutpie')}.\n")
-    print(tables.table([*headings, "largest z", "nutpie's"], rows, text_columns=2))
+    print(tables.table([*headings, "largest z", "peer's"], rows, text_columns=2))
 
 
 if __name__ == "__main__":

@@ -8,7 +8,8 @@ L = Π_b L_b, and a product of independent unbiased estimates of the L_b is unbi
     laplace/        a Gaussian near the mode of each continuous block. May be rough.
     importance/     particles from that Gaussian, weighted by the terms: the estimate of L_b.
     elimination/    the sums over discrete blocks.
-    expression/     the scalar formulas that all four compute with.
+    mixed/          blocks with both kinds of value, made from the last three.
+    expression/     the scalar formulas that they all compute with.
 
 An importance weight p(y, u | θ) / q(u) has the mean L_b for any q that covers the support and does
 not depend on the particles. So a poor mode costs only noise, while a wrong term gives a wrong

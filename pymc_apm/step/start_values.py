@@ -17,13 +17,13 @@ from pymc_apm.step.core import Core
 
 def possible_states(core: Core, initvals: Any) -> dict[str, Array]:
     """Return initvals that make the start possible; none if it is, or the user has given some."""
-    engine, model = core.engine, core.model
+    engine = core.engine
     names = [rv.name for rv in engine.latent if is_discrete(rv)]
     dicts = initvals if isinstance(initvals, list | tuple) else [initvals]
     if not names or any(getattr(key, "name", key) in names for own in dicts for key in own or ()):
         return {}
-    point = model.initial_point(random_seed=0)
-    core.bind(point)
+    engine.follow()
+    core.bind(point := engine.analysis.density.start)
     log_prior, params = core.target.evaluate(core.target.flatten(point))
 
     def is_possible(states: dict[str, Array]) -> bool:

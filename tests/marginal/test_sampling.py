@@ -193,8 +193,8 @@ def opaque(u):
     return u[::-1]
 
 
-def mixed(u):
-    pm.Poisson("y", pm.Bernoulli("on", 0.5, shape=3) * pt.exp(u), observed=[0, 1, 0])
+def bounded(u):
+    pm.Uniform("y", pt.exp(u), pm.Poisson("n", 3, shape=3) + 5 * pt.exp(u), observed=[4, 5, 6])
 
 
 def accumulating(u):
@@ -212,7 +212,7 @@ def accumulating(u):
             "'odd' passes latent values through.*opaque",
         ),
         (lambda u: pm.Normal("y", pt.sort(u), observed=[0, 1, 2]), ["u"], "'y'.*Sort"),
-        (mixed, ["u", "on"], "'y' ties the discrete 'on' to the continuous 'u'"),
+        (bounded, ["u", "n"], r"\['n'\] out from under \['u'\].*limits of a count"),
         (accumulating, ["u"], "'y' runs a scan.*ParticleFilter"),
         (
             lambda u: pm.Normal("y", u[pm.Categorical("k", [0.5, 0.5])], observed=1),

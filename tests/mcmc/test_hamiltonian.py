@@ -11,7 +11,7 @@ from pymc_apm.mcmc.adaptation import metric
 from pymc_apm.mcmc.adaptation.optimum import find_optimum
 from pymc_apm.mcmc.chain import Chain
 from pymc_apm.mcmc.estimator import Params
-from pymc_apm.mcmc.hamiltonian import Hamiltonian
+from pymc_apm.mcmc.hamiltonian import Hamiltonian, Point
 from pymc_apm.mcmc.proposal import Proposal
 from pymc_apm.mcmc.settings import Settings
 from tests.helpers import positions, retune
@@ -69,7 +69,9 @@ BAD = {
 def with_trajectories(surrogate):
     chain = chain_on(surrogate, 2, adapts_particles=False, steps_per_draw=4)
     chain.stop_tuning()
-    own = Hamiltonian(None, np.ones(2), np.full(2, 0.6), 0.6, np.array([0.3, 0.0]))
+    own = Hamiltonian(
+        None, np.ones(2), np.full(2, 0.6), 0.6, np.array([0.3, 0.0]), 10, np.array([0.0, 0.5])
+    )
     retune(chain, proposal=Proposal(own.mean, own.root, 2.0).with_hamiltonian(own, 0.7))
     return uniforms(positions(chain, 3000))
 
@@ -157,3 +159,35 @@ def test_a_gaussian_is_found_from_its_gradients():
     rows, first = rng.normal(5, 300, (200, 8)), Hamiltonian(None, np.zeros(8), np.ones(8), 1.0)
     fitted = metric.dense(first, rows, -(rows - 5) @ precision)
     np.testing.assert_allclose(fitted.root, root, atol=0.05)
+
+
+def test_a_tilt_does_not_outweigh_an_exponential_tail():
+    own = Hamiltonian(None, np.ones(1), np.ones(1), 0.6, np.array([-4.0]), 10, np.array([-8.0, 4]))
+    near, far = (own.log_density(Point(x, *log_gammas(x))) for x in np.array([[0.0], [-30.0]]))
+    assert far < near - 50
+
+
+@pytest.mark.slow
+def test_warmup_is_not_led_off_by_mass_that_only_the_surrogate_has():
+    def with_a_second_hill(x):
+        (value, gradient), (other, slope) = (
+            log_gammas(x),
+            log_gammas(x + 3.5 * (np.arange(20) == 0)),
+        )
+        share = special.expit(other + 4 - value)
+        return np.logaddexp(value, other + 4), gradient + share * (slope - gradient)
+
+    chain = chain_on(log_gammas, 20)
+    chain.draw()  # which finds the true mode
+    chain.target.surrogate.function, chain.sampler.point = with_a_second_hill, None
+    harness.assert_uniform(uniforms(positions(chain, 1000, tune=900)), least_ess=100)
+    assert chain.sampler.tuning.proposal.hamiltonian.mean[0] > -0.5
+
+
+def test_a_poor_dense_metric_gives_way_in_many_dimensions():
+    rng = np.random.default_rng(0)
+    root = np.linalg.cholesky(0.01 * np.eye(200) + np.cov(rng.normal(size=(200, 20))))
+    old, rows = Hamiltonian(None, np.zeros(200), root, 1.0), rng.normal(size=(150, 200))
+    assert np.linalg.cond(metric.dense(old, rows, -rows).root) > 10
+    fitted = metric.best(old, rows, -rows).root
+    assert np.linalg.cond(fitted if fitted.ndim == 2 else np.diag(fitted)) < 1.1

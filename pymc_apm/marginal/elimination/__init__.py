@@ -8,4 +8,5 @@ through the same tables gives an exact joint draw.
 A count may have too many states to list. `states.py` then gives it a weighted sample of them, over
 which any sum is unbiased. The likelihood is linear in each value's sum, and the samples are
 independent, so it is unbiased too. Open `plain.py` first, then `states.py` and `kernel.py`.
+`gradient.py` differentiates the sum by θ.
 """

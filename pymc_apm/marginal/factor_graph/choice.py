@@ -133,10 +133,10 @@ def scales_of(model: Any, latent: list[Any]) -> set[Any]:
     return {rv for rv in found if model.rvs_to_transforms[rv]}
 
 
-def is_movable(model: Any, latent: list[Any]) -> bool:
+def is_movable(model: Any, latent: list[Any], start: dict[str, Any] | None = None) -> bool:
     """Whether the chain can move the rest. It has no gradient in discrete values."""
-    sizes = _sizes(model, model.initial_point(random_seed=0))
-    rest = [rv for rv in sizes if rv not in latent and is_discrete(rv)]
+    rest = [rv for rv in model.free_RVs if rv not in latent and is_discrete(rv)]
+    sizes = _sizes(model, start or model.initial_point(random_seed=0)) if rest else {}
     return sum(sizes[rv] for rv in rest) <= _MOST_WITHOUT_GRADIENT
 
 
@@ -147,7 +147,7 @@ def candidates(model: Any) -> tuple[list[list[Any]], dict[str, str]]:
     options = [best, *others, []]
     if discrete := [rv for rv, size in _sizes(model, start).items() if size and is_discrete(rv)]:
         discrete += childless(model, model.free_RVs)
-        movable = [option for option in options if is_movable(model, option)]
+        movable = [option for option in options if is_movable(model, option, start)]
         options = [*([*discrete, *option] for option in options), *movable]
     ordered = (tuple(rv for rv in model.free_RVs if rv in option) for option in options)
     return list(map(list, dict.fromkeys(ordered))), reasons

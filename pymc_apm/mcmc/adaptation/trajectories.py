@@ -4,7 +4,7 @@ It runs NUTS on the surrogate in windows of growing length. An estimate at each 
 r = log p̂ - log L̃. While r varies too much for the exact chain to move, every end point is kept, and
 r tells the rate at which they would be accepted. Otherwise the exact rule decides, since far out L̃
 can be too high by so much that the surrogate has most of its mass there. Case: capture
-probabilities that vary by individual, in tests/marginal/test_mixed_sampling.py.
+probabilities that vary by individual; test_hamiltonian.py has a simple form of it.
 """
 
 import math

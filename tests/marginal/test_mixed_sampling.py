@@ -1,0 +1,141 @@
+"""Whole runs with discrete latent states, and what is done with their results."""
+
+import logging
+
+import numpy as np
+import pymc as pm
+import pytest
+from pymc.exceptions import SamplingError
+from scipy import special, stats
+
+import pymc_apm
+from examples.validation import harness
+from pymc_apm import APM, EstimatorError, add_log_likelihood, log_evidence
+from pymc_apm.marginal.mixed import branches, integrator
+from tests.helpers import assert_same_run, run
+from tests.marginal import hidden_markov as hmm
+
+CAUGHT = np.repeat(np.arange(6), [40, 14, 10, 8, 5, 3])
+pytestmark = pytest.mark.filterwarnings("ignore:.*(missing values|updates)")
+
+
+def capture_recapture(initval=1):
+    """A closed population by data augmentation, with an effect for each animal."""
+    with pm.Model() as model:
+        is_real = pm.Bernoulli("z", pm.Beta("omega", 2, 2), shape=CAUGHT.size)
+        logit = pm.HalfNormal("sd", 1) * pm.Normal("u", shape=CAUGHT.size) - 0.5
+        pm.Binomial("y", 5, is_real * pm.math.invlogit(logit), observed=CAUGHT)
+    if initval:
+        model.set_initval(is_real, np.full(CAUGHT.size, initval))
+    return model
+
+
+def chances_by_quadrature(omega, sd):
+    """Return the chance of each number of captures, and that an animal never caught is real."""
+    u, weights = np.polynomial.hermite_e.hermegauss(60)
+    p = special.expit(sd[..., None, None] * u - 0.5)
+    real = omega[..., None] * (
+        stats.binom.pmf(np.arange(6)[:, None], 5, p) @ weights / weights.sum()
+    )
+    chances = real + (1 - omega[..., None]) * (np.arange(6) == 0)
+    return chances, real[..., 0] / chances[..., 0]
+
+
+@pytest.fixture(scope="module")
+def exact():
+    """The grids of omega and sd, the log evidence, the posterior on the grid, and the unseen."""
+    omega, sd = (np.arange(200) + 0.5) / 200, (np.arange(250) + 0.5) / 50
+    chances, unseen = chances_by_quadrature(omega[:, None], sd[None])
+    logs = np.log(chances) @ np.bincount(CAUGHT)
+    logs += stats.beta.logpdf(omega[:, None], 2, 2) + stats.halfnorm.logpdf(sd)
+    return omega, sd, special.logsumexp(logs) - np.log(200 * 50), special.softmax(logs), unseen
+
+
+def uniforms(idata, exact):
+    omega, sd, _, posterior, _ = exact
+    columns = [
+        np.interp(idata.posterior[name], grid + grid[0], posterior.sum(axis=axis).cumsum())
+        for name, grid, axis in (("omega", omega, 1), ("sd", sd, 0))
+    ]
+    return np.dstack(columns)
+
+
+@pytest.mark.slow
+def test_capture_recapture_with_individual_effects(exact, said):
+    step = APM(model=(model := capture_recapture()))
+    idata = run(step, 1500)
+    assert said("Integrating out ['z', 'u']", logging.INFO) and not said()
+    harness.assert_uniform(uniforms(idata, exact))
+    *_, evidence, posterior, unseen = exact
+    mean = (posterior * 40 * unseen).sum()
+    square = (posterior * (40 * unseen * (1 - unseen) + (40 * unseen) ** 2)).sum()
+    missed = idata.posterior["z"].values.sum(axis=2, keepdims=True) - 40
+    harness.assert_exact(missed, mean, np.sqrt(square - mean**2))
+
+    found = log_evidence(idata, step, 1)
+    assert abs(found.estimate - evidence) < 4 * found.standard_error + 0.002
+    few = idata.isel(draw=slice(20))
+    blocks = add_log_likelihood(few, step).log_likelihood["blocks"].values
+    chances = chances_by_quadrature(*(few.posterior[k].values for k in ("omega", "sd")))[0]
+    np.testing.assert_allclose(blocks, np.log(chances[..., CAUGHT]), atol=0.08)
+    again = pm.sample_posterior_predictive(few, model, progressbar=False, random_seed=1)
+    assert not again.posterior_predictive["y"].values[few.posterior["z"].values == 0].any()
+
+
+@pytest.mark.slow
+def test_control_the_likeliest_branch_alone_fails(exact, monkeypatch):
+    def largest(logs, rng):
+        return logs.max(axis=0), logs.argmax(axis=0)
+
+    monkeypatch.setattr(integrator, "_added_and_picked", largest)
+    idata = run(APM(model=capture_recapture()), 400)
+    assert harness.worst_z_of_uniforms(uniforms(idata, exact)) > harness.Z_LIMIT
+
+
+def test_the_guard_stops_a_branch_that_has_lost_a_term(monkeypatch):
+    summed = branches.summed
+    monkeypatch.setattr(branches, "summed", lambda *given: summed(*given)[1:])
+    with pytest.raises(EstimatorError, match="Two ways to sum"):
+        APM(model=capture_recapture())
+
+
+@pytest.mark.slow
+def test_an_impossible_start_is_named_or_needs_no_mending(tmp_path):
+    with pm.Model():
+        present = pm.Bernoulli("present", pm.Beta("psi", 1, 3), shape=CAUGHT.size)
+        p = pm.math.invlogit(pm.Normal("u", 0, pm.HalfNormal("sd"), shape=CAUGHT.size))
+        pm.Binomial("y", 5, present * p, observed=CAUGHT)
+        step = APM()
+    with pytest.raises(SamplingError, match=r"initvals=\{'present': np.full\(\(80,\), 1\)\}"):
+        run(step)
+    short = {"tune": 60, "chains": 1, "cores": 1, "random_seed": 1, "progressbar": False}
+    whole = run(step, 40, initvals={"present": np.full((80,), 1)}, **short)
+    pymc_apm.sample(15, step=step, checkpoint=tmp_path, **short)
+    assert_same_run(whole, pymc_apm.sample(40, step=step, checkpoint=tmp_path, **short))
+
+
+@pytest.mark.slow
+def test_hidden_markov_chains_with_gaps(said):
+    model, answers = hmm.observed_through_noise(hmm.by_arithmetic, 12, has_gaps=True)
+    step, grid = APM(model=model), np.linspace(-4, 5, 181)
+    idata = run(step)
+    assert said("Integrating out ['first', 'rest', 'y_unobserved']", logging.INFO) and not said()
+    totals, chances = map(np.array, zip(*map(answers, grid), strict=True))
+    logs = totals + stats.norm.logpdf(grid, 0.5)
+    posterior = special.softmax(logs)
+    below = np.interp(idata.posterior["s"], grid + 0.025, posterior.cumsum())
+    harness.assert_uniform(below[..., None])
+    expected = np.einsum("g,gct->ct", posterior, chances[..., 1])
+    shares = idata.posterior["states"].mean(("chain", "draw")).values
+    assert (
+        np.abs(shares - expected) < 4.5 * np.sqrt(expected * (1 - expected) / 1000) + 0.002
+    ).all()
+    imputed = idata.posterior["y"].values[..., 2] - idata.posterior["states"].values[..., 2]
+    assert imputed.std() == pytest.approx(0.6, abs=0.03)
+
+    found = log_evidence(idata, step, 1)
+    assert abs(found.estimate - special.logsumexp(logs) - np.log(0.05)) < 4 * found.standard_error
+    few = add_log_likelihood(idata.isel(draw=slice(2)), step)
+    blocks = few.log_likelihood["blocks"].values[0, 0]
+    assert blocks.size == 3
+    assert blocks.sum() == pytest.approx(answers(float(few.posterior["s"][0, 0]))[0], abs=1e-4)
