@@ -38,7 +38,7 @@ class Analysis:
         #: Whether each value is in a block of discrete values alone.
         self._is_summed = is_discrete
         if is_discrete.any() and not is_discrete.all():
-            with naming(self.variable_of(is_discrete.argmax())):
+            with naming(self.variable_of(int(is_discrete.argmax()))):
                 blocks = blocks_of_terms(all_terms, start.size)
             self._is_summed = np.bincount(blocks, ~is_discrete)[blocks] == 0
         self.is_mixed = bool((is_discrete != self._is_summed).any())
@@ -79,10 +79,10 @@ class Analysis:
     def _row_by_row(self) -> Continuous:
         return Continuous(*self._arguments)
 
-    def _mixed(self, ids: Array, *arguments: Any) -> Mixed:
+    def _mixed(self, ids: Array, terms: list[Term], start: Array, inputs: int, name: str) -> Mixed:
         is_discrete = self.density.is_discrete[ids]
         try:
-            return Mixed(*arguments, self.density.is_angle[ids], is_discrete)
+            return Mixed(terms, start, inputs, name, self.density.is_angle[ids], is_discrete)
         except Refusal as refusal:
             raise Refusal(f"{refusal} {_SWITCHING}").of(refusal.name) from None
         except Unsupported as reason:

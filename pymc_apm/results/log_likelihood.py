@@ -96,10 +96,11 @@ def _of_blocks(idata: Any, core: Any, workers: Workers) -> xr.DataArray:
         )
     check_provenance(idata, core, positions)
 
-    first, n = target.evaluate(rows[0])[1]["coefficients"], 8
+    some, n = [target.evaluate(row)[1]["coefficients"] for row in rows[:: len(rows) // 12 + 1]], 8
     while n < _MOST_PARTICLES:
-        calls = [(first, n, key << 40) for key in range(30)]
-        if np.std(workers.map(parts, Pointwise.__call__, calls), axis=0).max() <= _ERROR:
+        calls = [(own, n, key << 40) for key, own in enumerate(some * 4)]
+        repeats = np.reshape(workers.map(parts, Pointwise.__call__, calls), (4, len(some), -1))
+        if repeats.var(axis=0, ddof=1).mean(axis=0).max() <= _ERROR**2:
             break
         n *= 2
     keys = np.random.default_rng(0).integers(2**63, size=len(rows))

@@ -12,6 +12,7 @@ import pymc_apm
 from examples.validation import harness
 from pymc_apm import APM, EstimatorError, add_log_likelihood, log_evidence
 from pymc_apm.marginal.mixed import branches, integrator
+from pymc_apm.step.core import core_of
 from tests.helpers import assert_same_run, run
 from tests.marginal import hidden_markov as hmm
 
@@ -77,7 +78,7 @@ def test_capture_recapture_with_individual_effects(exact, said):
     few = idata.isel(draw=slice(20))
     blocks = add_log_likelihood(few, step).log_likelihood["blocks"].values
     chances = chances_by_quadrature(*(few.posterior[k].values for k in ("omega", "sd")))[0]
-    np.testing.assert_allclose(blocks, np.log(chances[..., CAUGHT]), atol=0.08)
+    assert np.mean((blocks - np.log(chances[..., CAUGHT])) ** 2, axis=(0, 1)).max() < 0.025**2
     again = pm.sample_posterior_predictive(few, model, progressbar=False, random_seed=1)
     assert not again.posterior_predictive["y"].values[few.posterior["z"].values == 0].any()
 
@@ -139,3 +140,33 @@ def test_hidden_markov_chains_with_gaps(said):
     blocks = few.log_likelihood["blocks"].values[0, 0]
     assert blocks.size == 3
     assert blocks.sum() == pytest.approx(answers(float(few.posterior["s"][0, 0]))[0], abs=1e-4)
+
+
+def overdispersed(sd):
+    rng = np.random.default_rng(0)
+    y = rng.binomial(rng.poisson(np.exp(rng.normal(2, sd, (100, 1)))), 0.6, (100, 3))
+    rate = pm.math.exp(pm.Normal("u", pm.Normal("mean", 2), pm.HalfNormal("sd"), shape=100))
+    pm.Binomial("y", pm.Poisson("z", rate, initval=y.max(axis=1))[:, None], 0.6, observed=y)
+
+
+def two_classes_for_each_effect(apart):
+    z, u = pm.Bernoulli("z", 0.5, shape=(30, 2)), pm.Normal("u", 0, 2, shape=(30, 1))
+    pm.Normal(
+        "y", apart * (z - 0.5) + u + pm.Normal("mean", 0, 0.1), 0.3, observed=np.zeros((30, 2))
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("build", "size", "chosen"),
+    [
+        (overdispersed, 0.0, ["u", "z"]),
+        (overdispersed, 0.7, ["z"]),
+        (two_classes_for_each_effect, 0.2, ["z", "u"]),
+        (two_classes_for_each_effect, 4.0, ["z"]),
+    ],
+)
+def test_effects_are_integrated_where_that_is_safe_and_removes_a_funnel(build, size, chosen):
+    with pm.Model():
+        build(size)
+        assert [rv.name for rv in core_of(APM()).engine.latent] == chosen

@@ -56,7 +56,8 @@ def planned(
     families: list[tuple[Node, int]], constant: tuple[Node, int], assembler: Assembler
 ) -> Plan:
     """Write the programs, given the node and the rows of each family, and of the other terms."""
-    first, programs, deposits = assembler.later(), [], []
+    first, programs = assembler.later(), []
+    deposits: list[list[int]] = []
     seeds = [(constant[0], ONE, constant[1])]
     for root, count in families:
         chances, moving, outputs = assembler.reserve(count), reading_inputs([root]), []

@@ -30,8 +30,6 @@ from pymc_apm.marginal.ordering import blocks_of_terms
 _MOST_NODES = 60_000  # about a second
 _MOST_GRIDS = 8
 _PER_CORRECTION = 32  # particles
-#: With fewer particles the excess is estimated only now and then, and weighted up.
-_ALWAYS_EXCESS = 16
 
 
 class Mixed:
@@ -149,14 +147,12 @@ class Mixed:
         self.continuous.shape(n)
         if not states:
             return self._estimate(coefficients, n, rng)[:2]
-        repeats, chance = 1 + n // _PER_CORRECTION, min(n / _ALWAYS_EXCESS, 1.0)
+        repeats = 1 + n // _PER_CORRECTION
         logs, draws = [], []
-        for is_excess in [False, *[True] * (rng.random() < chance)] * repeats:
+        for is_excess in [False, True] * repeats:
             own, draw, exact = self._estimate(coefficients, 1 if is_excess else n // repeats, rng)
             own += self._correction(exact, states, is_excess)
-            logs.append(
-                np.where(own < np.inf, own, -np.inf) - math.log(repeats * chance**is_excess)
-            )
+            logs.append(np.where(own < np.inf, own, -np.inf) - math.log(repeats))
             draws.append(draw)
         totals, rows = _added_and_picked(np.array(logs), rng)
         return totals, np.array(draws)[rows[self.blocks], np.arange(self.blocks.size)]

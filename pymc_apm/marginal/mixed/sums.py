@@ -102,6 +102,9 @@ def _added(first: Node, second: Node) -> Node:
     return apply("add", first, second)
 
 
+_add_tables: Any = np.frompyfunc(_added, 2, 1)
+
+
 def _log_sum(nodes: Any) -> Node:
     left = [_floored(node) for node in nodes if not _is_nothing(node)] or [const(FLOOR)]
     return functools.reduce(functools.partial(apply, "logaddexp"), left)
@@ -208,7 +211,7 @@ class _Sum:
                 table.nodes.reshape([radices[s] if s in table.slots else 1 for s in slots])
                 for table in tables
             )
-            joined = functools.reduce(np.frompyfunc(_added, 2, 1), spread)
+            joined = functools.reduce(_add_tables, spread)
             message = np.empty(joined.shape[:-1], object)
             for digits in np.ndindex(message.shape):
                 message[digits] = _log_sum(joined[digits])

@@ -17,7 +17,7 @@ from pymc_apm.mcmc.transition import Sampler
 _REPEATED = 8  # axes that are measured twice, to tell the slopes from their noise
 #: Standard deviations. A tilt without end would outweigh an exponential tail, such as the log of a
 #: scale has, and the trajectories would run off along it.
-_REACH = 3.0
+_REACH = 5.0
 
 
 def tilted(old: Hamiltonian, sampler: Sampler, tuning: Tuning, surrogate: Surrogate) -> Hamiltonian:

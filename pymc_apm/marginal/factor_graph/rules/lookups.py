@@ -10,7 +10,7 @@ import numpy as np
 from pymc_apm.arrays import Array
 from pymc_apm.marginal.expression.algebra import apply
 from pymc_apm.marginal.expression.limits import WIDEST_TERM, Unsupported
-from pymc_apm.marginal.expression.nodes import Node, const, rows_of
+from pymc_apm.marginal.expression.nodes import Node, rows_of
 from pymc_apm.marginal.expression.tensors import Tensor, elementwise
 from pymc_apm.marginal.factor_graph.dependence import Kind
 from pymc_apm.marginal.factor_graph.rules.numbers import core_node, on_numbers
@@ -100,10 +100,7 @@ def _read(table: Tensor, base: Array, indices: list[_Index]) -> Tensor:
     if not latent or any(node.degree for node, _ in table.pieces):
         return _chosen(table, base, latent)
     offset = functools.reduce(functools.partial(_e, "add"), (i.offset(i.stride) for i in latent))
-    places, entries = _e("add", offset, Tensor.constant(base)), table.flat()
-    return Tensor.assembled(
-        places.shape, [(at, apply("lookup", part, entries)) for at, part in places.parts()]
-    )
+    return _entries(_e("add", offset, Tensor.constant(base)), table.flat())
 
 
 def _chosen(table: Tensor, base: Array, indices: list[_Index]) -> Tensor:
@@ -133,22 +130,30 @@ def _composed(entries: Iterator[Tensor], index: _Index) -> Tensor | None:
 
     Trying each j would make a hidden Markov model's time cubic in its number of states.
     """
-    reads: set[tuple[Node, Node]] = set()
+    reads: set[tuple[Any, ...]] = set()
     shifts = []
     for entry in entries:
-        node = entry.flat()
-        if node.op != "lookup":
+        parts, own = entry.parts(), np.empty(entry.codes.size)
+        if any(node.op != "lookup" for _, node in parts):
             return None
-        place, table = node.args
-        is_shifted = place.op == "add" and place.args[1].op == "const"
-        reads.add((place.args[0] if is_shifted else place, table))
-        shifts.append(rows_of(place.args[1].data if is_shifted else np.zeros(1), entry.codes.size))
-    steps = np.diff(shifts, axis=0)
-    if len(reads) > 1 or (steps != steps[0]).any():
+        found = [(at, *_without_shift(node.args[0]), node.args[1]) for at, node in parts]
+        for at, _, shift, _ in found:
+            own[at] = shift
+        reads.add(tuple((at.tobytes(), place, table) for at, place, _, table in found))
+        shifts.append(own.reshape(entry.shape))
+    steps, tables = np.diff(shifts, axis=0), {table for *_, table in found}
+    if len(reads) > 1 or len(tables) > 1 or (steps != steps[0]).any():
         return None
-    ((place, table),), shape = reads, index.tensor.shape
-    offset = _e("add", Tensor.of(place, shape), index.offset(Tensor.of(const(steps[0]), shape)))
-    places = _e("add", offset, Tensor.of(const(shifts[0]), shape))
-    return Tensor.assembled(
-        shape, [(at, apply("lookup", part, table)) for at, part in places.parts()]
-    )
+    first = Tensor.assembled(index.tensor.shape, [(at, place) for at, place, *_ in found])
+    offset = _e("add", first, index.offset(Tensor.constant(steps[0])))
+    return _entries(_e("add", offset, Tensor.constant(shifts[0])), tables.pop())
+
+
+def _without_shift(place: Node) -> tuple[Node, Any]:
+    is_shifted = place.op == "add" and place.args[1].op == "const"
+    return (place.args[0], place.args[1].data) if is_shifted else (place, 0.0)
+
+
+def _entries(places: Tensor, table: Node) -> Tensor:
+    parts = [(at, apply("lookup", part, table)) for at, part in places.parts()]
+    return Tensor.assembled(places.shape, parts)
