@@ -4,6 +4,7 @@ It is imported only when such a file is met. Deleting this room would lose those
 else, which tests/test_project.py checks.
 
     checkpoints     one migration for each earlier format
-    first_release   how that release ran a particle filter
+    filters         how earlier releases ran a particle filter, with their `streams` and `binomials`
+    first_release   how far that release's estimates can be trusted to repeat
     second_release  what that release chose to integrate out
 """

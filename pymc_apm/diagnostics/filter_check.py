@@ -11,6 +11,7 @@ from pymc_apm.estimators.filter.engine import FilterEngine
 from pymc_apm.estimators.filter.panel import PanelEngine
 from pymc_apm.mcmc.engine import engine_of
 from pymc_apm.mcmc.estimator import Values
+from pymc_apm.mcmc.messages import TEXTS
 
 
 @dataclass(repr=False)
@@ -35,6 +36,7 @@ class FilterCheck:
     worst: int
     _label: str = ""
     _paths: dict[str, Array] = field(default_factory=dict)
+    _is_unlogged: bool = False
 
     def __repr__(self) -> str:
         return (
@@ -42,7 +44,7 @@ class FilterCheck:
             f"{np.nansum(self.increments):.2f} and the median ESS {np.nanmedian(self.ess):.0f}.\n"
             f"The filter is weakest at time index t={self.worst}{self._label}: "
             f"ESS {self.ess[self.worst]:.1f}, increment {self.increments[self.worst]:.2f}."
-        )
+        ) + f"\n{TEXTS['density_not_log']}" * self._is_unlogged
 
     def plot(self) -> Any:
         """Plot the ESS and the increments against time; return the Matplotlib axes.
@@ -121,6 +123,7 @@ def _check(engine: FilterEngine, params: Values, n: int, rng: np.random.Generato
     if names and run.log_estimate > -np.inf:
         drawn = run.paths(30, rng).reshape(30, ess.size, len(names), -1).sum(axis=3)
         paths = dict(zip(names, np.moveaxis(drawn, 2, 0), strict=True))
-    return FilterCheck(
-        n, ess, increments, worst, engine.time_name(worst).removeprefix(f"t={worst}"), paths
-    )
+    if is_unlogged := engine.looks_unlogged(params):
+        engine.warned.warn("density_not_log")
+    label = engine.time_name(worst).removeprefix(f"t={worst}")
+    return FilterCheck(n, ess, increments, worst, label, paths, is_unlogged)

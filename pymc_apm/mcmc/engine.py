@@ -147,6 +147,15 @@ class Replayable(Engine, ABC):
     ) -> tuple[float, Array]:
         """Repeat a call; return its estimate and ``count`` latent draws picked by ``choice``."""
 
+    def draw_by_time(
+        self, params: Values, n: int, rng: np.random.Generator, count: int, is_filtered: bool
+    ) -> Array:
+        """Return ``count`` draws of each state, given the data up to its time or before it."""
+        raise TypeError(
+            f"A {self.name} has no order in time, so its latent values are neither filtered nor "
+            "predicted. Leave kind= out."
+        )
+
     @abstractmethod
     def latent_coords(self) -> dict[str, Any]:
         """Return the names and labels of the first axes of a latent draw."""

@@ -24,8 +24,8 @@ TEXTS = {
         "If it returns the likelihood itself, return its log instead."
     ),
     "density_not_log": (
-        "The filter's log_observation is never negative and often near zero, as a density is. If "
-        "it returns the density itself, the posterior is wrong: use logpdf or logpmf."
+        "The filter's log_observation is never negative and often near zero, as a pdf or a pmf "
+        "is. If it returns that, the posterior is wrong: use logpdf or logpmf."
     ),
     "shared_noise": (
         "The filter's transition gives all particles the same random numbers, so more particles "

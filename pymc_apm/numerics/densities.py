@@ -4,12 +4,15 @@ Each is written on whole arrays, so that what depends only on scalars is compute
 takes no array of parameters, which is what particles are.
 """
 
+import collections
 import functools
 import math
 from typing import Any
 
 import numba
 import numpy as np
+from numba import types
+from numba.extending import overload_method
 from scipy import special
 
 from pymc_apm.numerics.fast_numpy import fast_numpy
@@ -123,3 +126,36 @@ def methods(distribution: str) -> dict[str, Any]:
     for name, body in bodies.items():
         exec(f"def {name}({signature}):\n    {first}\n    return {body}", found)
     return {name: numba.njit(found[name], error_model="numpy") for name in bodies}
+
+
+@functools.cache
+def freezer(distribution: str) -> Any:
+    """Return the compiled function that makes a frozen distribution: a tuple of its parameters."""
+    shapes = (CONTINUOUS | DISCRETE)[distribution][0]
+    rest = "loc=0.0, scale=1.0" if distribution in CONTINUOUS else "loc=0"
+    signature = ", ".join(filter(None, [shapes, rest]))
+    names = [parameter.split("=")[0] for parameter in signature.split(", ")]
+    kind: Any = collections.namedtuple(distribution, names)  # type: ignore[misc]
+    kind.distribution = distribution  # type: ignore[attr-defined]
+    return numba.njit(eval(f"lambda {signature}: kind({', '.join(names)})", {"kind": kind}))
+
+
+def as_frozen(frozen: Any) -> Any:
+    """Return one of SciPy's frozen distributions in that form, if it has one."""
+    if frozen.dist.name not in CONTINUOUS | DISCRETE:
+        return frozen
+    values = freezer(frozen.dist.name).py_func(*frozen.args, **frozen.kwds)
+    return values._make(np.asarray(value)[()] for value in values)
+
+
+def _give_to_frozen(name: str) -> None:
+    @overload_method(types.BaseNamedTuple, name, strict=False)
+    def method(frozen: Any, x: Any) -> Any:
+        distribution = getattr(frozen.instance_class, "distribution", None)
+        function = distribution and methods(distribution).get(name)
+        given = ", ".join(f"frozen[{k}]" for k in range(len(frozen)))
+        return function and eval(f"lambda frozen, x: function(x, {given})", {"function": function})
+
+
+for _name in ("logpdf", "pdf", "logpmf", "pmf", *_NORMAL_TAILS):
+    _give_to_frozen(_name)

@@ -1,14 +1,12 @@
-"""The ``rng`` that a compiled filter hands to the user's functions.
+"""The base of the ``rng`` that a compiled filter hands to the user's functions.
 
-It is the chain's Generator under a Numba subtype with three additions. Parameters are checked as
-in NumPy. Some may be arrays, which Numba's Generator refuses. And arrays of normals, the main cost
-of most filters, come from a vectorised Box-Muller transform of SplitMix64 bits keyed by the
-Generator.
+It is the chain's Generator under a Numba subtype. Parameters are checked as in NumPy. And arrays of
+normals, the main cost of most filters, come from a vectorised Box-Muller transform of SplitMix64
+bits keyed by the Generator. `array_random` completes it.
 """
 
 import functools
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numba
@@ -18,8 +16,6 @@ from numba.extending import intrinsic, overload, overload_method, register_model
 from numba.np.random.generator_core import NumPyRandomGeneratorTypeModel
 
 from pymc_apm.arrays import Array
-from pymc_apm.numerics import single_draws
-from pymc_apm.numerics.binomials import NUMBA_SERIES, binomials
 from pymc_apm.numerics.caching import cached
 from pymc_apm.numerics.parameter_rules import COUNTS, RULES
 from pymc_apm.numerics.vector_math import FAST, GOLDEN, circle, log, unit
@@ -30,11 +26,9 @@ _PLAIN = numba.typeof(np.random.default_rng(0))
 class FastGenerator(types.NumPyRandomGeneratorType):
     """The subtype."""
 
-    binomial_series = NUMBA_SERIES
-
-    def __init__(self) -> None:
-        super().__init__("FastGenerator")
-        self.name = "Generator"
+    def __init__(self, name: str = "Generator") -> None:
+        super().__init__(name)
+        self.name = name
 
 
 register_model(FastGenerator)(NumPyRandomGeneratorTypeModel)
@@ -80,7 +74,8 @@ def is_none(argument: Any) -> bool:
     return argument is None or isinstance(argument, types.NoneType | types.Omitted)
 
 
-def _any_array(*arguments: Any) -> bool:
+def any_array(*arguments: Any) -> bool:
+    """Whether any argument, as Numba types it, is an array."""
     return any(isinstance(argument, types.Array) for argument in arguments)
 
 
@@ -122,15 +117,30 @@ def _item_overload(values: Any, place: Any) -> Any:
 
 
 @numba.njit
+def filled(value: Any, shape: Any, kind: Any) -> Array:
+    """Return a new array of this shape and type."""
+    out, values = np.empty(shape, kind), spread(value, shape)
+    flat: Any = out.ravel()
+    for i in range(flat.size):
+        flat[i] = item(values, i)
+    return out
+
+
+@cached()
+def normals(rng: Any, count: int) -> Array:
+    """Return so many standard normals, from a plain Generator."""
+    if count < 0:
+        raise ValueError("negative dimensions are not allowed")
+    key = np.uint64(rng.random() * 2.0**53) ^ (np.uint64(rng.random() * 2.0**11) << 53)
+    return _normals(np.uint64(key), count)
+
+
+@numba.njit
 def _normal_array(rng: Any, shape: Any) -> Array:
     count = 1
     for length in shape:
         count *= length
-    if count < 0:
-        raise ValueError("negative dimensions are not allowed")
-    plain = as_plain(rng)
-    key = np.uint64(plain.random() * 2.0**53) ^ (np.uint64(plain.random() * 2.0**11) << 53)
-    return _normals(np.uint64(key), count).reshape(shape)
+    return normals(as_plain(rng), count).reshape(shape)
 
 
 @_method("standard_normal")
@@ -142,7 +152,7 @@ def _standard_normal(rng: Any, size: Any = None) -> Any:
 
 @_method("normal")
 def _normal(rng: Any, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
-    if is_none(size) and not _any_array(loc, scale):
+    if is_none(size) and not any_array(loc, scale):
 
         def one(rng: Any, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
             if scale < 0:
@@ -154,72 +164,13 @@ def _normal(rng: Any, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any
     def normal(rng: Any, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
         if np.any(scale < 0):
             raise ValueError("scale < 0")
-        normals = _normal_array(rng, shape_of(size, loc, scale))
-        draws = loc + scale * normals
-        if draws.size != normals.size:
+        standard = _normal_array(rng, shape_of(size, loc, scale))
+        draws = loc + scale * standard
+        if draws.size != standard.size:
             raise ValueError("rng.normal needs a size that covers the shapes of loc and scale")
         return draws
 
     return normal
-
-
-def _broadcasting(one: Callable[..., Any], dtype: type, first: Any, second: Any, size: Any) -> Any:
-    """Return a compiled ``draw(rng, first, second, size)`` from a function that draws ``one``."""
-    if is_none(size) and not _any_array(first, second):
-        return numba.njit(lambda rng, first, second, size: one(as_plain(rng), first, second))
-
-    @numba.njit
-    def draw(rng: Any, first: Any, second: Any, size: Any) -> Any:
-        shape, plain = shape_of(size, first, second), as_plain(rng)
-        firsts, seconds, out = spread(first, shape), spread(second, shape), np.empty(shape, dtype)
-        flat: Any = out.ravel()
-        for i in range(flat.size):
-            flat[i] = one(plain, item(firsts, i), item(seconds, i))
-        return out
-
-    return draw
-
-
-@numba.njit
-def _filled(value: Any, shape: Any, kind: Any) -> Array:
-    out, values = np.empty(shape, kind), spread(value, shape)
-    flat: Any = out.ravel()
-    for i in range(flat.size):
-        flat[i] = item(values, i)
-    return out
-
-
-@_method("binomial")
-def _binomial(rng: Any, n: Any, p: Any, size: Any = None) -> Any:
-    if is_none(size) and not _any_array(n, p):
-        return lambda rng, n, p, size=None: single_draws.binomial(as_plain(rng), n, p)
-    series = rng.binomial_series
-    kind = np.float64 if isinstance(getattr(n, "dtype", n), types.Float) else np.int64
-
-    def binomial(rng: Any, n: Any, p: Any, size: Any = None) -> Any:
-        shape = shape_of(size, n, p)
-        trials, chances = _filled(n, shape, kind), _filled(p, shape, np.float64)
-        return binomials(as_plain(rng), trials.ravel(), chances.ravel(), series).reshape(shape)
-
-    return binomial
-
-
-@_method("poisson")
-def _poisson(rng: Any, lam: Any = 1.0, size: Any = None) -> Any:
-    draw = _broadcasting(single_draws.poisson, np.int64, lam, 0, size)
-    return lambda rng, lam=1.0, size=None: draw(rng, lam, 0, size)
-
-
-@_method("negative_binomial")
-def _negative_binomial(rng: Any, n: Any, p: Any, size: Any = None) -> Any:
-    draw = _broadcasting(single_draws.negative_binomial, np.int64, n, p, size)
-    return lambda rng, n, p, size=None: draw(rng, n, p, size)
-
-
-@_method("gamma")
-def _gamma(rng: Any, shape: Any, scale: Any = 1.0, size: Any = None) -> Any:
-    draw = _broadcasting(single_draws.gamma, np.float64, shape, scale, size)
-    return lambda rng, shape, scale=1.0, size=None: draw(rng, shape, scale, size)
 
 
 def _checked(name: str, parameters: str, refused: str) -> None:

@@ -1,5 +1,6 @@
 """Functions of NumPy and SciPy that Numba lacks, or has only in part."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -7,6 +8,7 @@ import numba
 import numpy as np
 from numba import types
 from numba.extending import overload
+from numba.np.numpy_support import as_dtype
 from scipy import special
 
 from pymc_apm.arrays import Array
@@ -14,14 +16,14 @@ from pymc_apm.numerics.fast_random import is_none
 from pymc_apm.numerics.special import compiled_ufunc
 
 
-def _provided(choose: Callable[..., Any]) -> Any:
+def _provided(choose: Callable[..., Any], **options: Any) -> Any:
     """Return a function for compiled code, whose body ``choose`` picks from the argument types."""
 
-    def function(*arguments: Any, **options: Any) -> Any:
+    def function(*arguments: Any, **keywords: Any) -> Any:
         raise NotImplementedError("It exists in compiled code only.")
 
     function.__name__ = choose.__name__
-    overload(function, strict=False, jit_options={"error_model": "numpy"})(choose)
+    overload(function, strict=False, jit_options={"error_model": "numpy"}, **options)(choose)
     return function
 
 
@@ -30,6 +32,8 @@ def _along(reduce: Any, keeps_length: bool = False) -> Any:
     one = numba.njit(lambda values: reduce(values))
 
     def along(a: Any, axis: Any = None) -> Any:
+        if _is_tuple_of_arrays(a):
+            return lambda a, axis=None: provided(np.stack(a), axis)
         if is_none(axis) or a.ndim == 1:
             return lambda a, axis=None: one(a)
 
@@ -46,7 +50,88 @@ def _along(reduce: Any, keeps_length: bool = False) -> Any:
 
         return None if a.ndim != 2 else in_place if keeps_length else by_row
 
-    return _provided(along)
+    provided = _provided(along)
+    return provided if keeps_length else _with_keepdims(provided)
+
+
+def _with_keepdims(reduce: Any) -> Any:
+    def keeping(a: Any, axis: Any = None, keepdims: Any = False) -> Any:
+        if keepdims is False or isinstance(keepdims, types.Omitted) or not keepdims.literal_value:
+            return lambda a, axis=None, keepdims=False: reduce(a, axis)
+        return lambda a, axis=None, keepdims=False: np.expand_dims(reduce(a, axis), axis)
+
+    return _provided(keeping, prefer_literal=True)
+
+
+def _is_tuple_of_arrays(argument: Any) -> bool:
+    is_tuple = isinstance(argument, types.BaseTuple) and len(argument)
+    return bool(is_tuple) and all(isinstance(item, types.Array) for item in argument)
+
+
+@_provided
+def _sum(a: Any, axis: Any = None) -> Any:
+    if _is_tuple_of_arrays(a):
+        return lambda a, axis=None: _sum(np.stack(a), axis)
+    if is_none(axis) or getattr(a, "ndim", 1) == 1:
+        return lambda a, axis=None: np.sum(np.asarray(a))
+    return lambda a, axis=None: a.sum(axis=axis % a.ndim)
+
+
+@_provided
+def _clip(a: Any, a_min: Any = None, a_max: Any = None, min: Any = None, max: Any = None) -> Any:
+    """NumPy has two names for each bound."""
+    body = "a"
+    for function, bounds in (("maximum", "a_min min"), ("minimum", "a_max max")):
+        given = dict(a_min=a_min, a_max=a_max, min=min, max=max)
+        for name in (name for name in bounds.split() if not is_none(given[name])):
+            body = f"np.{function}({body}, {name})"
+    return eval(f"lambda a, a_min=None, a_max=None, min=None, max=None: {body}")
+
+
+@_provided
+def _round(a: Any, decimals: Any = 0) -> Any:
+    if isinstance(getattr(a, "dtype", a), types.Float):
+        return lambda a, decimals=0: np.rint(a * 10.0**decimals) / 10.0**decimals
+    return lambda a, decimals=0: np.round(a, decimals)
+
+
+@_provided
+def matmul(a: Any, b: Any) -> Any:
+    """Multiply vectors or matrices of any type. Numba's own takes only floats."""
+    kind = np.result_type(*(as_dtype(own.dtype) for own in (a, b))).type
+
+    def of_matrices(a: Any, b: Any) -> Any:
+        if a.shape[1] != b.shape[0]:
+            raise ValueError("matmul: the inner dimensions differ")
+        out = np.zeros((a.shape[0], b.shape[1]), kind)
+        for i in range(a.shape[0]):
+            for k in range(a.shape[1]):
+                for j in range(b.shape[1]):
+                    out[i, j] += a[i, k] * b[k, j]
+        return out
+
+    if a.dtype == b.dtype == types.float64:
+        return lambda a, b: np.ascontiguousarray(a) @ np.ascontiguousarray(b)
+    if a.ndim == b.ndim == 1:
+        return lambda a, b: (a * b).sum()
+    if b.ndim == 1:
+        return lambda a, b: matmul(a, np.expand_dims(b, 1)).ravel()
+    return (lambda a, b: matmul(np.expand_dims(a, 0), b)[0]) if a.ndim == 1 else of_matrices
+
+
+@_provided
+def added(items: Any) -> Any:
+    """Python's ``sum``, for a tuple of arrays and numbers of any types."""
+    if not isinstance(items, types.BaseTuple):
+        return lambda items: sum(items)
+    return eval("lambda items: 0" + "".join(f" + items[{k}]" for k in range(len(items))))
+
+
+@_provided
+def _astype(a: Any, dtype: Any, copy: Any = True) -> Any:
+    if isinstance(a, types.Array):
+        return lambda a, dtype, copy=True: a.astype(dtype)
+    return lambda a, dtype, copy=True: np.full(1, a).astype(dtype)[0]
 
 
 @numba.njit(error_model="numpy")
@@ -131,11 +216,18 @@ def _stack(arrays: Any, axis: Any = 0) -> Any:
 
 @_provided
 def _array(object: Any, dtype: Any = None) -> Any:
+    if _is_tuple_of_arrays(object):
+        return lambda object, dtype=None: _array(np.stack(object), dtype)
+    if isinstance(object, types.Array):
+        if is_none(dtype):
+            return lambda object, dtype=None: object.copy()
+        return lambda object, dtype=None: object.astype(dtype)
     if _is_list_of_vectors(object) and is_none(dtype):
         return lambda object, dtype=None: _rows(object)
     return lambda object, dtype=None: np.array(object, dtype)
 
 
+@functools.cache
 def replacements() -> dict[Any, Any]:
     """Map each function to its stand-in."""
     reductions = (
@@ -164,4 +256,17 @@ def replacements() -> dict[Any, Any]:
         np.vstack: _vstack,
         np.stack: _stack,
         np.array: _array,
+        np.sum: _with_keepdims(_sum),
+        np.clip: _clip,
+        np.round: _round,
+        np.around: _round,
+        np.matmul: matmul,
+        np.dot: matmul,
     }
+
+
+def methods() -> dict[str, Any]:
+    """Map the name of each method of an array to a stand-in that takes the array first."""
+    names = ("sum", "mean", "prod", "max", "min", "any", "all", "std", "var", "cumsum", "clip")
+    found = {name: replacements()[getattr(np, name)] for name in (*names, "round", "dot")}
+    return found | {"astype": _astype}

@@ -10,6 +10,7 @@ from pymc_apm.mcmc.engine import engine_of
 from pymc_apm.mcmc.estimator import Values
 from pymc_apm.mcmc.messages import log
 from pymc_apm.mcmc.streams import Reseeder
+from pymc_apm.results.filtering import draws_by_time
 from pymc_apm.results.replay import Replay
 from pymc_apm.workers.pool import Workers
 
@@ -19,13 +20,14 @@ def sample_latent(
     step: Any,
     random_seed: Any = None,
     *,
+    kind: str = "smoothed",
     cores: int | None = None,
     executor: Any = None,
 ) -> xr.DataArray:
     """Draw the latent states or group effects that go with each posterior draw.
 
-    Each is picked from the very particles that the chain accepted, recreated from their stored
-    seed, so the draws are exact at any N.
+    By default each is picked from the very particles that the chain accepted, recreated from their
+    stored seed, so the draws are exact at any N.
 
     Parameters
     ----------
@@ -36,6 +38,11 @@ def sample_latent(
         `RandomEffects`.
     random_seed : int or numpy.random.Generator, optional
         Seeds the choice among the particles.
+    kind : {"smoothed", "filtered", "predicted"}, default "smoothed"
+        For a filter or a panel, which observations the state at time t is given: all, those up to
+        t, or those before t. The parameters are always those given all the data. The last two come
+        from new passes, with an N whose error is below the Monte Carlo error, and each time is
+        drawn by itself, so they do not form paths.
     cores : int, optional
         How many processes share the work, or tasks on ``executor``. The result is the same.
     executor : concurrent.futures.Executor or distributed.Client, optional
@@ -53,9 +60,14 @@ def sample_latent(
         If the stored estimates cannot be repeated: the estimator or the data differ, or the run
         used ``correlation``.
     """
+    if kind not in ("smoothed", "filtered", "predicted"):
+        raise ValueError(f'kind must be "smoothed", "filtered" or "predicted", got {kind!r}.')
     replay = Replay(idata, step)
     with Workers(cores, executor) as workers:
-        values = replay.repeat_all(workers, pick_latent, random_seed)
+        if kind == "smoothed":
+            values = replay.repeat_all(workers, pick_latent, random_seed)
+        else:
+            values = draws_by_time(replay, workers, kind == "filtered", random_seed)
     if problem := replay.engine.undefined(values.reshape(-1, *values.shape[2:])):
         log.warning("%s. Look there for a root or a log of a negative number.", problem)
     return replay.labelled(values, replay.engine.latent_coords()).rename("latent")

@@ -50,6 +50,8 @@ class Replay:
         self._tolerance = 1e-5 if single else 1e-10
         self._params_at = core.target.natural.params_function(expected)
         self.generator = Reseeder()
+        self._way: Any = None  # the latest that has worked
+        self._earlier: list[Any] = []
         self.stats = steps[0]
         for stats in steps[1:]:
             if not self.repeats(0, 0):
@@ -91,20 +93,44 @@ class Replay:
         self, chain: int, draw: int, run: Callable[..., tuple[float, Any]], *extra: Any
     ) -> Any:
         """Return what ``run(estimator, params, n, seed, *extra)`` gives beside its estimate."""
-        ways: list[Any] = [contextlib.nullcontext(True)]
-        if "estimator_version" not in self.stats or self.column("estimator_version").min() < 0:
-            from pymc_apm.compat.first_release import as_first_released
-
-            ways.append(as_first_released(self.estimator))
-        for way in ways:
-            with way as is_worth_trying:
-                for params in self._guesses(chain, draw) if is_worth_trying else ():
-                    estimate, result = run(
-                        self.estimator, copy_params(params), *self._call(chain, draw), *extra
-                    )
-                    if self._is_stored(chain, draw, estimate):
-                        return result
+        ways = self._ways(chain, draw)
+        for most in (2, None):  # the other roundings come last, as they are many
+            for way in ways:
+                with way():
+                    for params in itertools.islice(self._guesses(chain, draw), most):
+                        call = copy_params(params), *self._call(chain, draw), *extra
+                        estimate, result = run(self.estimator, *call)
+                        if self._is_stored(chain, draw, estimate):
+                            self._way = way
+                            return result
         raise _NotRepeated(NOT_REPEATED)
+
+    def _ways(self, chain: int, draw: int) -> list[Any]:
+        """Return contexts in which to repeat a draw's estimate, the likeliest first.
+
+        A run that was resumed in warm-up may begin with an estimate from before it was stopped.
+        """
+        seeds, stats = self.column("estimate_seed")[chain], self.stats
+        versions = self.column("estimator_version") if "estimator_version" in stats else np.zeros(1)
+        is_earlier = versions.min() < self.engine.version
+        may_be_carried = seeds[draw] == seeds[0] != seeds[-1] and not is_earlier
+        if not is_earlier and not (may_be_carried and self._only_last_repeats(chain)):
+            return [contextlib.nullcontext]
+        from pymc_apm.compat.filters import earlier_ways
+
+        self._earlier = self._earlier or earlier_ways(self.estimator)
+        first = self._way or (*self._earlier[: int(is_earlier)], contextlib.nullcontext)[0]
+        return list(dict.fromkeys([first, contextlib.nullcontext, *self._earlier]))
+
+    def _only_last_repeats(self, chain: int) -> bool:
+        def repeats(draw: int) -> bool:
+            n, seed = self._call(chain, draw)
+            estimate = self.estimator(
+                copy_params(self.params(chain, draw)), n, self.generator(seed)
+            )
+            return self._is_stored(chain, draw, estimate)
+
+        return not repeats(0) and repeats(-1)
 
     def repeat_all(
         self, workers: Workers, run: Callable[..., tuple[float, Any]], random_seed: Any
@@ -127,9 +153,9 @@ class Replay:
         ]
         parts = [self.repeat(*tasks[0][0], run, *tasks[0][1])]  # what is wrong shows at once
         calls = [(self.params(*at), *self._call(*at), *extra) for at, extra in tasks[1:]]
-        for (at, extra), (estimate, part) in zip(
-            tasks[1:], workers.map(self.estimator, run, calls), strict=True
-        ):
+        with self._way():
+            found = list(workers.map(self.estimator, run, calls))
+        for (at, extra), (estimate, part) in zip(tasks[1:], found, strict=True):
             parts.append(part if self._is_stored(*at, estimate) else self.repeat(*at, run, *extra))
         values = np.concatenate(parts)
         return values.reshape(*seeds.shape, *values.shape[1:])

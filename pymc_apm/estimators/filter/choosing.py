@@ -8,6 +8,7 @@ import numpy as np
 
 from pymc_apm.arrays import Array
 from pymc_apm.estimators.filter.compiled import CompiledLoop, NotCompilable
+from pymc_apm.estimators.filter.complaints import explain
 from pymc_apm.estimators.filter.outside import Outside
 from pymc_apm.estimators.filter.passing import AsRecord, AsTuple
 from pymc_apm.mcmc.estimator import Values, copy_params
@@ -19,8 +20,8 @@ _TRIAL_TIMES, _TRIALS = 4, 4
 class Compiler:
     """Keeps one filter's compiled loop up to date."""
 
-    def __init__(self, functions: dict[str, Any]) -> None:
-        self._functions = functions
+    def __init__(self, functions: dict[str, Any], dialects: Any = None) -> None:
+        self._functions, self._dialects = functions, dialects
         self.loop: CompiledLoop | None = None
         #: The loops of a panel's units, which share those that they can.
         self.library: list[CompiledLoop] | None = None
@@ -36,7 +37,7 @@ class Compiler:
         arguments: Callable[[], Any],
         trial: Callable[..., Any],
     ) -> None:
-        """Compile unless the loop still fits. ``trial(loop, seed, times)`` makes a small pass."""
+        """Compile unless the loop still fits. ``trial(loop, rng, times)`` makes a small pass."""
         if self._outside is None and self.loop is not None:  # just arrived in a worker
             self._outside = Outside(self._functions.values())
         if (
@@ -52,16 +53,17 @@ class Compiler:
                 self.loop = loop
                 return
         passing = AsRecord if self.library is None else AsTuple
+        strict, natural = self._dialects or _dialects()
         try:
             self.loop = CompiledLoop(
-                self._functions, params, passing, arguments(), self._first_state(params), False
+                self._functions, params, passing, arguments(), self._first_state(params), strict
             )
         except NotCompilable:
             # A mistake in the functions gets a clearer message from NumPy than from Numba.
-            states = trial(None, 0, None).states
+            states = trial(None, np.random.default_rng(0), None).states
             state = states[0].astype(np.result_type(*states))
             self.loop = _checked(
-                CompiledLoop(self._functions, params, passing, arguments(), state, True), trial
+                CompiledLoop(self._functions, params, passing, arguments(), state, natural), trial
             )
         if self.library is not None:
             self.library.append(self.loop)
@@ -77,11 +79,20 @@ class Compiler:
         return np.empty(3)
 
 
+def _dialects() -> tuple[Any, Any]:
+    try:  # they build on Numba's internals, whose change must not break the whole package
+        from pymc_apm.estimators.filter.dialects import Natural, Strict
+    except Exception as error:
+        raise NotCompilable(explain("a helper", error)) from None
+    return Strict, Natural
+
+
 def _checked(loop: CompiledLoop, trial: Callable[..., Any]) -> CompiledLoop:
     """Return a loop in the natural dialect if it repeats NumPy's pass, draw for draw."""
     for seed in range(_TRIALS):  # some versions of NumPy differ from Numba in rare binomial draws
         with contextlib.suppress(EstimatorError):
-            ours, theirs = (trial(which, seed, _TRIAL_TIMES) for which in (loop, None))
+            ours = trial(loop, np.random.default_rng(seed), _TRIAL_TIMES)
+            theirs = trial(None, loop.dialect.in_numpy(np.random.default_rng(seed)), _TRIAL_TIMES)
             pairs = [
                 (ours.log_estimate, theirs.log_estimate),
                 (np.array(ours.states), np.array(theirs.states)),

@@ -76,9 +76,9 @@ class CompiledLoop:
         passing: type,
         arguments: tuple[Any, ...],
         state: Array,
-        is_natural: bool,
+        dialect: Any,
     ) -> None:
-        self.is_natural = is_natural
+        self.dialect, self.is_natural = dialect, dialect.is_natural
         self._functions = functions
         self._passing = passing(params)
         self.outside = Outside(functions.values())
@@ -94,10 +94,8 @@ class CompiledLoop:
 
     @_unique_symbols()
     def _compile(self) -> Any:
-        try:  # it builds on Numba's internals, whose change must not break the whole package
-            from pymc_apm.estimators.filter.dialects import Natural, Strict
-
-            dialect = (Natural if self.is_natural else Strict)(self._state.dtype != np.float32)
+        try:
+            dialect = self.dialect(self._state.dtype != np.float32)
             jitted = {role: dialect.role(function) for role, function in self._functions.items()}
         except Exception as error:
             raise NotCompilable(explain("a helper", error)) from None

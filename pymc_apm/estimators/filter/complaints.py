@@ -15,23 +15,16 @@ _REPLACEMENTS = {
     r"multivariate_normal": (
         "use mean + rng.standard_normal(shape) @ root.T, or write the density out"
     ),
-    r"\)\.(log)?(p[dm]f|cdf|sf)\(": (
-        "pass the parameters to the method, as in stats.norm.logpdf(y, loc, scale)"
-    ),
+    r"\((?!\[).* for \w+ in ": "write a generator expression as a list, in square brackets",
     r"\.(log)?(p[dm]f|cdf|sf|ppf)\(": "write that formula out with NumPy and scipy.special",
-    r"np\.[cr]_\[": "use np.column_stack((a, b)) or np.concatenate((a, b))",
-    r"keepdims": "leave keepdims out, and add the axis with [:, None]",
-    r"\.(max|min|mean|prod|cumsum|any|all|std|var)\((axis|-?\d)": (
-        "use the function, as in np.max(x, axis=1)"
-    ),
-    r"(stack|concatenate|array)\(\[": "pass a tuple, not a list",
+    r"np\.r_\[": "use np.concatenate",
     r"params\[[^\"']|params\.\w+\(|\*\*params": (
         'read each value by a literal name, as params["beta"]'
     ),
     r"\.i?loc\[|\.values|\.to_numpy": "pass the column through inputs=, or capture it as an array",
     r"errstate": "leave it out: compiled code gives no floating-point warnings",
 }
-_CERTAIN = list(_REPLACEMENTS)[:4]  # the others match good code too
+_CERTAIN = list(_REPLACEMENTS)[:3]  # the others match good code too
 _OTHERWISE = "write that step with plain NumPy, or as a loop over the particles"
 
 

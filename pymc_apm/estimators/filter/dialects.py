@@ -1,29 +1,27 @@
 """Making the user's functions fit for Numba.
 
 The *strict* dialect is what Numba compiles as it stands. The *natural* one adds plain helpers,
-SciPy and more of NumPy. The first draws faster and compiles sooner, so a filter that is fit for it
-always uses it. The second draws NumPy's own numbers, so that a trial pass can vouch for it.
+SciPy, more of NumPy and the `idioms`. The first compiles sooner, so a filter that is fit for it
+always uses it. A trial pass in NumPy, with the same random numbers, must vouch for the second.
 """
 
 import functools
 import inspect
 import types
-from typing import Any
+from typing import Any, ClassVar
 
 import numba
 import numpy as np
 from numba.extending import is_jitted
 
 from pymc_apm.estimators.captured import ABSENT, as_numbers, cell_value, is_library, names_in
+from pymc_apm.estimators.filter.idioms import NaturalCompiler
 from pymc_apm.estimators.filter.outside import is_own_function, plain
 from pymc_apm.estimators.filter.passing import as_record
+from pymc_apm.estimators.filter.uncompiled import with_compiled_draws
 from pymc_apm.numerics import densities, more_numpy, special
+from pymc_apm.numerics.array_random import ROW_GENERATOR, as_rows
 from pymc_apm.numerics.fast_numpy import fast_numpy
-from pymc_apm.numerics.fast_random import FAST_GENERATOR, as_fast
-from pymc_apm.numerics.numpy_random import NUMPY_GENERATOR, as_numpy
-
-_OPTIONS = {"error_model": "numpy", "boundscheck": True}
-_replacements = functools.cache(more_numpy.replacements)
 
 
 def _module(name: str, contents: dict[str, Any], fallback: Any = None) -> types.ModuleType:
@@ -40,7 +38,9 @@ class Strict:
     Numba helpers are copied too: the originals would keep the values they were first compiled with.
     """
 
-    generator, convert = FAST_GENERATOR, staticmethod(as_fast)
+    generator, convert = ROW_GENERATOR, as_rows
+    is_natural = False
+    options: ClassVar[dict[str, Any]] = {"error_model": "numpy", "boundscheck": True}
 
     def __init__(self, is_double: bool) -> None:
         # The faster exp and log are for doubles, and would change the type of single states.
@@ -53,7 +53,7 @@ class Strict:
             return None
         copy = _empty_copy(plain(function))
         self._fill(copy, plain(function), True)
-        return numba.njit(copy, **_OPTIONS)
+        return numba.njit(copy, **self.options)
 
     def _fill(self, copy: Any, function: Any, is_ours: bool) -> None:
         """Give a copy its globals and its closure; ``is_ours`` unless the user decorated it."""
@@ -99,7 +99,8 @@ class Strict:
 class Natural(Strict):
     """Also replaces what Numba does not know by stand-ins."""
 
-    generator, convert = NUMPY_GENERATOR, staticmethod(as_numpy)
+    is_natural, in_numpy = True, staticmethod(with_compiled_draws)
+    options: ClassVar[dict[str, Any]] = Strict.options | {"pipeline_class": NaturalCompiler}
 
     def role(self, function: Any) -> Any:
         return (
@@ -116,7 +117,7 @@ class Natural(Strict):
             return (
                 self._bound(value)
                 if is_partial
-                else self._helper(value, {"nopython": True, **_OPTIONS})
+                else self._helper(value, {"nopython": True, **self.options})
             )
         if isinstance(value, types.ModuleType) and value.__name__ == "numpy":
             found = {
@@ -160,15 +161,20 @@ def _empty_copy(function: Any) -> Any:
 
 def _stand_in(value: Any, names: list[str]) -> Any:
     """Return what compiled code can use in place of ``value``, which may be itself."""
-    if isinstance(value, np.ufunc):
+    if isinstance(value, np.ufunc) and value is not np.matmul:
         return special.compiled_ufunc(value) if value in special.linked() else value
     owner = getattr(value, "__self__", value)
+    if hasattr(value, "kwds") and type(value).__module__.startswith("scipy.stats"):
+        return densities.as_frozen(value)
     if type(owner).__module__.startswith("scipy.stats") and hasattr(owner, "numargs"):
         if owner.name not in densities.CONTINUOUS | densities.DISCRETE:
             return value
         methods = densities.methods(owner.name)
         return (
-            _module(f"scipy.stats.{owner.name}", methods)
+            _module(
+                f"scipy.stats.{owner.name}",
+                methods | {"when_called": densities.freezer(owner.name)},
+            )
             if owner is value
             else methods.get(value.__name__, value)
         )
@@ -180,4 +186,4 @@ def _stand_in(value: Any, names: list[str]) -> Any:
         and all(isinstance(k, str) and as_numbers(v) is not None for k, v in value.items())
     ):
         return as_record(value)[0]
-    return next((new for old, new in _replacements().items() if old is value), value)
+    return next((new for old, new in more_numpy.replacements().items() if old is value), value)

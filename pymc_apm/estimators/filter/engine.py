@@ -21,6 +21,8 @@ from pymc_apm.mcmc.estimator import Values, copy_params
 from pymc_apm.mcmc.likelihood import EstimatorError
 from pymc_apm.mcmc.messages import Warnings
 
+_DOUBLINGS = 8  # of N, after a pass that has lost every particle
+
 
 class FilterEngine(Replayable):
     """The working part of `ParticleFilter`."""
@@ -29,7 +31,7 @@ class FilterEngine(Replayable):
     is_chaotic = True  # through resampling, or the dynamics themselves
     stores_position = "by place"
     can_correlate = False
-    granule = 16
+    granule, version = 16, 1
 
     def __init__(
         self,
@@ -48,6 +50,8 @@ class FilterEngine(Replayable):
         self.compile = compile
         self.compiler = Compiler(functions)
         self._is_new = True
+        #: Kept here for `compat`: this filter's compiler under earlier streams.
+        self.earlier: Compiler | None = None
         self.state_type: Any = None  # known after a latent draw
         self.state_names, self.simulate = state_names, simulate
         self._read(observed)
@@ -56,7 +60,7 @@ class FilterEngine(Replayable):
     def join(self, warned: Warnings, library: list[CompiledLoop]) -> None:
         """Make this copy a unit of a panel, which shares its messages and its compiled loops."""
         self.warned, self._watch = warned, copy.copy(self._watch)
-        self.compiler = Compiler(self.functions)
+        self.compiler, self.earlier = Compiler(self.functions), None
         self.compiler.library = library
 
     def _read(self, observed: Any) -> None:
@@ -110,9 +114,9 @@ class FilterEngine(Replayable):
             data = self._observed[:times], self._seen[:times]
             return arguments_for(*data, self._threshold, n, report=False, history=True)
 
-        def trial(loop: CompiledLoop | None, seed: int, times: int | None) -> FilterRun:
+        def trial(loop: CompiledLoop | None, rng: Any, times: int | None) -> FilterRun:
             with np.errstate(all="ignore"):
-                call = copy_params(params), np.random.default_rng(seed), arguments(5, times)
+                call = copy_params(params), rng, arguments(5, times)
                 return make_pass(self.functions, loop, *call)
 
         if self.compile is False:
@@ -143,13 +147,22 @@ class FilterEngine(Replayable):
                 )
 
     def _look_for_mistakes(self, params: Values) -> None:
-        rng, times = np.random.default_rng(0), int(self._seen.sum())
-        if not times or "proposal" in self.functions:
+        if not self._seen.any():
             return
-        if self._seen.size > 1 and mistakes.shares_noise(self.functions, params):
+        is_guided = "proposal" in self.functions
+        if self._seen.size > 1 and not is_guided and mistakes.shares_noise(self.functions, params):
             self.warned.warn("shared_noise")
-        if mistakes.looks_unlogged(lambda: self.pointwise(params, 1, rng), times):
+        if self.looks_unlogged(params):
             self.warned.warn("density_not_log")
+
+    def looks_unlogged(self, params: Values) -> bool:
+        """Whether ``log_observation`` seems to return densities or chances, and not their logs."""
+        states = self.run(params, 50, np.random.default_rng(0), history=True).states
+        times = np.flatnonzero(self._seen[: len(states)])
+        times, function = times[:: times.size // 100 + 1], self.functions["log_observation"]
+        with np.errstate(all="ignore"):
+            values = [function(copy_params(params), t, states[t], self._observed[t]) for t in times]
+        return mistakes.looks_unlogged(np.ravel(values), self._observed)
 
     def draw_latent(
         self,
@@ -165,6 +178,27 @@ class FilterEngine(Replayable):
         paths = run.paths(count, choice)
         self.state_type = paths.dtype
         return run.log_estimate, paths
+
+    def draw_by_time(
+        self, params: Values, n: int, rng: np.random.Generator, count: int, is_filtered: bool
+    ) -> Array:
+        for more in 2 ** np.arange(_DOUBLINGS):
+            run = self.run(params, int(more * n), rng, history=True, always_resample=True)
+            if run.log_estimate > -math.inf:
+                break
+        else:
+            raise EstimatorError(f"lost every particle, even with N={more * n}")
+        if is_filtered or not {"proposal", "initial_proposal"} & self.functions.keys():
+            return run.by_time(is_filtered, count, rng)
+        # A guided move has seen the observation, so the prediction needs a move of its own.
+        before, own = run.by_time(True, count, rng), like_compiled(rng)
+        moved = [
+            self.functions["transition"](copy_params(params), t, before[:, t - 1].copy(), own)
+            for t in range(1, before.shape[1])
+        ]
+        return np.stack(
+            [self.functions["initial"](copy_params(params), count, own), *moved], axis=1
+        )
 
     def _check_names(self, states: Array) -> None:
         """Refuse ``states=`` unless it has a name for each column of these."""

@@ -1,24 +1,27 @@
 """Two mistakes in a filter's functions that raise no error, looked for once before a run."""
 
 import contextlib
-import math
 from typing import Any
 
 import numpy as np
 
+from pymc_apm.arrays import Array
 from pymc_apm.estimators.filter.uncompiled import like_compiled
 from pymc_apm.mcmc.estimator import Values, copy_params
 
-_VALUES, _COPIES = 200, 50
+_COPIES = 50
 
 
-def looks_unlogged(one_particle: Any, times: int) -> bool:
-    """Whether ``log_observation`` seems to return densities, from passes with one particle.
+def looks_unlogged(values: Array, observed: Array) -> bool:
+    """Whether some values of ``log_observation`` seem to be densities or chances.
 
-    Densities pile up just above zero. Their logs may all be positive too, but then pile up high.
+    The log of a count's chance is never above zero. Densities pile up just above zero; their logs
+    may all be positive too, but then pile up high.
     """
-    values = np.concatenate([one_particle() for _ in range(math.ceil(_VALUES / times))])
-    return bool(values.min() >= 0 and np.mean(values < 0.3 * values.max()) > 0.2)
+    if not values.size or values.min() < 0:
+        return False
+    are_counts = not (observed % 1 > 0).any()
+    return bool((are_counts and values.max() <= 1) or np.mean(values < 0.3 * values.max()) > 0.2)
 
 
 def shares_noise(functions: dict[str, Any], params: Values) -> bool:

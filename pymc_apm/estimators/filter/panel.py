@@ -66,6 +66,7 @@ class PanelEngine(Replayable):
 
     name = "Panel"
     is_chaotic, stores_position, can_correlate = True, "by place", False
+    version = FilterEngine.version
 
     def __init__(self, units: dict[Any, FilterEngine]) -> None:
         if len({str(name) for name in units}) < len(units):
@@ -185,6 +186,17 @@ class PanelEngine(Replayable):
         ]
         total, paths = sum(estimate for estimate, _ in found), [path for _, path in found]
         return total, self._joined(paths) if total > -math.inf else np.empty(0)
+
+    def draw_by_time(
+        self, params: Values, n: int, rng: np.random.Generator, count: int, is_filtered: bool
+    ) -> Array:
+        parts = []
+        for name, unit in self.units.items():
+            with self._in_unit(name):
+                parts.append(
+                    unit.draw_by_time(self.params_of(name, params), n, rng, count, is_filtered)
+                )
+        return self._joined(parts)
 
     def _coords(self, first: dict[str, Any]) -> dict[str, Any]:
         return {"unit": list(self.units)} | first | {"time": self._times()[0]}

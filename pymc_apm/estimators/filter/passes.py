@@ -12,6 +12,7 @@ from pymc_apm.estimators.filter.uncompiled import like_compiled, python_loop
 from pymc_apm.mcmc.estimator import Values
 from pymc_apm.mcmc.interrupts import reraise_interrupt
 from pymc_apm.mcmc.likelihood import EstimatorError
+from pymc_apm.numerics.resampling import systematic
 
 _NO_ANCESTRY = np.empty((0, 0), dtype=np.uint32)
 
@@ -34,6 +35,20 @@ class FilterRun:
             steps.append(states[lineage])
             lineage = parents[lineage]
         return np.array(steps[::-1]).swapaxes(0, 1)
+
+    def by_time(self, is_filtered: bool, count: int, rng: np.random.Generator) -> Array:
+        """Pick ``count`` particles at each time, as (pick, time, ...). They do not form paths.
+
+        The pass must have resampled at every time. Its particles then have equal weights before
+        each observation, and their offspring after it.
+        """
+        n, last = self.weights.size, np.empty(self.weights.size, np.uint32)
+        systematic(self.weights, rng.random(), last)
+        chosen = np.arange(n) if count == n else rng.integers(n, size=(len(self.states), count))
+        chosen = np.broadcast_to(chosen, (len(self.states), count))
+        if is_filtered:
+            chosen = np.take_along_axis(np.vstack([self.ancestry[1:], last]), chosen, axis=1)
+        return np.stack([x[own] for x, own in zip(self.states, chosen, strict=True)], axis=1)
 
 
 def arguments_for(

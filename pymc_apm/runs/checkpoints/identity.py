@@ -112,6 +112,17 @@ def _repeat(sampler: Sampler, state: State) -> State:
         refuse(f"the estimator fails at a saved draw ({error})")
 
 
+def _in_earlier_ways(core: Core, sampler: Sampler, state: State, found: float) -> float:
+    """Return the saved estimate if an earlier release's way repeats it, and else ``found``."""
+    from pymc_apm.compat.filters import earlier_ways
+
+    for way in earlier_ways(core.estimator):
+        with way():
+            if same_estimate(_repeat(sampler, state).log_estimate, state.log_estimate):
+                return state.log_estimate
+    return found
+
+
 def verify(
     core: Core, point: Point, chains: list[list[Segment]], tune: int, recorder: OriginRecorder
 ) -> None:
@@ -136,11 +147,8 @@ def verify(
         seeds, rows = np.unique(history.columns["estimate_seed"], return_index=True)
         for state in (last, *_saved_states(history, rows[seeds != NO_SEED][:_REPEATS])):
             found = (again if state is last else _repeat(sampler, state)).log_estimate
-            if not same_estimate(found, state.log_estimate) and not all(origins):
-                from pymc_apm.compat.first_release import as_first_released
-
-                with as_first_released(core.estimator) as differs:
-                    found = _repeat(sampler, state).log_estimate if differs else found
+            if not same_estimate(found, state.log_estimate) and others:
+                found = _in_earlier_ways(core, sampler, state, found)
             if not same_estimate(found, state.log_estimate):
                 repeats = False
                 # Carried normals depend on no random stream.

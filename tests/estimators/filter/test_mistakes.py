@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from pymc_apm import APM, EstimatorError, check_filter
+from pymc_apm import APM, EstimatorError, ParticleFilter, check_filter
 from tests.linear_gaussian import FULL, make_filter, make_model
 
 SLIPS = {
@@ -42,3 +42,25 @@ def test_an_extra_column_and_a_missing_covariate_are_named():
     )
     with pytest.raises(EstimatorError, match=r"\['rain'\] hold NaN"):
         estimator({"level": 0, "rain": [0, 0, np.nan, 0, 0, 0]}, 5, rng)
+
+
+@pytest.mark.parametrize("law", [stats.poisson, stats.bernoulli])
+@pytest.mark.parametrize("is_guided", [False, True])
+def test_check_filter_notices_a_pmf(law, is_guided):
+    def report(method):
+        def transition(params, t, x, rng):
+            return rng.uniform(0.4, 0.6, len(x))
+
+        estimator = ParticleFilter(
+            initial=lambda params, n, rng: rng.uniform(0.4, 0.6, n),
+            transition=transition,
+            proposal=(lambda p, t, x, y, rng: (transition(p, t, x, rng), 0 * x))
+            if is_guided
+            else None,
+            log_observation=lambda params, t, x, y: method(y, x),
+            observed=[1, 0, 0, 1, 1],
+            compile=False,
+        )
+        return str(check_filter(estimator, {}, rng=0))
+
+    assert "use logpdf or logpmf" in report(law.pmf) and "logpmf" not in report(law.logpmf)

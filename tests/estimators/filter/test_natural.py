@@ -1,4 +1,4 @@
-"""Filters written as in NumPy and SciPy compile, and give NumPy's estimates."""
+"""Filters written as in NumPy and SciPy compile, and give NumPy's estimates from the same draws."""
 
 import functools
 
@@ -10,6 +10,7 @@ from scipy.stats import poisson
 
 from examples import seir
 from pymc_apm import ParticleFilter
+from pymc_apm.estimators.filter.uncompiled import with_compiled_draws
 
 RATES = {"recover": 0.3, "die": 0.05}
 
@@ -53,27 +54,26 @@ def competing(**options):
     ids=["competing exits", "SEIR"],
 )
 def test_natural_code_compiles_and_repeats_numpy(make, params):
-    def estimates(estimator):
-        return [estimator(params, 20, np.random.default_rng(seed)) for seed in range(20)]
-
-    ours, theirs = estimates(make(compile=True)), estimates(make(compile=False))
+    compiled, plain, seeds = make(compile=True), make(compile=False), range(20)
+    ours = [compiled(params, 20, np.random.default_rng(k)) for k in seeds]
+    theirs = [plain(params, 20, with_compiled_draws(np.random.default_rng(k))) for k in seeds]
     assert np.isclose(ours, theirs).mean() > 0.8 and np.ptp(ours) > 0.1
 
 
 @pytest.mark.slow
 def test_what_cannot_compile_is_named_with_a_replacement(said):
-    def frozen(params, t, x, y):
-        return stats.norm(x[:, 1], 2.0).logpdf(y[0])
+    def skewed(params, t, x, y):
+        return stats.skewnorm.logpdf(y[0], 0, x[:, 1], 2.0)
 
     estimator = ParticleFilter(
         initial=start,
         transition=lambda params, t, x, rng: x,
-        log_observation=frozen,
+        log_observation=skewed,
         observed=[[5]],
     )
     assert estimator({"a": 0.3}, 3, np.random.default_rng(0)) == pytest.approx(
         stats.norm.logpdf(0, 0, 2)
     )
     (message,) = said("runs in NumPy")
-    assert "return stats.norm(x[:, 1], 2.0).logpdf(y[0])" in message
-    assert "test_natural.py" in message and "pass the parameters to the method" in message
+    assert "return stats.skewnorm.logpdf(y[0], 0, x[:, 1], 2.0)" in message
+    assert "test_natural.py" in message and "write that formula out" in message

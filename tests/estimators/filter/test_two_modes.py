@@ -13,7 +13,7 @@ from pymc_apm import EstimatorError
 from pymc_apm.estimators.filter.compiled import CompiledLoop
 from pymc_apm.estimators.filter.uncompiled import like_compiled
 from pymc_apm.mcmc.engine import engine_of
-from pymc_apm.numerics.fast_random import as_fast
+from pymc_apm.numerics.array_random import as_rows
 from pymc_apm.numerics.parameter_rules import RULES
 from tests.estimators.filter.test_particle_filter import prepared
 from tests.linear_gaussian import FULL, GAPS, make_filter
@@ -35,7 +35,7 @@ def outcome(draw, *arguments):
 def test_each_sampler_accepts_and_refuses_the_same_parameters(name):
     names = ", ".join("abc"[: ARITY[name]])
     compiled = numba.njit(
-        eval(f"lambda rng, {names}: fast(rng).{name}({names})", {"fast": as_fast})
+        eval(f"lambda rng, {names}: fast(rng).{name}({names})", {"fast": as_rows})
     )
     rng = np.random.default_rng(0)
     for values in itertools.product(EDGES, repeat=ARITY[name]):
@@ -51,7 +51,7 @@ def test_checked_samplers_keep_their_stream_and_size():
         return rng.standard_t(df, 3), rng.beta(2.0, df, size=(3,)), rng.uniform(size=3)
 
     plain = numba.njit(draw)
-    checked = numba.njit(lambda rng, df: plain(as_fast(rng), df))
+    checked = numba.njit(lambda rng, df: plain(as_rows(rng), df))
     np.testing.assert_array_equal(*(f(np.random.default_rng(0), 4.0) for f in (plain, checked)))
     assert np.isnan(checked(np.random.default_rng(0), np.nan)[:2]).all()
 

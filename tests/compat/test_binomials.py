@@ -2,7 +2,7 @@ import numba
 import numpy as np
 import pytest
 
-from pymc_apm.numerics.binomials import NUMBA_SERIES, NUMPY_SERIES, binomials
+from pymc_apm.compat.binomials import NUMBA_SERIES, NUMPY_SERIES, binomials
 
 pytestmark = pytest.mark.lowest
 

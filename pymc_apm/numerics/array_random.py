@@ -1,0 +1,179 @@
+"""The ``rng`` of a compiled filter. Every sampler takes arrays, and counts are drawn by rows."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.extending import intrinsic, overload, overload_method, register_model
+from numba.np.random.generator_core import NumPyRandomGeneratorTypeModel
+
+from pymc_apm.arrays import Array
+from pymc_apm.numerics import row_draws, single_draws
+from pymc_apm.numerics.fast_random import (
+    FastGenerator,
+    any_array,
+    as_fast,
+    as_plain,
+    filled,
+    is_none,
+    item,
+    relabel,
+    shape_of,
+    spread,
+)
+from pymc_apm.numerics.parameter_rules import COUNTS, RULES
+from pymc_apm.numerics.row_draws import new_key
+
+
+def subtype(kind: type, name: str) -> tuple[Any, Any]:
+    """Register a subclass of `FastGenerator`; return its Numba type, and the conversion to it."""
+    register_model(kind)(NumPyRandomGeneratorTypeModel)
+    own = kind(name)
+
+    @intrinsic
+    def convert(typing_context: Any, rng: Any) -> Any:
+        return own(rng), relabel
+
+    return own, convert
+
+
+class _RowGenerator(FastGenerator):
+    pass
+
+
+ROW_GENERATOR, as_rows = subtype(_RowGenerator, "numpy.random.Generator")
+_method = functools.partial(overload_method, _RowGenerator, strict=False)
+
+
+def _flat(value: Any, shape: Any, kind: Any) -> Any:
+    """Return a flat array of this type for the shape, without a copy where none is needed."""
+
+
+@overload(_flat, strict=False)
+def _flat_overload(value: Any, shape: Any, kind: Any) -> Any:
+    is_alike = getattr(value, "ndim", 0) == len(shape) and getattr(value, "dtype", 0) == kind.dtype
+    if is_alike and value.layout == "C" and value.mutable:
+        return lambda value, shape, kind: (
+            value if value.shape == shape else filled(value, shape, kind)
+        ).ravel()
+    return lambda value, shape, kind: filled(value, shape, kind).ravel()
+
+
+@_method("binomial")
+def _binomial(rng: Any, n: Any, p: Any, size: Any = None) -> Any:
+    if is_none(size) and not any_array(n, p):
+        return lambda rng, n, p, size=None: single_draws.binomial(as_plain(rng), n, p)
+    kind = np.float64 if isinstance(getattr(n, "dtype", n), types.Float) else np.int64
+
+    def binomial(rng: Any, n: Any, p: Any, size: Any = None) -> Any:
+        shape = shape_of(size, n, p)
+        trials, chances = _flat(n, shape, kind), _flat(p, shape, np.float64)
+        return row_draws.binomials(new_key(as_plain(rng)), trials, chances).reshape(shape)
+
+    return binomial
+
+
+@_method("poisson")
+def _poisson(rng: Any, lam: Any = 1.0, size: Any = None) -> Any:
+    if is_none(size) and not any_array(lam):
+        return lambda rng, lam=1.0, size=None: single_draws.poisson(as_plain(rng), lam, 0)
+
+    def poisson(rng: Any, lam: Any = 1.0, size: Any = None) -> Any:
+        shape = shape_of(size, lam, 0)
+        means = _flat(lam, shape, np.float64)
+        return row_draws.poissons(new_key(as_plain(rng)), means).reshape(shape)
+
+    return poisson
+
+
+@_method("negative_binomial")
+def _negative_binomial(rng: Any, n: Any, p: Any, size: Any = None) -> Any:
+    if is_none(size) and not any_array(n, p):
+        return lambda rng, n, p, size=None: single_draws.negative_binomial(as_plain(rng), n, p)
+
+    def negative_binomial(rng: Any, n: Any, p: Any, size: Any = None) -> Any:
+        shape = shape_of(size, n, p)
+        sizes, chances = _flat(n, shape, np.float64), _flat(p, shape, np.float64)
+        return row_draws.negative_binomials(as_plain(rng), sizes, chances).reshape(shape)
+
+    return negative_binomial
+
+
+@_method("gamma")
+def _gamma(rng: Any, shape: Any, scale: Any = 1.0, size: Any = None) -> Any:
+    if is_none(size) and not any_array(shape, scale):
+        return lambda rng, shape, scale=1.0, size=None: single_draws.gamma(
+            as_plain(rng), shape, scale
+        )
+
+    def gamma(rng: Any, shape: Any, scale: Any = 1.0, size: Any = None) -> Any:
+        extent = shape_of(size, shape, scale)
+        shapes, scales = _flat(shape, extent, np.float64), _flat(scale, extent, np.float64)
+        return row_draws.gammas(new_key(as_plain(rng)), shapes, scales).reshape(extent)
+
+    return gamma
+
+
+def _with_arrays(name: str, parameters: str, method: Any) -> None:
+    """Let one sampler take arrays. Numba needs the arguments spelt out."""
+    names = [parameter.split("=")[0] for parameter in parameters.split(", ")]
+    listed, signature = ", ".join(names), f"rng, {parameters}, size=None"
+    source = f"""
+def overload({signature}):
+    if not any(isinstance(value, Array) for value in [{listed}]):
+        return lambda {signature}: as_fast(rng).{name}({listed}, size)
+    def draw({signature}):
+        extent, source = shape_of(size, {" + ".join(names)}, 0), as_fast(rng)
+        values = ({"".join(f"spread({n}, extent), " for n in names)})
+        out = np.empty(extent, np.{"int64" if name in COUNTS else "float64"})
+        flat = out.ravel()
+        for i in range(flat.size):
+            flat[i] = source.{name}({", ".join(f"item(values[{k}], i)" for k in range(len(names)))})
+        return out
+    return draw
+"""
+    namespace: dict[str, Any] = {"np": np, "Array": types.Array, "as_fast": as_fast}
+    namespace |= {"shape_of": shape_of, "spread": spread, "item": item}
+    exec(source, namespace)
+    method(name)(namespace["overload"])
+
+
+def _batch(size: Any, first: Any, second: Any) -> Any:
+    """Return ``size`` as a shape; without one, the longer of two shapes, or their broadcast."""
+
+
+@overload(_batch, strict=False)
+def _batch_overload(size: Any, first: Any, second: Any) -> Any:
+    if not is_none(size):
+        return lambda size, first, second: shape_of(size, 0, 0)
+    if len(first) and len(second):
+        return lambda size, first, second: np.broadcast_shapes(first, second)
+    return lambda size, first, second: first + second
+
+
+def _multinomial(draw: Callable[..., Array]) -> Any:
+    def overload(rng: Any, n: Any, pvals: Any, size: Any = None) -> Any:
+        def multinomial(rng: Any, n: Any, pvals: Any, size: Any = None) -> Any:
+            chances, counts = np.asarray(pvals), np.asarray(n).copy()
+            shape = _batch(size, counts.shape, chances.shape[:-1]) + chances.shape[-1:]
+            rows = spread(chances, shape).reshape(-1, shape[-1])
+            counts = np.ascontiguousarray(
+                np.broadcast_to(counts.reshape((*counts.shape, 1)), shape)
+            ).reshape(rows.shape)
+            return draw(as_plain(rng), counts[:, 0].copy(), rows).reshape(shape)
+
+        return multinomial
+
+    return overload
+
+
+def allow_arrays(method: Any, multinomials: Callable[..., Array]) -> None:
+    """Give a subtype the other samplers with arrays of parameters. ``method`` overloads one."""
+    method("multinomial")(_multinomial(multinomials))
+    for name, (parameters, _) in RULES.items():
+        _with_arrays(name, parameters, method)
+
+
+allow_arrays(_method, row_draws.multinomials)
