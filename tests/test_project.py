@@ -71,7 +71,7 @@ ROOMS = {
     "workers": {"cloudpickle", "threadpoolctl"},
     "marginal": {"numba", "llvmlite", "pymc", "pytensor"},
     "step": {"pymc", "pytensor", "rich", "cloudpickle", "threadpoolctl"},
-    "compat": set(),
+    "compat": {"numba"},
     "diagnostics": {"arviz", "xarray", "pandas", "matplotlib"},
     "results": {"xarray", "pandas"},
     "runs": {"pymc", "rich", "cloudpickle", "filelock", "threadpoolctl"},

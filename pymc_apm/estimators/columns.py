@@ -20,7 +20,7 @@ def current(name: str, values: Any) -> Any:
 
 
 class Watch:
-    """WarningStatistic when ``pm.set_data`` has replaced one of some columns.
+    """Notices when ``pm.set_data`` has replaced one of some columns.
 
     Estimators ask on every call, as a step cannot tell those that a user's function wraps.
     """

@@ -104,10 +104,11 @@ class Analysis:
             if term.neighbours is None:
                 return np.full(term.count, NO_LATENT)
             return np.where(term.neighbours == NO_LATENT, NO_LATENT, is_summed[term.neighbours])
-        if is_summed.all() or not is_summed.any():
-            return np.full(term.count, int(is_summed[0]))
-        rows, ids = latents_in(term.node, term.count)
-        return (np.bincount(rows, is_summed[ids], term.count) > 0).astype(int)
+        if not self.density.is_discrete.any():
+            return np.zeros(term.count, int)
+        (rows, ids), kinds = latents_in(term.node, term.count), np.full(term.count, NO_LATENT)
+        kinds[rows] = is_summed[ids]
+        return kinds
 
     def _locate(self, coordinate: int) -> tuple[str, tuple[int, ...]]:
         origin = self.density.origins[coordinate]

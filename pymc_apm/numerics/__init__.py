@@ -2,10 +2,11 @@
 
     weights, resampling     log means, Pareto tails, and systematic resampling (Kitagawa 1996)
     vector_math             exp, log and a counter-based generator, written so that loops vectorise
+    row_draws               binomial, Poisson and gamma draws for all particles at once
     special                 SciPy's special functions, callable from compiled code
     caching                 Numba's cache
 
-The rest lets a user's NumPy code compile: `fast_random` and `numpy_random` stand in for its
+The rest lets a user's NumPy code compile: `fast_random` and `array_random` stand in for its
 Generator, `fast_numpy` and `more_numpy` for its functions, and `densities` for scipy.stats. Each is
 tested against the library that it stands in for. Open `weights.py` first.
 """

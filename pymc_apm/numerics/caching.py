@@ -5,6 +5,9 @@ from typing import Any
 
 import numba
 
+#: For functions that only compiled code calls. They compile sooner with no way in from Python.
+INNER: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+
 
 def cached(compiler: Any = numba.njit, *arguments: Any, **options: Any) -> Callable[[Any], Any]:
     """Return a decorator that compiles once per installation, or else once per process."""

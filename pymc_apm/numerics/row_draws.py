@@ -16,6 +16,8 @@ from typing import Any
 
 import numba
 import numpy as np
+from llvmlite import binding
+from numba import carray, types
 from numba.np.random.generator_core import next_uint64
 
 from pymc_apm.arrays import Array
@@ -30,6 +32,7 @@ _MOST_STEPS, _CHUNK = 72, 256  # below that mean, a higher count has a chance of
 # Columns of one array. At fixed distances, the compiler can see that they do not overlap.
 _N, _P, _K, _LEVEL, _SMALL_N, _SMALL_P, _REST, _MASS, _END = (k * (_CHUNK + 8) for k in range(9))
 
+_LINKED: list[Any] = []  # which keeps their code alive
 _loop = numba.njit(_nrt=False, no_cfunc_wrapper=True, no_cpython_wrapper=True, **FAST)
 _inline = numba.njit(forceinline=True, **FAST)
 
@@ -167,23 +170,46 @@ def _reject(m: Array, places: Array, count: int, key: Any, is_poisson: bool, out
         count = _undecided(m, places, count)
 
 
-@cached(**FAST)
-def _counts(key: Any, sizes: Array, chances: Array, is_poisson: bool) -> None:
+@_loop
+def _counts(
+    key: Any, sizes: Array, chances: Array, is_poisson: bool, m: Array, places: Array
+) -> None:
     """Replace each size by a draw. For the Poisson, it is the mean and the chance is one."""
-    m, places = np.ones(_END), np.zeros(2 * _P, np.int64)
     for start in range(0, sizes.size, _CHUNK):
         small = large = np.uint64(0)
         for i in range(np.uint64(start), np.uint64(min(start + _CHUNK, sizes.size))):
-            n, p = sizes[i], 1.0 if is_poisson else chances[i]
+            n, p = sizes[i], 1.0 if is_poisson else min(chances[i], 1 - chances[i])
             m[np.uint64(_SMALL_N) + small], m[np.uint64(_SMALL_P) + small] = n, p
             m[np.uint64(_N) + large], m[np.uint64(_P) + large] = n, p
             places[np.uint64(_P) + small] = places[large] = i
             is_small = np.uint64(n * p < INVERTED_BELOW)
             small, large = small + is_small, large + np.uint64(1) - is_small
+        for j in range(np.uint64(8)):  # any plain numbers will do for the padding
+            m[np.uint64(_SMALL_N) + small + j] = m[np.uint64(_SMALL_P) + small + j] = 0.5
+            m[np.uint64(_N) + large + j], m[np.uint64(_P) + large + j] = 100.0, 0.5
         _invert(m, places, np.int64(small), key, is_poisson)
         for j in range(np.int64(small)):
             sizes[np.uint64(places[_P + j])] = m[_K + j]
         _reject(m, places, np.int64(large), key, is_poisson, sizes)
+
+
+def _linked(function: Any) -> Any:
+    """Compile ``function(key, size, flag, array, array)`` once, to be called by its name.
+
+    Called in the usual way, its code would be optimised again inside every function of a filter.
+    """
+    signature = types.void(
+        types.uint64, types.int64, types.int64, *[types.CPointer(types.float64)] * 2
+    )
+    _LINKED.append(cached(numba.cfunc, signature, **FAST)(function))
+    binding.add_symbol(name := f"pymc_apm{function.__name__}", _LINKED[-1].address)
+    return types.ExternalFunction(name, signature)
+
+
+@_linked
+def _fill_counts(key: Any, size: int, is_poisson: int, sizes: Any, chances: Any) -> None:
+    m, places = np.empty(_END), np.empty(2 * _P, np.int64)
+    _counts(key, carray(sizes, size), carray(chances, size), is_poisson > 0, m, places)
 
 
 @cached(**FAST)
@@ -194,20 +220,20 @@ def new_key(rng: Any) -> Any:
 
 @cached(**FAST)
 def binomials(key: Any, trials: Array, chances: Array) -> Array:
-    """Return a draw for each pair of two flat arrays."""
-    draws, smaller, invalid = np.empty(trials.size), np.empty(trials.size), 0
+    """Return a draw for each pair of two flat, contiguous arrays."""
+    draws, invalid = np.empty(trials.size), 0
     for i in range(trials.size):
         n, p = np.float64(trials[i]), chances[i]
         invalid += not ((n >= 0) & (n < 2.0**63) & (n == np.floor(n)) & (p >= 0) & (p <= 1))
-        draws[i], smaller[i] = n, min(p, 1 - p)
+        draws[i] = n
     if invalid:
         raise ValueError(BINOMIAL_NEEDS)
-    _counts(key, draws, smaller, np.bool_(False))
+    _fill_counts(key, draws.size, 0, draws.ctypes, chances.ctypes)
     out = np.empty(trials.size, np.int64)
     for i in range(out.size):
-        n = np.int64(trials[i])
-        count = min(np.int64(draws[i]), n)
-        out[i] = count if chances[i] <= 0.5 else n - count
+        whole = np.int64(trials[i])
+        count = min(np.int64(draws[i]), whole)
+        out[i] = count if chances[i] <= 0.5 else whole - count
     return out
 
 
@@ -219,7 +245,7 @@ def poissons(key: Any, means: Array) -> Array:
         invalid += not ((means[i] >= 0) & (means[i] <= LARGEST_POISSON))
     if invalid:
         raise ValueError("rng.poisson needs 0 <= lam < 9.2e18")
-    _counts(key, draws, draws, np.bool_(True))
+    _fill_counts(key, draws.size, 1, draws.ctypes, draws.ctypes)
     return draws.astype(np.int64)
 
 
@@ -234,15 +260,9 @@ def _gamma_attempt(key: Any, counter: int, shape: float) -> float:
     return d * (1 + x) ** 3 if is_kept & (x > -1) else -1.0
 
 
-@cached(**FAST)
-def gammas(key: Any, shapes: Array, scales: Array) -> Array:
-    """Return a draw for each pair of two flat arrays. For s < 1, G(s) = G(s + 1) U^(1/s)."""
-    size, out, invalid, small = shapes.size, np.empty(shapes.size), 0, 0
-    for i in range(size):
-        invalid += (shapes[i] < 0) | (scales[i] < 0)
-        small += shapes[i] < 1
-    if invalid:
-        raise ValueError("rng.gamma needs shape >= 0 and scale >= 0")
+@_linked
+def _fill_gammas(key: Any, size: int, has_small: int, shapes: Any, out: Any) -> None:
+    """For a shape s below one, G(s) = G(s + 1) U^(1/s)."""
     for i in range(size):
         out[i] = _gamma_attempt(key, size + 3 * i, shapes[i] + (shapes[i] < 1))
     for i in range(size):
@@ -250,9 +270,21 @@ def gammas(key: Any, shapes: Array, scales: Array) -> Array:
         while out[i] < 0 and shape < np.inf:
             counter += 3 * size
             out[i] = _gamma_attempt(key, counter, shape)
-    for i in range(size if small else 0):
+    for i in range(size if has_small else 0):
         out[i] *= any_exp(log(uniform(key, i)) / abs(shapes[i])) if shapes[i] < 1 else 1.0
-    for i in range(size):
+
+
+@cached(**FAST)
+def gammas(key: Any, shapes: Array, scales: Array) -> Array:
+    """Return a draw for each pair of two flat, contiguous arrays."""
+    out, invalid, small = np.empty(shapes.size), 0, 0
+    for i in range(out.size):
+        invalid += (shapes[i] < 0) | (scales[i] < 0)
+        small += shapes[i] < 1
+    if invalid:
+        raise ValueError("rng.gamma needs shape >= 0 and scale >= 0")
+    _fill_gammas(key, out.size, small, shapes.ctypes, out.ctypes)
+    for i in range(out.size):
         out[i] = (out[i] if shapes[i] < np.inf else shapes[i]) * scales[i]
     return out
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from pymc.exceptions import SamplingError
+from pymc.initial_point import convert_str_to_rv_dict, make_initial_point_fn
 
 from pymc_apm.arrays import Array
 from pymc_apm.marginal.factor_graph.variables import is_discrete
@@ -23,7 +24,11 @@ def possible_states(core: Core, initvals: Any) -> dict[str, Array]:
     if not names or any(getattr(key, "name", key) in names for own in dicts for key in own or ()):
         return {}
     engine.follow()
-    core.bind(point := engine.analysis.density.start)
+    point = engine.analysis.density.start
+    if any(dicts):  # a count's default follows the initvals of its rate
+        given = convert_str_to_rv_dict(core.model, dicts[0] or {})
+        point = make_initial_point_fn(model=core.model, overrides=given)(0)
+    core.bind(point)
     log_prior, params = core.target.evaluate(core.target.flatten(point))
 
     def is_possible(states: dict[str, Array]) -> bool:

@@ -66,7 +66,16 @@ def effect_on_detection(s):
     pm.Binomial("y", pm.Poisson("n", 6, initval=5), p, observed=[3, 0])
 
 
+def late_entry(s):
+    """The check of the first row's chance reads no latent value."""
+    z = pt.as_tensor(np.array([1.0, 0.0]))[[1]].inc(
+        pm.Bernoulli("z", pm.math.invlogit(s * pm.Normal("u")), shape=1)
+    )
+    pm.Bernoulli("y", z * pm.math.invlogit(s), observed=[1, 0])
+
+
 CASES = {
+    late_entry: (LINE, BINARY),
     augmented: (LINE, BINARY),
     seen_so_present: (LINE, BINARY),
     classes_far_apart: (np.linspace(-7, 7, 561), np.arange(3)),
@@ -142,6 +151,32 @@ def test_histories_of_unequal_length_keep_their_own_blocks():
     assert z_of_mean(subject.estimates(2, 2000)[0], np.log(exact).sum()) < 4
     found = analysis.integrate(subject.params["coefficients"], 500, 1)[0]
     np.testing.assert_allclose(found, np.log(exact), atol=0.02)
+
+
+def test_the_estimates_of_several_counts_are_independent():
+    def four(s):
+        n = pm.Poisson("n", pt.exp(5 + 0.5 * pm.Normal("u", shape=4)), initval=np.full(4, 150))
+        pm.Binomial("y", n, 0.01 * s, observed=[2] * 4)
+
+    one = subject_of(count_that_leaves_its_window).on_grid(*CASES[count_that_leaves_its_window])[0]
+    logs = subject_of(four).estimates(4, 1500)[0]
+    assert z_of_mean(logs, 4 * one) < 4 and np.exp(logs - 4 * one).std() < 3
+
+
+@pytest.mark.parametrize("form", ["chol", "cov"])
+def test_a_covariance_for_each_class(form):
+    def build(s):
+        roots = pt.as_tensor([[[1.0, 0], [0.5, 1]], [[0.3, 0], [-0.2, 2]]]) * s
+        z, tables = (
+            pm.Categorical("z", [0.3, 0.7], shape=3),
+            {"chol": roots, "cov": roots @ roots.mT},
+        )
+        y = [[0.2, 1], [-1, 0.5], [2, 2]]
+        pm.MvNormal("y", pt.as_tensor([[0.0, 1], [1, 0]])[z], **{form: tables[form][z]}, observed=y)
+
+    subject = subject_of(build)
+    assert subject.estimates(1, 1)[0][0] == pytest.approx(subject.on_grid(*[BINARY] * 3)[0])
+    assert subject.engine.analysis.blocks.tolist() == [0, 1, 2]
 
 
 def test_a_switching_series_is_refused_with_a_way_out():

@@ -13,6 +13,7 @@ from examples.validation import harness
 from pymc_apm import APM, EstimatorError, add_log_likelihood, log_evidence
 from pymc_apm.marginal.mixed import branches, integrator
 from pymc_apm.step.core import core_of
+from pymc_apm.step.start_values import possible_states
 from tests.helpers import assert_same_run, run
 from tests.marginal import hidden_markov as hmm
 
@@ -113,6 +114,13 @@ def test_an_impossible_start_is_named_or_needs_no_mending(tmp_path):
     whole = run(step, 40, initvals={"present": np.full((80,), 1)}, **short)
     pymc_apm.sample(15, step=step, checkpoint=tmp_path, **short)
     assert_same_run(whole, pymc_apm.sample(40, step=step, checkpoint=tmp_path, **short))
+
+
+def test_initvals_for_a_rate_can_make_the_start_of_its_counts_possible():
+    with pm.Model():
+        pm.Binomial("y", pm.Poisson("n", pm.Gamma("rate", 2, 1), shape=2), 0.5, observed=[9, 4])
+        core = core_of(APM())
+    assert possible_states(core, None)["n"].min() >= 9 and not possible_states(core, {"rate": 30})
 
 
 @pytest.mark.slow

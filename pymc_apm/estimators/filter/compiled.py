@@ -23,7 +23,7 @@ from pymc_apm.mcmc.estimator import Values
 from pymc_apm.mcmc.exclusive import exclusive
 from pymc_apm.mcmc.interrupts import call_uninterrupted
 from pymc_apm.numerics import special
-from pymc_apm.numerics.caching import cached
+from pymc_apm.numerics.caching import INNER, cached
 
 
 class NotCompilable(Exception):
@@ -113,11 +113,13 @@ class CompiledLoop:
         if self.is_natural:  # whole numbers at the start may turn into floats
             first = jitted["initial"]
             roles["initial"] = numba.njit(
-                lambda params, n, rng: first(params, n, rng).astype(dtype)
+                lambda params, n, rng: first(params, n, rng).astype(dtype), inline="always"
             )
-        loop = numba.njit(make_loop(*map(roles.get, ROLES), _take, numba.njit(check_states)))  # type: ignore[call-arg]
+        # Inlined, since each function that stands by itself has all its callees optimised again.
+        loop = make_loop(*map(roles.get, ROLES), _take, numba.njit(check_states, **INNER))  # type: ignore[call-arg]
+        loop = numba.njit(loop, inline="always")
 
-        @numba.njit
+        @numba.njit(no_cfunc_wrapper=True)
         def entry(packed, n, rng, observed, seen, threshold, place, report, ancestry, weights):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
             states = [np.empty(empty, dtype)]
             value = loop(

@@ -18,9 +18,10 @@ from pymc_apm.estimators.captured import ABSENT, as_numbers, cell_value, is_libr
 from pymc_apm.estimators.filter.idioms import NaturalCompiler
 from pymc_apm.estimators.filter.outside import is_own_function, plain
 from pymc_apm.estimators.filter.passing import as_record
-from pymc_apm.estimators.filter.uncompiled import with_compiled_draws
+from pymc_apm.estimators.filter.same_draws import with_compiled_draws
 from pymc_apm.numerics import densities, more_numpy, special
 from pymc_apm.numerics.array_random import ROW_GENERATOR, as_rows
+from pymc_apm.numerics.caching import INNER
 from pymc_apm.numerics.fast_numpy import fast_numpy
 
 
@@ -40,7 +41,7 @@ class Strict:
 
     generator, convert = ROW_GENERATOR, as_rows
     is_natural = False
-    options: ClassVar[dict[str, Any]] = {"error_model": "numpy", "boundscheck": True}
+    options: ClassVar[dict[str, Any]] = {"error_model": "numpy", "boundscheck": True, **INNER}
 
     def __init__(self, is_double: bool) -> None:
         # The faster exp and log are for doubles, and would change the type of single states.

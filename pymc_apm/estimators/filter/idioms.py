@@ -116,7 +116,7 @@ class _Rewriter:
             attribute.attr = "real"  # which every array and number has
 
     def add(self, statement: Any) -> None:
-        value = getattr(statement, "value", None)
+        value: Any = getattr(statement, "value", None)
         op = value.op if isinstance(value, ir.Expr) else ""
         if op == "call":
             self._call(value)

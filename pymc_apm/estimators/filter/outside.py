@@ -69,7 +69,7 @@ def _readers(functions: Iterable[Any]) -> list[Callable[[], Any]]:
 
 
 class Outside:
-    """WarningStatistic a change in anything that some functions read from outside."""
+    """Notices a change in anything that some functions read from outside."""
 
     def __init__(self, functions: Iterable[Any]) -> None:
         self._readers = _readers(functions)

@@ -104,7 +104,8 @@ class Promotion(FunctionPass):
             is_other = isinstance(own, types.Array) and own.dtype != getattr(wanted, "dtype", None)
             if not isinstance(wanted, types.Array) or not (is_number or is_other):
                 return variable
-            constant, assign = inserter(block, body := [])
+            body: list[Any] = []
+            constant, assign = inserter(block, body)
             convert = constant(_converter(wanted.dtype, wanted.ndim * is_number))
             result = assign(ir.Expr.call(convert, [variable], (), block.loc))
             block.body[place:place] = body

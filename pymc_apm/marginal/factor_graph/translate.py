@@ -17,6 +17,7 @@ from pymc_apm.arrays import Array
 from pymc_apm.marginal.expression.limits import Unsupported, check_entries
 from pymc_apm.marginal.expression.nodes import Node, leaf, unchecked
 from pymc_apm.marginal.expression.tensors import Tensor, elementwise
+from pymc_apm.marginal.factor_graph.by_class import by_class
 from pymc_apm.marginal.factor_graph.concrete import Point
 from pymc_apm.marginal.factor_graph.coordinates import Coordinates
 from pymc_apm.marginal.factor_graph.dependence import Dependence, Kind
@@ -100,6 +101,14 @@ class Translator:
         return self._tensors[variable]
 
     def _translated(self, node: Any) -> list[Tensor]:
+        try:
+            return self._by_rule(node)
+        except Unsupported:
+            if (picks := by_class(self, node)) is None:
+                raise
+        return list(map(self.tensor, picks))
+
+    def _by_rule(self, node: Any) -> list[Tensor]:
         names = op_names(node.op)
         rule = next((RULES[name] for name in names if name in RULES), None)
         is_resized = Kind.LATENT in map(self.dependence.of_shape, node.outputs)

@@ -35,6 +35,8 @@ def given_continuous(term: Term, numbers: Array, is_discrete: Array, inputs: int
         if node.op != "latent":
             return None
         own = numbers[node.data]
+        if np.ptp(is_discrete[node.data].astype(int)):
+            raise Unsupported("is not possible where a long sum adds up values of both kinds")
         return leaf("latent", own) if is_discrete[node.data[0]] else leaf("input", inputs + own)
 
     return replace(term, node=rewrite(term.node, replaced), neighbours=None)

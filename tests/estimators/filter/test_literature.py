@@ -11,6 +11,7 @@ ARGUMENTS = ("initial", "transition", "log_observation", "observed")
 
 
 @pytest.mark.slow
+@pytest.mark.once
 @pytest.mark.parametrize("write", literature.ALL)
 def test_it_compiles_and_keeps_its_law(write):
     (parts, params), rng = write(), np.random.default_rng(0)

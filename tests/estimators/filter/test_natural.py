@@ -10,7 +10,7 @@ from scipy.stats import poisson
 
 from examples import seir
 from pymc_apm import ParticleFilter
-from pymc_apm.estimators.filter.uncompiled import with_compiled_draws
+from pymc_apm.estimators.filter.same_draws import with_compiled_draws
 
 RATES = {"recover": 0.3, "die": 0.05}
 
