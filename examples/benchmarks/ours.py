@@ -230,6 +230,7 @@ if __name__ == "__main__":
     job.serve(
         {
             "seir_pass": simulators.seir_pass,
+            "draws_pass": simulators.draws_pass,
             "spread": simulators.spread,
             "rounds": simulators.rounds,
             "volatility": lambda seed: measure(models.volatility, seed, 1500),

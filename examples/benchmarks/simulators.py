@@ -62,6 +62,33 @@ def seir_pass(seed, style):
     return {"seconds": job.median_seconds(lambda: estimator(job.SEIR, 200, rng), 100)}
 
 
+def draws_pass(seed):
+    """A pass made of binomial and Poisson draws, against NumPy's time for those draws alone."""
+    rng, n, times = np.random.default_rng(seed), 500, 100
+
+    def transition(params, t, x, rng):
+        return rng.binomial(x, 0.8) + rng.poisson(params["rate"] + 0.01 * x)
+
+    estimator = apm.ParticleFilter(
+        initial=lambda params, n, rng: rng.poisson(params["rate"] / 0.19, n),
+        transition=transition,
+        log_observation=lambda params, t, x, y: 0.0 * x,
+        observed=[0, *[np.nan] * (times - 1)],
+        compile=True,
+    )
+
+    def seconds(rate):
+        x = rng.poisson(rate / 0.19, n)
+        means = rate + 0.01 * x
+        return (
+            job.median_seconds(lambda: estimator({"rate": rate}, n, rng), 30),
+            times * job.median_seconds(lambda: (rng.binomial(x, 0.8), rng.poisson(means)), 300),
+        )
+
+    ours, numpy = np.transpose([seconds(rate) for rate in (0.6, 5.0, 30.0, 300.0, 2000.0)])
+    return {"gain": numpy.sum() / ours.sum(), "each": numpy / ours}
+
+
 def three_parameters(pause):
     def estimator(params, n, rng):
         time.sleep(pause)

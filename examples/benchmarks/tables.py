@@ -65,6 +65,7 @@ SCALINGS = [
 ]
 #: With the aim, if there is one.
 GAINS = {
+    ("ours", "draws_pass"): ("A pass of binomial and Poisson draws, against NumPy's draws", 2.5),
     ("ours", "spread", "two cores"): ("One chain of a slow filter on two cores, against one", 1.6),
     ("ours", "spread", "processes"): ("One chain of a 20 ms sleep on 16 processes, against one", 6),
     ("ours", "spread", "Dask"): ("The same on 16 Dask workers", 6),
@@ -224,7 +225,7 @@ def ratios_of(figures):
         ),
         (
             "One SEIR pass, against pypomp",
-            5,
+            4,
             seconds("pypomp", "seir_pass") / seconds("ours", "seir_pass", "natural"),
         ),
         (

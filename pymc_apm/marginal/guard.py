@@ -118,7 +118,7 @@ class Guard:
         if best > state.log_estimate - _LOG_K or "cut_off" in messages.sent:
             return
         latent = self._engine.split(state.latent)
-        log_ratio = self.joint(there.point | latent) - self.joint(here.point | latent)
+        log_ratio = self._joint(there.point | latent) - self._joint(here.point | latent)
         least = state.log_estimate + log_ratio - _LOG_K
         matters = math.inf > log_ratio > _NEGLIGIBLE + here.log_prior - there.log_prior
         again = (self._engine.estimate(there.params, n, rng) for _ in range(_RETRIES))
@@ -129,7 +129,7 @@ class Guard:
         found = self._analysis.integrate(coefficients, 2, 1)
         return found[1] if found and np.isfinite(found[0]).all() else None
 
-    def joint(self, point: dict[str, Array]) -> float:
+    def _joint(self, point: dict[str, Array]) -> float:
         """Return log p(y, u | θ) by PyMC."""
         rows = self._reference(point)
         with np.errstate(all="ignore"):
@@ -137,7 +137,7 @@ class Guard:
 
     def _check_draw(self, here: Place, state: Any) -> None:
         point = here.point | self._engine.split(state.latent)
-        joint = self.joint(point)
+        joint = self._joint(point)
         # Their difference is -log p(u | y, θ), and no density lies beyond the range of a float.
         if (
             abs(state.log_estimate - joint)

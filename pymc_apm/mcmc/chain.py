@@ -139,6 +139,12 @@ class Chain:
             self.monitor.watch_tuning(sampler, accepted, steps)
         else:
             self.monitor.watch_sampling(sampler, self.messages, self.draws, accepted)
+            if (
+                self.target.surrogate
+                and self.settings.allows_trajectories
+                and not self.settings.steps_per_draw
+            ):
+                self.monitor.watch_mixing(sampler, self.messages, self.draws)
             likelihood.engine.inspect(self)
 
         state, tuning = sampler.state, sampler.tuning

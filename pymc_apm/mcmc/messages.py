@@ -123,7 +123,7 @@ TEXTS = {
     ),
     "slow_mixing": (
         "The chain mixes slowly: an independent draw takes about {transitions:.0f} transitions, "
-        "and a stored draw holds {steps}, so two chains of 1,000 draws will have an effective size "
+        "and a stored draw holds {steps}, so two chains of 1,000 draws may have an effective size "
         "below 400. Ask for {factor:.0f} times as many draws, or look for parameters that the data "
         "cannot tell apart, and for scales that come near zero."
     ),

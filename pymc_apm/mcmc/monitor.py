@@ -2,6 +2,9 @@
 
 from dataclasses import dataclass, field, replace
 
+import numpy as np
+
+from pymc_apm.arrays import Array
 from pymc_apm.mcmc.adaptation.noise import NOISELESS
 from pymc_apm.mcmc.likelihood import same_estimate
 from pymc_apm.mcmc.messages import MessageQueue
@@ -13,6 +16,9 @@ AUDIT_EVERY = 50  # warm-up draws
 _MANY_PARTICLES = 1000
 _COSTLY_PARTICLES = 500
 _RESTING_DRAWS = 300
+#: In draws, for an ESS of 400 from two chains of 1,000.
+MOST_INEFFICIENCY = 5.0
+_BATCH, _BATCHES = 25, 40
 
 
 def audit(sampler: Sampler, messages: MessageQueue) -> None:
@@ -45,6 +51,9 @@ class Monitor:
     resting: list[list[int]] = field(default_factory=list)
     rate: float = 0.0  # of acceptance lately, which a warm-up draw without moves reports
     low_draws: int = 0  # kept draws that met a proposal with an estimate near zero
+    #: Rows: the first kept position; then, from it, the sums of the positions and of their squares,
+    #: the sum in this batch, and that of the batches' squared means.
+    sums: Array | None = None
 
     def watch_tuning(self, sampler: Sampler, accepted: int, steps: int) -> None:
         """Take in a warm-up draw."""
@@ -74,6 +83,29 @@ class Monitor:
             _watch_for_sticking(sampler, messages, draws)
         if self.resting:
             self._watch_integers(sampler, messages, draws)
+
+    def watch_mixing(self, sampler: Sampler, messages: MessageQueue, draws: int) -> None:
+        """Judge the first 1,000 kept draws by batch means. A short warm-up can miss a funnel."""
+        position = sampler.state.position
+        if draws == 1:
+            self.sums = np.vstack([position, np.zeros((4, position.size))])
+        if self.sums is None:
+            return
+        first, total, squares, batch, between = self.sums
+        batch += (change := position - first)
+        squares += change * change
+        if draws % _BATCH == 0:
+            total += batch
+            between += (batch / _BATCH) ** 2
+            batch[:] = 0
+        if draws == _BATCH * _BATCHES:
+            self.sums, centre = None, (total / draws) ** 2
+            ratios = (between / _BATCHES - centre) / (squares / draws - centre + 1e-300)
+            inefficiency, steps = _BATCH * float(ratios.max()), sampler.tuning.steps_per_draw
+            if inefficiency > MOST_INEFFICIENCY and not messages.sent:
+                factor = inefficiency / MOST_INEFFICIENCY + 1
+                details = {"transitions": inefficiency * steps, "steps": steps, "factor": factor}
+                messages.send("slow_mixing", **details)
 
     def _watch_integers(self, sampler: Sampler, messages: MessageQueue, draws: int) -> None:
         """Report an integer that stays put while the real number that carries it moves."""

@@ -50,7 +50,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "Progress": (Progress, "block cursor stalled"),
     "Epochs": (Epochs, "centre total iterations log_estimates seeds"),
     "MessageQueue": (MessageQueue, "sent waiting"),
-    "Monitor": (Monitor, "looks_unlogged resting rate low_draws"),
+    "Monitor": (Monitor, "looks_unlogged resting rate low_draws sums"),
     "Adaptation": (Adaptation, "phase modes noise draws"),
     "Modes": (Modes, "origin found tops starts restarts"),
     "Mode": (Mode, "mean root log_mass"),

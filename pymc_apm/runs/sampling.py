@@ -16,7 +16,6 @@ from pymc_apm.runs.scheduler import Record, Scheduler
 from pymc_apm.runs.segments import join
 from pymc_apm.step import stand_ins
 from pymc_apm.step.core import Core, core_of
-from pymc_apm.step.start_values import possible_states
 from pymc_apm.workers.pool import Workers
 
 _OF_ESTIMATOR = ("estimator", "n_particles", "max_particles")
@@ -90,12 +89,6 @@ def sample(
         plan = store.read_plan() if store else None
         core = _with_stored_choice(core, plan)
         chains = chains or (len(plan["keys"]) if plan else max(2, cores or usual))
-        has_initvals = initvals is not None
-        if states := possible_states(core, initvals):
-            is_list = isinstance(initvals, Sequence)
-            initvals = (
-                [states | (own or {}) for own in initvals] if is_list else states | (initvals or {})
-            )
         starts = stand_ins.chain_starts(core.target, chains, random_seed, initvals)
         records = [Record(key, point) for key, point in starts]
         core.bind(records[0].point)
@@ -103,7 +96,7 @@ def sample(
         if store:
             store.recorder = identity.OriginRecorder(core)
         if store and plan:
-            _resume(store, plan, core, records, tune, random_seed is not None, has_initvals)
+            _resume(store, plan, core, records, tune, random_seed is not None, initvals is not None)
         elif store:
             store.write_plan(_plan(core, records, tune))
 

@@ -20,28 +20,21 @@ from pymc_apm.step.arguments import check_sources
 from pymc_apm.step.choice import chosen_core, named_core
 from pymc_apm.step.core import make_core
 from pymc_apm.step.stand_ins import declare_statistics
-from pymc_apm.step.start_values import refuse_impossible_start
 from pymc_apm.step.target import Point
 from pymc_apm.step.warning_statistic import WarningStatistic
 from pymc_apm.workers.payload import check_sendable
 from pymc_apm.workers.spawning import refuse_in_starting_worker
 
 
-def _check_call(step: Any, caller: Any) -> None:
-    """Give clear errors for the arguments of ``pm.sample``, before PyMC gives obscure ones.
+def _refuse_nuts_options(step: Any, caller: Any) -> None:
+    """Explain ``target_accept=``, for which PyMC would say "Invalid key found in step_kwargs".
 
-    PyMC has no hook for that. It does ask for the step's variables, from a function whose caller
-    holds the arguments. If that ever changes, PyMC's own messages stay.
+    PyMC has no hook before that error. It does ask for the step's variables, from a function whose
+    caller holds the options. If that ever changes, PyMC's own message stays.
     """
-    if caller.f_code.co_name == "assign_step_methods":
-        given = caller.f_back.f_locals
-        _refuse_nuts_options(step, given)
-        if "initvals" in given:
-            refuse_impossible_start(step._core, given["initvals"])
-
-
-def _refuse_nuts_options(step: Any, given: Any) -> None:
-    """Explain ``target_accept=``, for which PyMC would say "Invalid key found in step_kwargs"."""
+    if caller.f_code.co_name != "assign_step_methods":
+        return
+    given = caller.f_back.f_locals
     options = (given.get("kwargs") or {}).get("nuts")
     core = step._core
     if not options or given.get("step") is not step or core.target.others:
@@ -107,7 +100,7 @@ class PseudoMarginalStep(BlockedStep):
     @property
     def vars(self) -> list[Any]:
         """The value variables that the step sets."""
-        _check_call(self, sys._getframe(1))
+        _refuse_nuts_options(self, sys._getframe(1))
         return self._vars
 
     @vars.setter

@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 from pymc_apm.compat.binomials import NUMBA_SERIES, NUMPY_SERIES, binomials
+from pymc_apm.compat.streams import EarlierStrict
 
 pytestmark = pytest.mark.lowest
 
@@ -34,3 +35,17 @@ def test_they_equal_the_libraries_own_draw_for_draw(series, reference):
 def test_impossible_parameters_are_refused(n, p):
     with pytest.raises(ValueError, match="binomial needs"):
         binomials(np.random.default_rng(0), np.array([4.0, n]), np.array([0.5, p]), NUMPY_SERIES)
+
+
+@pytest.mark.slow
+def test_the_earlier_poisson_draws_equal_numpys_draw_for_draw():
+    # Rare outcomes, such as zero at a mean of 10, are beyond a statistical test of this size.
+    def draw(rng, mean):
+        size = 300_000
+        return rng.poisson(mean, size), rng.negative_binomial(20, 20 / (20 + mean), size)
+
+    compiled, convert = numba.njit(draw), EarlierStrict.convert
+    wrapped = numba.njit(lambda rng, mean: compiled(convert(rng), mean))
+    for mean in (0.5, 10.0, 300.0):
+        ours = wrapped(np.random.default_rng(1), mean)
+        np.testing.assert_array_equal(ours, draw(np.random.default_rng(1), mean))

@@ -73,7 +73,8 @@ def check_gradient(effect, response):
         return laplace.approximate(at, 1e-8)[0] + analysis.rest(at)[0]
 
     rough = analysis.approximate(coefficients)[1]
-    with mock.patch.object(laplace, "approximate", partial(laplace.approximate, tolerance=1e-8)):
+    exact = partial(laplace.approximate, tolerance=1e-8)
+    with mock.patch.object(analysis.parts[0][1], "approximate", exact):
         gradient = analysis.approximate(coefficients)[1]
     assert np.abs(rough - gradient).max() < 0.03 * (1 + np.abs(gradient).max())
     is_moved = np.isfinite(coefficients) & (coefficients != 0) & (coefficients != 1)

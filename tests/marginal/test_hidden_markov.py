@@ -51,6 +51,7 @@ def test_drawn_states_have_the_smoothed_chances_and_not_the_filtered_ones():
     assert largest_z(exact(-0.7)[1][0]) > 8
 
 
+@pytest.mark.slow
 def test_the_work_for_a_step_is_quadratic_in_the_states():
     def instructions_and_cells(count):
         write = functools.partial(hmm.by_table, count=count)

@@ -110,6 +110,7 @@ def test_estimates_are_unbiased_and_draws_exact(build, n):
     assert max(errors(build, n)) < 4
 
 
+@pytest.mark.slow
 def test_without_the_excess_a_count_that_leaves_its_window_is_cut_off(monkeypatch):
     correction = integrator.Mixed._correction
 
@@ -153,6 +154,7 @@ def test_histories_of_unequal_length_keep_their_own_blocks():
     np.testing.assert_allclose(found, np.log(exact), atol=0.02)
 
 
+@pytest.mark.slow
 def test_the_estimates_of_several_counts_are_independent():
     def four(s):
         n = pm.Poisson("n", pt.exp(5 + 0.5 * pm.Normal("u", shape=4)), initval=np.full(4, 150))

@@ -5,7 +5,6 @@ import logging
 import numpy as np
 import pymc as pm
 import pytest
-from pymc.exceptions import SamplingError
 from scipy import special, stats
 
 import pymc_apm
@@ -13,7 +12,6 @@ from examples.validation import harness
 from pymc_apm import APM, EstimatorError, add_log_likelihood, log_evidence
 from pymc_apm.marginal.mixed import branches, integrator
 from pymc_apm.step.core import core_of
-from pymc_apm.step.start_values import possible_states
 from tests.helpers import assert_same_run, run
 from tests.marginal import hidden_markov as hmm
 
@@ -21,14 +19,12 @@ CAUGHT = np.repeat(np.arange(6), [40, 14, 10, 8, 5, 3])
 pytestmark = pytest.mark.filterwarnings("ignore:.*(missing values|updates)")
 
 
-def capture_recapture(initval=1):
+def capture_recapture():
     """A closed population by data augmentation, with an effect for each animal."""
     with pm.Model() as model:
         is_real = pm.Bernoulli("z", pm.Beta("omega", 2, 2), shape=CAUGHT.size)
         logit = pm.HalfNormal("sd", 1) * pm.Normal("u", shape=CAUGHT.size) - 0.5
         pm.Binomial("y", 5, is_real * pm.math.invlogit(logit), observed=CAUGHT)
-    if initval:
-        model.set_initval(is_real, np.full(CAUGHT.size, initval))
     return model
 
 
@@ -102,25 +98,21 @@ def test_the_guard_stops_a_branch_that_has_lost_a_term(monkeypatch):
 
 
 @pytest.mark.slow
-def test_an_impossible_start_is_named_or_needs_no_mending(tmp_path):
-    with pm.Model():
+def test_the_states_need_no_possible_start_and_a_run_resumes(tmp_path):
+    with pm.Model() as model:
         present = pm.Bernoulli("present", pm.Beta("psi", 1, 3), shape=CAUGHT.size)
         p = pm.math.invlogit(pm.Normal("u", 0, pm.HalfNormal("sd"), shape=CAUGHT.size))
         pm.Binomial("y", 5, present * p, observed=CAUGHT)
         step = APM()
-    with pytest.raises(SamplingError, match=r"initvals=\{'present': np.full\(\(80,\), 1\)\}"):
-        run(step)
+    assert not model.initial_point(0)["present"].any()
     short = {"tune": 60, "chains": 1, "cores": 1, "random_seed": 1, "progressbar": False}
-    whole = run(step, 40, initvals={"present": np.full((80,), 1)}, **short)
+    whole = run(step, 40, **short)
     pymc_apm.sample(15, step=step, checkpoint=tmp_path, **short)
     assert_same_run(whole, pymc_apm.sample(40, step=step, checkpoint=tmp_path, **short))
-
-
-def test_initvals_for_a_rate_can_make_the_start_of_its_counts_possible():
-    with pm.Model():
-        pm.Binomial("y", pm.Poisson("n", pm.Gamma("rate", 2, 1), shape=2), 0.5, observed=[9, 4])
-        core = core_of(APM())
-    assert possible_states(core, None)["n"].min() >= 9 and not possible_states(core, {"rate": 30})
+    with model:  # NUTS takes this one, and must not meet the impossible start either
+        pm.Normal("other", pm.Normal("level"), observed=[0.3])
+        beside = run(APM(), 10, **short)
+    assert "tree_depth" in beside.sample_stats and beside.posterior["present"][..., 40:].all()
 
 
 @pytest.mark.slow

@@ -191,3 +191,14 @@ def test_a_poor_dense_metric_gives_way_in_many_dimensions():
     assert np.linalg.cond(metric.dense(old, rows, -rows).root) > 10
     fitted = metric.best(old, rows, -rows).root
     assert np.linalg.cond(fitted if fitted.ndim == 2 else np.diag(fitted)) < 1.1
+
+
+@pytest.mark.parametrize(("scale", "is_slow"), [(0.3, True), (None, False)])
+def test_draws_that_mix_more_slowly_than_foreseen_get_a_message(scale, is_slow):
+    chain = chain_on(log_gammas, 2)
+    positions(chain, 0, tune=300)
+    if scale:
+        retune(chain, proposal=Proposal(np.ones(2), np.full(2, 0.6), scale))
+    for _ in range(1000):
+        chain.draw()
+    assert chain.messages.sent == ["slow_mixing"] * is_slow

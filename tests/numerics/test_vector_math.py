@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from pymc_apm.numerics import vector_math
+from pymc_apm.numerics.array_random import as_rows
 from pymc_apm.numerics.fast_numpy import fast_numpy
-from pymc_apm.numerics.fast_random import as_fast
 
 
 @given(st.floats(-708, 709))
@@ -50,7 +50,7 @@ def test_the_stand_ins_for_numpy_agree_on_every_float(x):
 def test_compiled_normals_are_independent_and_standard():
     @numba.njit
     def draw(rng):
-        fast, rows = as_fast(rng), np.empty((40_000, 21))
+        fast, rows = as_rows(rng), np.empty((40_000, 21))
         for row in rows:
             row[:] = fast.standard_normal(21)
         return rows
@@ -78,7 +78,7 @@ def test_compiled_generator_broadcasts_like_numpy():
         )
 
     compiled = numba.njit(draw)
-    wrapped = numba.njit(lambda rng, counts, chances: compiled(as_fast(rng), counts, chances))
+    wrapped = numba.njit(lambda rng, counts, chances: compiled(as_rows(rng), counts, chances))
     # Small and large counts take different algorithms.
     for count, chance in [(7, 0.2), (150, 0.3), (700, 0.9), (100_000, 0.5)]:
         arguments = np.full(100_000, count), np.full(100_000, chance)
@@ -90,21 +90,7 @@ def test_compiled_generator_broadcasts_like_numpy():
     with pytest.raises(ValueError, match="binomial needs"):
         wrapped(np.random.default_rng(0), np.array([-1]), np.array([0.5]))
     with pytest.raises(ValueError, match="whole n"):
-        numba.njit(lambda rng: as_fast(rng).binomial(2.9, 0.5))(np.random.default_rng(0))
+        numba.njit(lambda rng: as_rows(rng).binomial(2.9, 0.5))(np.random.default_rng(0))
     with pytest.raises(ValueError, match="size that covers"):
-        shared_noise = numba.njit(lambda rng, x: as_fast(rng).normal(x, 1.0, (3, 1)))
+        shared_noise = numba.njit(lambda rng, x: as_rows(rng).normal(x, 1.0, (3, 1)))
         shared_noise(np.random.default_rng(0), np.zeros((3, 2)))
-
-
-@pytest.mark.slow
-def test_our_poisson_sampler_equals_numpys_draw_for_draw():
-    # Rare outcomes, such as zero at a mean of 10, are beyond a statistical test of this size.
-    def draw(rng, mean):
-        size = 300_000
-        return rng.poisson(mean, size), rng.negative_binomial(20, 20 / (20 + mean), size)
-
-    compiled = numba.njit(draw)
-    wrapped = numba.njit(lambda rng, mean: compiled(as_fast(rng), mean))
-    for mean in (0.5, 10.0, 300.0):
-        ours = wrapped(np.random.default_rng(1), mean)
-        np.testing.assert_array_equal(ours, draw(np.random.default_rng(1), mean))

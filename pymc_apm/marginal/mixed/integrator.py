@@ -87,7 +87,9 @@ class Mixed:
         self._is_absent = np.ones((len(self._copies), self.block_count), bool)
         self._is_absent.flat[cells] = False
 
+        #: The grid that each fit starts from, and the one that the latest ended with.
         self._grid: Grid | None = None
+        self._latest_grid: Grid | None = None
         self.has_windows = not given.is_exact
         self.is_exact, self.has_approximation = (
             own.is_exact and given.is_exact,

@@ -8,11 +8,10 @@ from typing import ClassVar, NamedTuple
 from pymc_apm.mcmc.adaptation.modes import Modes
 from pymc_apm.mcmc.adaptation.particles import NoiseControl
 from pymc_apm.mcmc.messages import ADVICE, MessageQueue
+from pymc_apm.mcmc.monitor import MOST_INEFFICIENCY
 from pymc_apm.mcmc.settings import Settings
 from pymc_apm.mcmc.state import Tuning
 from pymc_apm.mcmc.transition import Sampler
-
-_MOST_INEFFICIENCY = 5.0  # in draws, for an ESS of 400 from two chains of 1,000
 
 
 class Run(NamedTuple):
@@ -55,7 +54,7 @@ class Phase(ABC):
     def steps_per_draw(run: Run, wanted: float, most: int, inefficiency: float) -> int:
         """Return the transitions per kept draw, and say so if they are too few."""
         steps = run.settings.steps_per_draw or min(math.ceil(wanted), most)
-        factor = inefficiency / steps / _MOST_INEFFICIENCY
+        factor = inefficiency / steps / MOST_INEFFICIENCY
         is_told = set(run.messages.sent) - ADVICE  # of the cause, probably
         if factor > 1 and not (run.settings.steps_per_draw or is_told):
             details = {"transitions": inefficiency, "steps": steps, "factor": math.ceil(factor) + 1}
