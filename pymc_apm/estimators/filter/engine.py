@@ -157,12 +157,7 @@ class FilterEngine(Replayable):
 
     def looks_unlogged(self, params: Values) -> bool:
         """Whether ``log_observation`` seems to return densities or chances, and not their logs."""
-        states = self.run(params, 50, np.random.default_rng(0), history=True).states
-        times = np.flatnonzero(self._seen[: len(states)])
-        times, function = times[:: times.size // 100 + 1], self.functions["log_observation"]
-        with np.errstate(all="ignore"):
-            values = [function(copy_params(params), t, states[t], self._observed[t]) for t in times]
-        return mistakes.looks_unlogged(np.ravel(values), self._observed)
+        return mistakes.looks_unlogged(self.functions, params, self._observed, self._seen)
 
     def draw_latent(
         self,

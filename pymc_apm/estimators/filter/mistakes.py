@@ -9,16 +9,28 @@ from pymc_apm.arrays import Array
 from pymc_apm.estimators.filter.uncompiled import like_compiled
 from pymc_apm.mcmc.estimator import Values, copy_params
 
-_COPIES = 50
+_COPIES, _TIMES = 50, 100
 
 
-def looks_unlogged(values: Array, observed: Array) -> bool:
-    """Whether some values of ``log_observation`` seem to be densities or chances.
+@np.errstate(all="ignore")
+def looks_unlogged(functions: dict[str, Any], params: Values, observed: Array, seen: Array) -> bool:
+    """Whether ``log_observation`` seems to give densities or chances, at states blind to the data.
 
     The log of a count's chance is never above zero. Densities pile up just above zero; their logs
     may all be positive too, but then pile up high.
     """
-    if not values.size or values.min() < 0:
+    rng, rows = like_compiled(np.random.default_rng(0)), [np.zeros(0)]
+    with contextlib.suppress(Exception):  # the run itself will say why
+        x = functions["initial"](copy_params(params), _COPIES, rng)
+        for t in range(min(seen.size, int(seen.argmax()) + _TIMES)):
+            x = functions["transition"](copy_params(params), t, x, rng) if t else x
+            if seen[t]:
+                rows.append(
+                    np.ravel(functions["log_observation"](copy_params(params), t, x, observed[t]))
+                )
+            if not (rows[-1] >= 0).all():
+                return False
+    if not (values := np.concatenate(rows)).size:
         return False
     are_counts = not (observed % 1 > 0).any()
     return bool((are_counts and values.max() <= 1) or np.mean(values < 0.3 * values.max()) > 0.2)

@@ -65,7 +65,7 @@ class Coordinates:
         self.is_discrete = np.zeros(0, bool)
         self._sizes = np.zeros(0, int)  # of each latent value's variable
         self._sums: dict[tuple[Node, tuple[int, ...]], Tensor] = {}
-        self._definitions: list[tuple[Array, Node]] = []
+        self._substitutions: list[tuple[Array, Node]] = []
         #: The log Jacobians, each with the new coordinates that its rows belong to.
         self.jacobians: list[tuple[Node, Array]] = []
         #: For each new coordinate, the one that it replaced.
@@ -81,12 +81,12 @@ class Coordinates:
 
     def in_use(self) -> Array:
         """Return the coordinates that have not been replaced."""
-        replaced = [ids for ids, _ in self._definitions]
+        replaced = [ids for ids, _ in self._substitutions]
         return np.setdiff1d(np.arange(self.count), np.concatenate([np.zeros(0, int), *replaced]))
 
     def current(self, node: Node) -> Node:
         """Return a node in the coordinates that are now in use."""
-        for ids, definition in self._definitions:
+        for ids, definition in self._substitutions:
             rows = np.full(self.count, -1)
             rows[ids] = np.arange(ids.size)
             node = rewrite(node, functools.partial(_defined, rows, definition))
@@ -136,7 +136,7 @@ class Coordinates:
         for pivot in pivots:
             given = Tensor(values.pieces, values.codes.flat[pivot.places]).flat()
             definition = apply("div", apply("sub", self.current(given), pivot.rest), pivot.scale)
-            self._definitions.append((pivot.ids, definition))
+            self._substitutions.append((pivot.ids, definition))
             new_ids = rows_of(new.rows(pivot.places).data, pivot.ids.size)
             self.jacobians.append((apply("neg", apply("log", apply("abs", pivot.scale))), new_ids))
             self.origins.update(zip(new_ids.tolist(), pivot.ids.tolist(), strict=True))
