@@ -6,6 +6,7 @@ from examples.validation import calibration
 
 
 @pytest.mark.slow
+@pytest.mark.once
 @pytest.mark.parametrize(
     ("make", "replications"), [(calibration.derived_blocks, 150), (calibration.derived_series, 30)]
 )
@@ -15,5 +16,6 @@ def test_the_truth_ranks_uniformly_among_the_draws(make, replications):
 
 
 @pytest.mark.slow
+@pytest.mark.once
 def test_a_sampler_with_a_modest_bias_is_caught():
     assert calibration.p_value(calibration.calibrate(calibration.biased_control, 150)["mu"]) < 0.001
