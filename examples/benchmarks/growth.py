@@ -47,7 +47,7 @@ def occupancy(sites):
     present = rng.binomial(1, 0.6, sites)
     y = rng.binomial(5, present / (1 + np.exp(rng.normal(0, 1, sites))))
     with pm.Model() as model:
-        z = pm.Bernoulli("z", pm.Beta("psi", 1, 1), initval=np.ones(sites, int))
+        z = pm.Bernoulli("z", pm.Beta("psi", 1, 1), shape=sites)
         logit = pm.Normal("site", pm.Normal("mean"), pm.HalfNormal("sd"), shape=sites)
         pm.Binomial("y", 5, z * pm.math.invlogit(logit), observed=y)
     return model

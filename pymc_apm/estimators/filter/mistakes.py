@@ -32,8 +32,10 @@ def looks_unlogged(functions: dict[str, Any], params: Values, observed: Array, s
                 return False
     if not (values := np.concatenate(rows)).size:
         return False
-    are_counts = not (observed % 1 > 0).any()
-    return bool((are_counts and values.max() <= 1) or np.mean(values < 0.3 * values.max()) > 0.2)
+    largest, piles_up = values.max(), np.mean(values < 0.3 * values.max()) > 0.2
+    if (observed % 1 > 0).any():
+        return bool(piles_up)
+    return bool(largest <= 1 or (piles_up and largest < 5))  # a log without its -log y! is larger
 
 
 def shares_noise(functions: dict[str, Any], params: Values) -> bool:
