@@ -113,7 +113,7 @@ def _standard_normal(rng: Any, size: Any = None) -> Any:
 
 @_natural("normal")
 def _normal(rng: Any, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
-    if is_none(size) and not any(isinstance(value, types.Array) for value in (loc, scale)):
+    if is_none(size) and not any_array(loc, scale):
         return lambda rng, loc=0.0, scale=1.0, size=None: as_fast(rng).normal(loc, scale)
 
     def normal(rng: Any, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:

@@ -73,7 +73,7 @@ class Results(NamedTuple):
     """Room for an estimate and a draw."""
 
     log_estimates: Array  # by block, like the next two
-    latest: Array  # the log of the latest of the estimates that are averaged, over their number
+    latest: Array  # the log of the latest of the estimates that are averaged
     is_taken: Array  # whether the draw comes from that one
     states: Array  # by value: the number of the state that is drawn
     is_placed: Array  # by block: whether the windows came to rest on any possible states

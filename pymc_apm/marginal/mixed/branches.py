@@ -12,7 +12,7 @@ from pymc_apm.arrays import Array
 from pymc_apm.marginal.expression.algebra import apply
 from pymc_apm.marginal.expression.summands import any_latent
 from pymc_apm.marginal.factor_graph.terms import Term, renumbered
-from pymc_apm.marginal.mixed.factors import FLOOR, Factor, States
+from pymc_apm.marginal.mixed.factors import FLOOR, Factor, StateFormulas
 from pymc_apm.marginal.mixed.sums import UNKNOWN, rows_where, summed
 
 _MOST_BRANCHES, _MOST_COPIES = 128, 2_000_000
@@ -26,7 +26,11 @@ class Branches:
     """
 
     def __init__(
-        self, plain: list[Term], factors: list[Factor], states: States, blocks: tuple[Array, Array]
+        self,
+        plain: list[Term],
+        factors: list[Factor],
+        states: StateFormulas,
+        blocks: tuple[Array, Array],
     ) -> None:
         own, others = blocks
         anchors = np.unique(own, return_index=True)[1][others]

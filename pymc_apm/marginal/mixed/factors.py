@@ -42,7 +42,7 @@ def given_continuous(term: Term, numbers: Array, is_discrete: Array, inputs: int
     return replace(term, node=rewrite(term.node, replaced), neighbours=None)
 
 
-class States:
+class StateFormulas:
     """The states of each discrete value, numbered by a *digit* from 0.
 
     Those of a window are coefficients after the first ``inputs``: all values, then all log weights.
@@ -90,7 +90,7 @@ class Factor:
     table: Array  # of nodes, with an axis for each argument
 
 
-def factors_of(terms: list[Term], states: States, inputs: int) -> list[Factor]:
+def factors_of(terms: list[Term], states: StateFormulas, inputs: int) -> list[Factor]:
     """Tabulate terms that are `given_continuous`, and make those values latent again."""
     groups = grouped(terms)
     shapes = [states.counts[group.ids].max(axis=0).tolist() for group in groups]
@@ -116,7 +116,7 @@ def _in_continuous(root: Node, values: dict[Node, Node], inputs: int) -> Node:
     return fold(root, known, rebuilt)
 
 
-def rule_out(factors: list[Factor], states: States) -> None:
+def rule_out(factors: list[Factor], states: StateFormulas) -> None:
     """Strike the impossible states from ``states.is_possible``."""
     masks = []
     for factor in factors:

@@ -20,7 +20,7 @@ from pymc_apm.marginal.mixed.counts import LOG_C, Grid
 from pymc_apm.marginal.mixed.factors import (
     FLOOR,
     TOO_LONG,
-    States,
+    StateFormulas,
     factors_of,
     given_continuous,
     rule_out,
@@ -58,7 +58,7 @@ class Mixed:
         self._blocks = labels[continuous], labels[discrete]
         self._of_given = self._blocks[1][np.unique(given.blocks, return_index=True)[1]]
         numbers[discrete] = np.unique(self._blocks[0], return_index=True)[1][self._blocks[1]]
-        states, self._plain = States(given, inputs), renumbered(plain, numbers)
+        states, self._plain = StateFormulas(given, inputs), renumbered(plain, numbers)
         try:
             with limited_nodes(_MOST_NODES):
                 rule_out(factors := factors_of(tied, states, inputs), states)

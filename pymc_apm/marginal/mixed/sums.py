@@ -19,7 +19,7 @@ from pymc_apm.marginal.expression.limits import Unsupported
 from pymc_apm.marginal.expression.nodes import Node, const, fold, latents_in, leaf, rows_of, walk
 from pymc_apm.marginal.factor_graph.terms import Term
 from pymc_apm.marginal.laplace.families import predictors_of
-from pymc_apm.marginal.mixed.factors import FLOOR, TOO_LONG, Factor, States
+from pymc_apm.marginal.mixed.factors import FLOOR, TOO_LONG, Factor, StateFormulas
 
 UNKNOWN = -1
 _LARGEST_TABLE = 2000
@@ -31,7 +31,9 @@ class _Table(NamedTuple):
     nodes: Array
 
 
-def summed(factors: list[Factor], states: States, digits: Array, anchors: Array) -> list[Term]:
+def summed(
+    factors: list[Factor], states: StateFormulas, digits: Array, anchors: Array
+) -> list[Term]:
     """Return terms in the continuous values, given the ``digits`` that are not `UNKNOWN`.
 
     ``anchors`` holds a continuous value in the block of each discrete one.
@@ -114,7 +116,12 @@ class _Sum:
     """The sum over the values ``ids``, with a row for each of their ``components``."""
 
     def __init__(
-        self, factors: list[Factor], states: States, ids: Array, components: Array, anchors: Array
+        self,
+        factors: list[Factor],
+        states: StateFormulas,
+        ids: Array,
+        components: Array,
+        anchors: Array,
     ) -> None:
         self._factors, self._states = factors, states
         _, firsts, rows, sizes = np.unique(components, True, True, True)

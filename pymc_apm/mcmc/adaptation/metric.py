@@ -52,6 +52,9 @@ def dense(old: Hamiltonian, rows: Array, gradients: Array) -> Hamiltonian:
 def best(old: Hamiltonian, rows: Array, gradients: Array) -> Hamiltonian:
     """Fit in the way that does best on draws that it has not seen.
 
+    The measure is the Fisher divergence from a standard normal, Σ var(z + g), for the whitened
+    positions z and gradients g of the last third.
+
     A joint mode of effects and their scale lies far from the bulk, and in hundreds of dimensions
     the draws never outweigh its Gaussian.
     """
