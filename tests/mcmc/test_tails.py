@@ -176,3 +176,26 @@ def test_a_noisy_edge_is_measured_again_if_n_could_still_rise(most, waits):
     changes = [tails.update(*given, None, most)[1] for _ in range(2)]
     assert tails.untamed
     assert changes == [np.inf if waits else 0, 0]
+
+
+def test_n_in_a_corner_stays_near_the_most_that_a_probe_needed():
+    rows = np.random.default_rng(0).normal(size=(500, 4))
+    points = np.vstack([length * np.eye(4) for length in (-3, -2, 2, 3)])
+    needs = [np.array([np.log(20) + np.abs(point).sum(), 0.01, 1]) for point in points]
+    sample = Sample(rows, np.full(500, 1 / 500), 500)
+    rule = TailNoise(list(points), needs)._fit(20, sample, np.zeros(4), 0.0, 100_000)
+    at_probes, corner = max(rule.particles(20, point) for point in points), np.full(4, 3.0)
+    assert at_probes > 200 and rule.log_factors(corner) > np.log(10_000)
+    assert rule.particles(20, corner) == pytest.approx(3 * at_probes, rel=0.01)
+
+
+def test_warmup_ends_although_n_in_the_tails_never_settles(monkeypatch):
+    update, rounds = TailNoise.update, []
+
+    def unsettled(tails, *arguments):
+        rounds.append(tails.rounds)
+        return update(tails, *arguments)[0], 2.0
+
+    monkeypatch.setattr(TailNoise, "update", unsettled)
+    positions(started(noisy()), 1, tune=1000)
+    assert 3 < len(rounds) < 15  # of at most 30
