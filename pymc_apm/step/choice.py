@@ -185,7 +185,7 @@ def _announcement(trial: Trial, reasons: dict[str, str]) -> str:
     if names:
         noise = f", with a noise of {trial.sigma:.2f} at N={engine.first_particles}"
         if trial.sigma == math.inf:
-            noise = ", though the first estimates are zero (can the model produce these data?)"
+            noise = ", though they have no joint mode or the first estimates are zero"
         first = f"Integrating out {_briefly(names)}{noise if trial.sigma >= 0 else ''}"
     else:
         first = "Integrating out nothing, and sampling with NUTS"

@@ -4,8 +4,8 @@ import contextlib
 import copy
 import hashlib
 import warnings
+from collections.abc import Iterator
 from typing import Any
-from unittest import mock
 
 import cloudpickle
 import numba
@@ -61,9 +61,15 @@ def _mismatch_overload(source: Any, target: Any) -> Any:
     return mismatch
 
 
-def _brief_errors() -> Any:
+@contextlib.contextmanager
+def _brief_errors() -> Iterator[None]:
     """Leave the shapes out of that error: formatting them is a third of a filter's compiling."""
-    return mock.patch.object(arrayobj, "raise_with_shape_context", _mismatch, create=True)
+    original = getattr(arrayobj, "raise_with_shape_context", None)
+    arrayobj.raise_with_shape_context = _mismatch
+    try:
+        yield
+    finally:
+        arrayobj.raise_with_shape_context = original
 
 
 class CompiledLoop:
