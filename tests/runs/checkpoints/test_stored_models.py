@@ -1,4 +1,4 @@
-"""Checkpoints and results of ordinary models, as earlier releases stored them."""
+"""Checkpoints and results of ordinary models, as each release stored them."""
 
 import shutil
 from pathlib import Path
@@ -13,6 +13,7 @@ from tests.helpers import run
 from tests.runs.stored_models import DOSE, DRAWS, OPTIONS, STEPS
 
 STORED = sorted(Path(__file__).parents[1].glob("models-*/*"))
+VERSIONS = {"models-2": 0, "models-3": 1}  # of the estimator
 each_stored = pytest.mark.parametrize("stored", STORED, ids=lambda p: f"{p.parent.name} {p.name}")
 
 
@@ -20,11 +21,12 @@ each_stored = pytest.mark.parametrize("stored", STORED, ids=lambda p: f"{p.paren
 @each_stored
 def test_a_checkpoint_keeps_its_draws_and_goes_on_with_the_same_law(stored, tmp_path):
     folder, step = shutil.copytree(stored, tmp_path / "run"), STEPS[stored.name]()
-    for draws in (DRAWS + 5, 2000):  # the second time, the folder holds both formats
+    for draws in (DRAWS + 5, 2000):  # the second time, the folder may hold two formats
         idata = pymc_apm.sample(draws, step=step, checkpoint=folder, **OPTIONS)
     old = az.from_netcdf(stored / "result.nc")
     np.testing.assert_allclose(flat(idata, "level", "u")[:, :DRAWS], flat(old, "level", "u"))
-    assert list(idata.sample_stats["estimator_version"][0, [DRAWS - 1, DRAWS]]) == [0, 1]
+    versions = idata.sample_stats["estimator_version"][0, [DRAWS - 1, DRAWS]]
+    assert list(versions) == [VERSIONS[stored.parent.name], 1]
     fresh = flat(run(step, 2000), "level", "u")
     assert_exact(flat(idata, "level", "u"), fresh.mean(axis=(0, 1)), fresh.std(axis=(0, 1)), 1500)
 
