@@ -28,6 +28,7 @@ TOPICS = {
     "summary": "[Warnings as `summary` repeats them](troubleshooting.md#warnings)",
     "": "[The step and your own estimator](estimators.md)",
 }
+_REFUSAL = "Cannot integrate the latent variables out: "
 _CALLS = re.compile(
     r"\w*Error|Refusal|Unsupported|NotCompilable|_NotRepeated|log\.(warning|info)|warnings\.warn"
     r"|check\._notes\.append"
@@ -68,7 +69,7 @@ def _first_sentence(text, call):
     text = re.sub(r"\{\w*(![rs])?(:[^}]*)?\}|%[.\d]*[sdf]", "…", text)
     text = re.sub("…+", "…", re.split(r"(?<=[.?])\s+|\n", text)[0])
     if call == "Unsupported":
-        return f"Cannot integrate the latent variables out: … {text}"
+        return f"{_REFUSAL}… {text}"
     return f"The estimator {text}" if call == "EstimatorError" and text[:1].islower() else text
 
 
@@ -93,6 +94,14 @@ def _message_of(node):
     return "", None
 
 
+def _lines(sentences):
+    """Sort the sentences, and give the refusals' common beginning once."""
+    ordered = sorted(sentences, key=lambda s: (s.lower(), s))
+    reasons = [own.replace(_REFUSAL, "    ") for own in ordered if own.startswith(_REFUSAL)]
+    others = [own for own in ordered if not own.startswith(_REFUSAL)]
+    return [*others, *[_REFUSAL.strip()] * bool(reasons), *reasons]
+
+
 def text():
     """Return the page."""
     found = {start: set() for start in TOPICS}
@@ -101,9 +110,7 @@ def text():
         found[next(start for start in TOPICS if re.match(start, place))].update(messages(path))
     found["summary"] = {_first_sentence(own, "") for _, own in KEPT.values()}
     sections = (
-        f"\n## {TOPICS[start]}\n\n```text\n"
-        + "\n".join(sorted(own, key=lambda s: (s.lower(), s)))
-        + "\n```\n"
+        f"\n## {TOPICS[start]}\n\n```text\n" + "\n".join(_lines(own)) + "\n```\n"
         for start, own in found.items()
     )
     return INTRODUCTION + "".join(sections)
