@@ -55,7 +55,8 @@ TEXTS = {
         "The chain is stuck: it has not moved for {draws} draws since accepting a log-likelihood "
         "estimate of {estimate:.1f} at {where}. The estimate was probably a lucky one, where the "
         "noise is large. Unless the run is a hundred times longer than this stall, do not trust "
-        "it: rerun with more particles (a lower target_sigma), and run check_estimator there."
+        "it: rerun with more particles (a target_sigma of half this run's sigma_hat), and run "
+        "check_estimator there."
     ),
     "resting_integer": (
         "An integer parameter has not changed in {draws} draws: {values}. That is right if the "

@@ -131,7 +131,8 @@ def log_evidence(
         log.warning(
             "The evidence is unreliable: its weights have a Pareto shape of %.2f, above %.1f, so "
             "the estimate may be off by far more than its standard error. Check that the run "
-            "converged and belongs to this step, and sample longer or with a lower target_sigma.",
+            "converged and belongs to this step, and sample longer or with a target_sigma below "
+            "the run's sigma_hat.",
             *(evidence.pareto_k, _HEAVY),
         )
     return evidence

@@ -39,7 +39,8 @@ class APM(PseudoMarginalStep):
         The standard deviation of the log estimate to aim for. By default the optimum for the
         dimension and the proposal, between 0.8 and 1.81.
     max_particles : int, default 100,000
-        N never exceeds this.
+        N never exceeds this. With ``marginalize`` on a large model, the default is lowered to save
+        memory, to as little as 256; any other value is used as given.
     adaptation : EpochAdaptation, optional
         Adapt N by the paper's Algorithm 1 instead.
     proposal : RandomWalk, optional
