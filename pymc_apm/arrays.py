@@ -1,4 +1,4 @@
-"""Types that every room shares."""
+"""Types that every subpackage shares."""
 
 from typing import Any
 

@@ -76,8 +76,8 @@ def test_every_message_and_public_name_is_in_the_manual():
     assert set(re.findall(r":: pymc_apm\.(\w+)$", reference, re.M)) == set(pymc_apm.__all__)
 
 
-#: The rooms from the bottom up, with the libraries that each may use besides NumPy and SciPy.
-ROOMS = {
+#: The subpackages from the bottom up, with the libraries that each may use besides NumPy and SciPy.
+SUBPACKAGES = {
     "numerics": {"numba", "llvmlite"},
     "mcmc": set(),
     "estimators": {"numba", "llvmlite", "cloudpickle", "pandas"},
@@ -91,26 +91,27 @@ ROOMS = {
 }
 
 
-def nodes_of(room):
-    for path in (ROOT / "pymc_apm" / room).rglob("*.py"):
+def nodes_of(subpackage):
+    for path in (ROOT / "pymc_apm" / subpackage).rglob("*.py"):
         yield from ast.walk(ast.parse(path.read_text("utf-8")))
 
 
-@pytest.mark.parametrize("room", ROOMS)
-def test_imports_run_one_way(room):
+@pytest.mark.parametrize("subpackage", SUBPACKAGES)
+def test_imports_run_one_way(subpackage):
     imported = set()
-    for node in nodes_of(room):
+    for node in nodes_of(subpackage):
         if isinstance(node, ast.Import | ast.ImportFrom):
             name = getattr(node, "module", None) or node.names[0].name
             imported.add(name.removeprefix("pymc_apm.").split(".")[0])
-    below = list(ROOMS)[: list(ROOMS).index(room) + 1]
-    assert imported - sys.stdlib_module_names <= {"numpy", "scipy", "arrays", *ROOMS[room], *below}
+    below = list(SUBPACKAGES)[: list(SUBPACKAGES).index(subpackage) + 1]
+    allowed = {"numpy", "scipy", "arrays", *SUBPACKAGES[subpackage], *below}
+    assert imported - sys.stdlib_module_names <= allowed
 
 
-def underscored(room):
-    """Return the names that a room defines, and the underscored ones it takes from elsewhere."""
+def underscored(subpackage):
+    """Return the names that it defines, and the underscored ones it takes from elsewhere."""
     defined, taken = set(), set()
-    for node in nodes_of(room):
+    for node in nodes_of(subpackage):
         if isinstance(node, ast.FunctionDef | ast.ClassDef):
             defined.add(node.name)
         elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
@@ -124,10 +125,12 @@ def underscored(room):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("room", ROOMS)
-def test_no_room_touches_the_underscored_names_of_another(room):
-    defined, taken = underscored(room)
-    elsewhere = set().union(*(underscored(other)[0] for other in ROOMS if other != room))
+@pytest.mark.parametrize("subpackage", SUBPACKAGES)
+def test_no_subpackage_touches_the_underscored_names_of_another(subpackage):
+    defined, taken = underscored(subpackage)
+    elsewhere = set().union(
+        *(underscored(other)[0] for other in SUBPACKAGES if other != subpackage)
+    )
     assert not (taken - defined) & elsewhere
 
 
@@ -137,9 +140,9 @@ def test_only_the_schedule_and_the_chain_change_a_tuning():
 
 
 @pytest.mark.slow
-def test_new_files_need_nothing_of_the_compat_room(tmp_path, monkeypatch):
-    for room in ROOMS.keys() - {"compat"}:
-        imports = (node for node in nodes_of(room) if isinstance(node, ast.ImportFrom))
+def test_new_files_need_nothing_of_the_compat_subpackage(tmp_path, monkeypatch):
+    for subpackage in SUBPACKAGES.keys() - {"compat"}:
+        imports = (node for node in nodes_of(subpackage) if isinstance(node, ast.ImportFrom))
         assert all(node.col_offset for node in imports if "compat" in node.module)
     for module in ("", ".checkpoints", ".first_release"):
         monkeypatch.setitem(sys.modules, f"pymc_apm.compat{module}", None)

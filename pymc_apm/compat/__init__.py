@@ -1,7 +1,7 @@
 """All that exists only so that the files of earlier releases still open.
 
-It is imported only when such a file is met. Deleting this room would lose those files and nothing
-else, which tests/test_project.py checks.
+It is imported only when such a file is met. Deleting it would lose those files and nothing else,
+which tests/test_project.py checks.
 
     checkpoints     one migration for each earlier format
     filters         how earlier releases ran a particle filter, with their `streams` and `binomials`

@@ -2,7 +2,7 @@
 
     methods, arguments      the public classes, and their checked settings
     base                    PyMC's hooks, in both of its versions, around one chain
-    core                    a step without those hooks, as the other rooms use it
+    core                    a step without those hooks, as the other subpackages use it
     wiring, target          which variables it owns; the compiled map θ → (log prior, params)
     choice, surrogate       what it integrates out; the approximate posterior that guides proposals
 

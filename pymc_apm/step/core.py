@@ -1,4 +1,4 @@
-"""The one interface through which the other rooms use a step."""
+"""The one interface through which the other subpackages use a step."""
 
 import functools
 import re

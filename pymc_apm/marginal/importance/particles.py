@@ -1,4 +1,4 @@
-"""Drawing the particles and weighing them, by the formula in this room's introduction.
+"""Drawing the particles and weighing them, by the formula in this subpackage's introduction.
 
 Each residual is counted as soon as its latent values are drawn, which lets a long block be
 resampled along the way. The normals come in mirrored pairs, and for each block's first value, pair

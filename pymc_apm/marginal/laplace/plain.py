@@ -1,4 +1,4 @@
-"""The kernels of this room in plain, dense NumPy. The tests compare the two."""
+"""The kernels of this subpackage in plain, dense NumPy. The tests compare the two."""
 
 from collections.abc import Callable
 
