@@ -4,8 +4,8 @@ import contextlib
 import copy
 import hashlib
 import warnings
-from collections.abc import Iterator
 from typing import Any
+from unittest import mock
 
 import cloudpickle
 import numba
@@ -61,15 +61,9 @@ def _mismatch_overload(source: Any, target: Any) -> Any:
     return mismatch
 
 
-@contextlib.contextmanager
-def _brief_errors() -> Iterator[None]:
+def _brief_errors() -> Any:
     """Leave the shapes out of that error: formatting them is a third of a filter's compiling."""
-    original = getattr(arrayobj, "raise_with_shape_context", None)
-    arrayobj.raise_with_shape_context = _mismatch
-    try:
-        yield
-    finally:
-        arrayobj.raise_with_shape_context = original
+    return mock.patch.object(arrayobj, "raise_with_shape_context", _mismatch, create=True)
 
 
 class CompiledLoop:
