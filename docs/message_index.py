@@ -99,7 +99,7 @@ def _lines(sentences):
     ordered = sorted(sentences, key=lambda s: (s.lower(), s))
     reasons = [own.replace(_REFUSAL, "    ") for own in ordered if own.startswith(_REFUSAL)]
     others = [own for own in ordered if not own.startswith(_REFUSAL)]
-    return [*others, *[_REFUSAL.strip()] * bool(reasons), *reasons]
+    return [*others, _REFUSAL.strip(), *reasons] if reasons else others
 
 
 def text():
