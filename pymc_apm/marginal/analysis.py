@@ -1,5 +1,6 @@
 """One model with one set of data, taken apart into blocks and ready to be integrated."""
 
+import contextlib
 import functools
 from typing import Any
 
@@ -16,6 +17,7 @@ from pymc_apm.marginal.expression.summands import NO_LATENT
 from pymc_apm.marginal.factor_graph.density import Density
 from pymc_apm.marginal.factor_graph.terms import Refusal, Term, naming, renumbered
 from pymc_apm.marginal.importance.integrator import Continuous
+from pymc_apm.marginal.mixed.components import with_indicators
 from pymc_apm.marginal.mixed.integrator import Mixed
 from pymc_apm.marginal.ordering import blocks_of_terms
 
@@ -41,7 +43,8 @@ class Analysis:
             with naming(self.variable_of(int(is_discrete.argmax()))):
                 blocks = blocks_of_terms(all_terms, start.size)
             self._is_summed = np.bincount(blocks, ~is_discrete)[blocks] == 0
-        self.is_mixed = bool((is_discrete != self._is_summed).any())
+        #: Whether discrete states, or the components of mixtures, are summed under continuous ones.
+        self.is_mixed = False
         kinds: dict[int, list[Term]] = {NO_LATENT: [], 0: [], 1: []}
         for term in all_terms:
             with naming(term.name):
@@ -57,8 +60,7 @@ class Analysis:
                 numbers[ids] = np.arange(ids.size)
                 terms = kinds[kind] if ids.size == start.size else renumbered(kinds[kind], numbers)
                 arguments = (terms, start[ids], density.input_count, self.variable_of(ids[0]))
-                build = self._mixed if self.is_mixed else self._continuous
-                part: Any = Discrete(*arguments) if kind else build(ids, *arguments)
+                part: Any = Discrete(*arguments) if kind else self._integrator(ids, *arguments)
                 self.blocks[ids] = part.blocks + sum(done.block_count for _, done in self.parts)
                 self.parts.append((ids, part))
         #: The terms in no block, such as rows of a response without latent values.
@@ -68,6 +70,21 @@ class Analysis:
             density.input_count,
             1,
         )
+
+    def _integrator(
+        self, ids: Array, terms: list[Term], start: Array, inputs: int, name: str
+    ) -> Continuous | Mixed:
+        """Return that of the blocks with continuous values."""
+        is_angle, is_discrete = self.density.is_angle[ids], self.density.is_discrete[ids]
+        with contextlib.suppress(Refusal, Unsupported):  # then the mixtures stay as they are
+            indicated, count = with_indicators(terms, is_discrete)
+            if count:
+                part = Mixed(indicated, start, inputs, name, is_angle, is_discrete, count)
+                self.is_mixed = True
+                return part
+        self.is_mixed = bool(is_discrete.any())
+        build = self._mixed if self.is_mixed else self._continuous
+        return build(ids, terms, start, inputs, name)
 
     def _continuous(self, ids: Array, terms: list[Term], *arguments: Any) -> Continuous:
         self._arguments: Any = (terms, *arguments, self.density.is_angle[ids])
@@ -82,7 +99,7 @@ class Analysis:
     def _mixed(self, ids: Array, terms: list[Term], start: Array, inputs: int, name: str) -> Mixed:
         is_discrete = self.density.is_discrete[ids]
         try:
-            return Mixed(terms, start, inputs, name, self.density.is_angle[ids], is_discrete)
+            return Mixed(terms, start, inputs, name, self.density.is_angle[ids], is_discrete, 0)
         except Refusal as refusal:
             raise Refusal(f"{refusal} {_SWITCHING}").of(refusal.name) from None
         except Unsupported as reason:

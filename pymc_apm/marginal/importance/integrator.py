@@ -1,12 +1,11 @@
 """The estimator for the continuous blocks of a model."""
 
-from typing import Any
-
 import numpy as np
 
 from pymc_apm.arrays import Array
 from pymc_apm.marginal.factor_graph.terms import Term, naming
 from pymc_apm.marginal.importance import mean_shift, particles, skewness
+from pymc_apm.marginal.importance.lone import LoneValues
 from pymc_apm.marginal.importance.stages import stages_of
 from pymc_apm.marginal.laplace.approximation import Laplace
 from pymc_apm.numerics.caching import Shortcuts
@@ -29,6 +28,7 @@ class Continuous:
         with naming(name):
             self.laplace = laplace = Laplace(terms, start, inputs, is_angle, has_shares)
             self._stages, self._probes = stages_of(laplace), skewness.probes_of(laplace)
+            self.lone = LoneValues(laplace, self._probes)
         self.shift, self.rival_modes = mean_shift.shift_of(laplace), laplace.rival_modes
         self.cubics = skewness.Cubics(*np.zeros((4, start.size)))
         self.blocks = laplace.order.blocks[laplace.order.places]
@@ -56,14 +56,11 @@ class Continuous:
         self.shape(n)
         return self.draw(n, key)
 
-    def _fit(self) -> tuple[Any, ...]:
-        own = self.laplace
-        return own.programs.machine, own.terms, own.slots, own.pattern, own.gaussian
-
     def shape(self, n: int) -> None:
         """Turn the latest Gaussian into the law of about ``n`` particles."""
-        fit = self._fit()
-        self._call(skewness.fit_cubics, *fit, self._probes, self.cubics, int(n))
+        fit = self.laplace.fitted
+        has_misfit = self._call(skewness.fit_cubics, *fit, self._probes, self.cubics, int(n))
+        self.lone.place_knots(has_misfit)
         if self.shift:
             self._call(mean_shift.shift_to_mean, *fit, self.cubics, self.shift)
 
@@ -74,7 +71,7 @@ class Continuous:
             self.particles, self._spare = room, self.particles
         room = self.particles
         room.log_weights[:] = 0.0
-        self._call(
-            particles.estimate, *self._fit(), self.cubics, self._stages, room, np.uint64(key)
-        )
+        fit = self.laplace.fitted
+        self._call(particles.estimate, *fit, self.cubics, self._stages, room, np.uint64(key))
+        self.lone.draw(n, key, room)
         return room.log_estimates.copy(), room.picked[self.laplace.order.places]

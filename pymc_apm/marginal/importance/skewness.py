@@ -24,14 +24,15 @@ from pymc_apm.marginal.expression.interpreter import (
 )
 from pymc_apm.marginal.laplace.approximation import Laplace
 from pymc_apm.marginal.laplace.cholesky import solve_back
+from pymc_apm.marginal.laplace.newton import TRUSTED
 from pymc_apm.marginal.laplace.records import Gaussian, Pattern, Slots, Terms
 from pymc_apm.marginal.laplace.tables import as_index
 
 _REACH = 2.5  # conditional standard deviations
 _TAIL_BUDGET = 0.03  # the least cubic terms of all values together add next to no noise
 _SHALLOW = 6  # levels of an elimination tree; each costs two passes over the terms
-#: Beyond this square of a Newton step the search has failed, and that step is not to be trusted.
-TRUSTED = 4.0
+#: The falls of the log density at the probes, as shares of the Gaussian's, that a cubic can follow.
+_LEAST_FALL, _MOST_FALL = 0.45, 8.0
 
 
 class Cubics(NamedTuple):
@@ -49,6 +50,8 @@ class Probes(NamedTuple):
     least_tails: Array
     levels: Array  # the depth of each parent in a shallow block's elimination tree; otherwise -1
     owners: Array  # by level and term: the parent above it, or else its own lead
+    is_lone: Array  # whether a value is a block by itself
+    is_misfit: Array  # whether it is, and no cubic follows its density
     residuals: Array  # by side and latent value
     moves: Array
     sums: Array
@@ -75,7 +78,16 @@ def probes_of(laplace: Laplace) -> Probes:
     )
     is_skewed[owners[:, is_skewed[leads]]] = True
     least_tails = is_skewed * _TAIL_BUDGET / np.sqrt(max(is_skewed.sum(), 1))
-    return Probes(least_tails, levels, as_index(owners), np.zeros((2, size)), *np.zeros((2, size)))
+    return Probes(
+        least_tails=least_tails,
+        levels=levels,
+        owners=as_index(owners),
+        is_lone=np.bincount(blocks)[blocks] == 1,
+        is_misfit=np.zeros(size, bool),
+        residuals=np.zeros((2, size)),
+        moves=np.zeros(size),
+        sums=np.zeros(size),
+    )
 
 
 @subroutine
@@ -130,8 +142,11 @@ def _probe_alone(
 def fit_cubics(
     machine: Machine, terms: Terms, slots: Slots, pattern: Pattern, gaussian: Gaussian,
     probes: Probes, cubics: Cubics, n: int,
-) -> None:  # fmt: skip
-    """Fill in the ``cubics``. With more particles, heavier tails are affordable."""
+) -> bool:  # fmt: skip
+    """Fill in the ``cubics``; return whether any lone value is a misfit.
+
+    With more particles, heavier tails are affordable.
+    """
     size, moves, sums, repair = gaussian.point.size, probes.moves, probes.sums, gaussian.repair
     narrowing = gaussian.update.narrowing
     for side in range(2):
@@ -163,11 +178,24 @@ def fit_cubics(
     for j in range(size):
         is_trusted = gaussian.distance[pattern.blocks[j]] < TRUSTED
         cubics.mean[j] = gaussian.whitened[j] if is_trusted else 0.0
+    has_misfit = False
+    for j in range(size):
+        left, right = _fall(below[j]), _fall(above[j])
+        is_followed = _LEAST_FALL < left < _MOST_FALL and _LEAST_FALL < right < _MOST_FALL
+        probes.is_misfit[j] = probes.is_lone[j] and not is_followed
+        has_misfit |= probes.is_misfit[j]
+    return has_misfit
+
+
+@inline
+def _fall(residual: float) -> float:
+    """Return how far the log density has fallen at a probe, as a share of the Gaussian's fall."""
+    return 1 - residual / (_REACH**2 / 2)
 
 
 @inline
 def _stretch(residual: float) -> float:
     """Return how much further than the Gaussian the density reaches, on one side."""
-    drop = 1 - residual / (_REACH**2 / 2)
-    drop = drop if drop < 3 else 3.0  # a NaN too
-    return 1 / math.sqrt(max(drop, 0.15))
+    fall = _fall(residual)
+    fall = fall if fall < 3 else 3.0  # a NaN too
+    return 1 / math.sqrt(max(fall, 0.15))

@@ -11,17 +11,20 @@ import numpy as np
 from pymc_apm.arrays import Array
 from pymc_apm.marginal.expression.algebra import total
 from pymc_apm.marginal.expression.assembler import Assembler, run_once
+from pymc_apm.marginal.expression.interpreter import Machine
 from pymc_apm.marginal.expression.limits import GRADIENT_NODES, Unsupported, limited_nodes
 from pymc_apm.marginal.expression.linear import coefficient
 from pymc_apm.marginal.factor_graph.terms import Term
 from pymc_apm.marginal.laplace import gradient, newton
 from pymc_apm.marginal.laplace.families import families, without_folds
-from pymc_apm.marginal.laplace.records import Gaussian, Search, Slots
+from pymc_apm.marginal.laplace.records import Gaussian, Pattern, Search, Slots, Terms
 from pymc_apm.marginal.laplace.tables import Order, Tables
 from pymc_apm.marginal.laplace.warm_start import WarmStart, extrapolate
 from pymc_apm.numerics.caching import Shortcuts
 
 SMOOTH = 0.05  # the Newton step, in standard deviations, at which log L̃ is smooth enough
+_ROUGH = 0.5  # and the step at which a start is good enough
+_CLEARLY = 0.1  # in the log of a mode's mass: more than two searches for one mode differ by
 _MOST_SLOPES = 20_000_000  # numbers in the tangent of the warm start
 
 
@@ -31,6 +34,9 @@ class Laplace:
     Terms without latent values are added to the block of their neighbour. The `gaussian` is in the
     order of elimination, where value i stands at ``order.places[i]``. If it ``has_shares``, the
     blocks can be given weights in the `gradient`.
+
+    A model's own start can be a poor one, such as a stock that the catches wipe out. So where the
+    density may have several modes, a search also begins at the mode of the data's terms alone.
     """
 
     def __init__(
@@ -40,16 +46,18 @@ class Laplace:
         inputs: int,
         is_angle: Array,
         has_shares: bool = False,
+        is_differentiated: bool = True,
     ) -> None:
         size, found = start.size, families([term for term in terms if term.value.degree > 1])
         order = Order.of(found, size)
         if hidden := without_folds(terms, order.blocks[order.places]):
             terms, found = hidden, families([term for term in hidden if term.value.degree > 1])
             order = Order.of(found, size)
-        self._start, self._is_angle = (own[np.argsort(order.places)] for own in (start, is_angle))
+        self._start, self._is_angle = (own[order.originals] for own in (start, is_angle))
         assembler = Assembler(inputs)
         tables = Tables(found, order, assembler)
         self.order, self.terms, self._parts = order, tables.terms, tables.parts
+        self.families = tables.families
         self.pattern, self.products = order.as_record(self._is_angle), tables.products()
         #: For each family that is not quadratic, whether it has any second derivative.
         self.is_bent = [bool(f.curvatures) for f in tables.families[: tables.terms.curved]]
@@ -62,7 +70,7 @@ class Laplace:
         tables.place(total(count, constants), "constant", 0, count)
         self.plan: gradient.Plan | None = None
         with contextlib.suppress(Unsupported), limited_nodes(GRADIENT_NODES):
-            if not hidden:
+            if is_differentiated and not hidden:
                 self.plan, self._adjoint_parts = gradient.planned(
                     tables, assembler, order, has_shares
                 )
@@ -73,8 +81,15 @@ class Laplace:
         self.gaussian = Gaussian._make(
             [*map(np.zeros, (size, entries, *[size] * 3, count, count)), tables.rank_one()]
         )
-        self.search = Search(*map(np.zeros, (*[size] * 4, entries, *[count] * 5)))
+        self.search = Search.empty(size, entries, count)
         self._call = Shortcuts()
+
+        self._of_data: Laplace | None = None
+        data = [term for term in terms if term.node.degree and (term.is_data or term.forbids)]
+        has_prior = any(term.node.degree and not (term.is_data or term.forbids) for term in terms)
+        has_data = any(term.node.degree > 1 and not term.forbids for term in data)
+        if has_prior and has_data and not all(family.has_one_peak for family in found):
+            self._of_data = Laplace(data, start, inputs, is_angle, is_differentiated=False)
 
     @functools.cached_property
     def slots(self) -> Slots:
@@ -85,21 +100,64 @@ class Laplace:
         memory = self.programs.memory
         return gradient.Adjoints(**{name: memory[at] for name, at in self._adjoint_parts.items()})
 
+    @property
+    def fitted(self) -> tuple[Machine, Terms, Slots, Pattern, Gaussian]:
+        """The first arguments of each kernel that uses the latest `fit`."""
+        return self.programs.machine, self.terms, self.slots, self.pattern, self.gaussian
+
     def __getstate__(self) -> dict[str, Any]:
         # Pickled, these would no longer be views of the memory.
         return {k: value for k, value in self.__dict__.items() if k not in ("slots", "_adjoints")}
 
     def fit(self, coefficients: Array, tolerance: float, start: Array | None = None) -> bool:
         """Leave a fit in `gaussian`; say whether it can be used. θ may follow the coefficients."""
-        machine, point = self.programs.loaded(coefficients), self.gaussian.point
-        arguments = (machine, self.terms, self.slots, self.products, self.pattern, self.gaussian)
+        self.programs.loaded(coefficients)
+        if start is not None:
+            return self._search_from(start, tolerance) != newton.FAILED
         parameters, warm = coefficients[self.programs.inputs :], self._warm_start
-        if start is None and warm and parameters.size == warm.centre.size:
-            self._call(extrapolate, warm, parameters, point)
-            if self._call(newton.find_mode, *arguments, self.search, tolerance):
+        starts = [self._start]
+        if warm and parameters.size == warm.centre.size:
+            self._call(extrapolate, warm, parameters, self.gaussian.point)
+            if (outcome := self._search(tolerance)) == newton.CONVERGED:
                 return True
-        point[:] = self._start if start is None else start
-        return self._call(newton.find_mode, *arguments, self.search, tolerance)
+            if outcome == newton.SHORT:
+                starts.append(self.gaussian.point.copy())
+        if (of_data := self.mode_of_data(coefficients)) is not None:
+            starts.append(of_data)
+        best = starts[0] if len(starts) == 1 else self._best_of(starts, tolerance)
+        return self._search_from(best, tolerance) != newton.FAILED
+
+    def _search(self, tolerance: float) -> int:
+        fit = (self.terms, self.slots, self.products, self.pattern, self.gaussian, self.search)
+        return self._call(newton.find_mode, self.programs.machine, *fit, tolerance)
+
+    def _search_from(self, start: Array, tolerance: float) -> int:
+        self.gaussian.point[:] = start
+        return self._search(tolerance)
+
+    def mode_of_data(self, coefficients: Array) -> Array | None:
+        """Return where the data alone put the values, if a search should begin there."""
+        if self._of_data is None or not self._of_data.fit(coefficients, _ROUGH):
+            return None
+        return self._of_data.gaussian.point[self._of_data.order.places][self.order.originals]
+
+    def _best_of(self, starts: list[Array], tolerance: float) -> Array:
+        """Search from each start; return each block's first mode that no other clearly beats."""
+        best, most = starts[0], np.full(self.gaussian.height.size, -np.inf)
+        for start in starts:
+            if self._search_from(start, tolerance) != newton.FAILED:
+                log_masses = self.log_masses()
+                is_better = log_masses > most + _CLEARLY
+                best = np.where(is_better[self.pattern.blocks], self.gaussian.point, best)
+                most = np.where(is_better, log_masses, most)
+        return best
+
+    def log_masses(self) -> Array:
+        """Return the log of the integral of each block's Gaussian, or -inf outside the support."""
+        log_widths = np.log(math.sqrt(math.tau) * self.gaussian.scale)
+        logs = self.slots.constant + self.gaussian.height
+        logs += np.bincount(self.pattern.blocks, log_widths)
+        return np.where(self.search.faults == 0, logs, -np.inf)
 
     def approximate(self, coefficients: Array, tolerance: float = SMOOTH) -> tuple[float, Array]:
         """Return log L̃, or -inf without a mode, and its gradient, until the next call."""

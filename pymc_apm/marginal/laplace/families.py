@@ -19,6 +19,7 @@ from pymc_apm.marginal.factor_graph.terms import Term, naming
 from pymc_apm.marginal.ordering import incidence
 
 _RESPONSES = {"sqr", "abs", "exp", "softplus", "sigmoid"}  # what a linear predictor goes into
+_CONVEX_OR_CONCAVE = {"sqr", "abs", "exp", "softplus", "logaddexp", "log", "log1p"}
 _POLYNOMIAL = {"latent", "add", "sub", "neg", "mul", "div", "sqr", "pow", "sum"}
 
 
@@ -36,6 +37,15 @@ class Family:
     def is_quadratic(self) -> bool:
         """Whether the fitted Gaussian reproduces the terms exactly."""
         return self.node.degree < CURVED
+
+    @functools.cached_property
+    def has_one_peak(self) -> bool:
+        """Whether the terms have the form of a log-concave density, such as a GLM's.
+
+        This decides only how widely the modes are searched.
+        """
+        curved = walk([self.node], _curved_arguments)
+        return self.is_quadratic or all(map(_keeps_one_peak, curved))
 
     @functools.cached_property
     def fitted(self) -> Node:
@@ -72,6 +82,28 @@ class Family:
             incidence(predictor.rows, predictor.ids, (self.count, size))
             for predictor in self.predictors
         ]
+
+
+def _curved_arguments(node: Node) -> list[Node]:
+    """Return a node's arguments that are not linear, less the condition of a limit."""
+    arguments = node.args[2:] if is_limit(node) else node.args
+    return [argument for argument in arguments if argument.degree > 1]
+
+
+def is_limit(node: Node) -> bool:
+    """Whether a node is -inf under some condition."""
+    return node.op == "switch" and node.args[1].equals(-np.inf)
+
+
+def _keeps_one_peak(node: Node) -> bool:
+    """Whether a node weighs and adds its arguments, or bends linear ones in one direction."""
+    if node.op in ("add", "sub", "neg") or is_limit(node):
+        return True
+    if node.op == "mul":
+        return not (node.args[0].degree and node.args[1].degree)
+    if node.op in ("div", "switch"):
+        return not node.args[1 if node.op == "div" else 0].degree
+    return node.op in _CONVEX_OR_CONCAVE and all(argument.degree < 2 for argument in node.args)
 
 
 def placeholder(predictor: int) -> Node:

@@ -2,6 +2,10 @@
 
 A rough mode costs only noise, so long as it depends on θ alone. Terms that are not finite are
 counted and left out, so that the search can make its way into their support.
+
+A short step alone does not show that the mode is near. Where the data bound a value on one side
+only, as in a group without a failure, each step is short in standard deviations, and each makes the
+standard deviation √e times as large. So the search goes on while one of those still grows.
 """
 
 import math
@@ -23,6 +27,11 @@ from pymc_apm.marginal.laplace.records import Gaussian, Pattern, Products, Searc
 
 _MOST_STEPS, _MOST_PASSES, _MOST_RETREATS = 50, 150, 16
 _SHRINK = 0.3
+_WIDENING = 1.35  # of a standard deviation in one step
+#: Beyond this square of a Newton step the search has failed, and that step is not to be trusted.
+TRUSTED = 4.0
+#: How a search ended: with no Gaussian that can be used, short of a mode, or at one.
+FAILED, SHORT, CONVERGED = range(3)
 _UNREPAIRABLE = 2.0**32  # the faults that a quadratic term counts for, as no residual corrects it
 _FAR = 1e4  # the square of a Newton step, in standard deviations, that is no longer near a mode
 _HUGE = 1e12  # terms of this size round by 1e-4
@@ -119,6 +128,16 @@ def _is_sound(slots: Slots, gaussian: Gaussian, search: Search) -> bool:
     return is_sound and (size < _HUGE or -np.inf < total < -1e-3 * size)
 
 
+@subroutine
+def _has_converged(gaussian: Gaussian, search: Search) -> bool:
+    """Whether each block is near a mode, or has been stopped by a wall."""
+    has_converged = True
+    for b in range(gaussian.height.size):
+        is_near = gaussian.distance[b] < TRUSTED or search.retreats[b] >= _MOST_RETREATS
+        has_converged &= is_near and search.faults[b] == 0
+    return has_converged
+
+
 @kernel
 def find_mode(
     machine: Machine,
@@ -129,8 +148,8 @@ def find_mode(
     gaussian: Gaussian,
     search: Search,
     tolerance: float,
-) -> bool:
-    """Move the Gaussian from its point to near the mode; return whether it can be used.
+) -> int:
+    """Move the Gaussian from its point to near the mode; return `FAILED`, `SHORT` or `CONVERGED`.
 
     ``products`` are those of the quadratic terms, and of the others. The search ends when no
     whitened step is above ``tolerance``.
@@ -139,7 +158,7 @@ def find_mode(
     point, step, retreats = gaussian.point, search.step, search.retreats
     run(machine, SETUP, 0, 1)
     for j in range(point.size):
-        search.column[j] = 0.0
+        search.column[j], search.previous_scale[j] = 0.0, np.inf
     for b in range(retreats.size):
         search.least_faults[b], retreats[b] = np.inf, 0.0
     for q in range(gaussian.factor.size):
@@ -181,13 +200,17 @@ def find_mode(
                 gaussian.distance[b] = step[j] * step[j]
             if retreats[b] >= _MOST_RETREATS or not abs(step[j]) < np.inf:
                 step[j] = 0.0
-            is_unfinished |= abs(step[j]) > tolerance
+            is_widening = gaussian.scale[j] > _WIDENING * search.previous_scale[j]
+            is_unfinished |= abs(step[j]) > tolerance or (is_widening and step[j] != 0)
+            search.previous_scale[j] = gaussian.scale[j]
         steps += 1
         if not is_unfinished or steps >= _MOST_STEPS or passes >= _MOST_PASSES:
             if gaussian.update.v.size:  # its share of log det L, which the scales lack
                 first = terms.entry_latents[terms.entry_starts[gaussian.update.predictor]]
                 gaussian.height[pattern.blocks[first]] -= 0.5 * math.log(determinant)
-            return outcome != LOST and _is_sound(slots, gaussian, search)
+            if outcome == LOST or not _is_sound(slots, gaussian, search):
+                return FAILED
+            return CONVERGED if _has_converged(gaussian, search) else SHORT
         solve_back(pattern, gaussian, step, np.int64(0), point.size)
         for j in range(point.size):
             search.previous[j] = point[j]

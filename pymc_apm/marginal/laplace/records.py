@@ -19,6 +19,7 @@ FAMILY = np.dtype(
             "first_predictor",
             "rows",
             "width",
+            "values",
             "derivatives",
             "residuals",
             "concave",
@@ -57,6 +58,8 @@ class Slots(NamedTuple):
     curvature: Array  # f″
     change: Array  # of each predictor, from the point of the expansion
     residual: Array  # by term: f there, less its expansion
+    other_predictor: Array  # η at any other point
+    other_value: Array  # f there, as the model has it
 
 
 class Products(NamedTuple):
@@ -105,6 +108,7 @@ class Search(NamedTuple):
     """Newton's working arrays."""
 
     previous: Array  # the point before the latest step
+    previous_scale: Array
     step: Array
     gradient: Array
     column: Array  # one column of the factor, spread out; zero between uses
@@ -114,3 +118,20 @@ class Search(NamedTuple):
     least_faults: Array
     retreats: Array  # in a row
     share: Array  # of the latest step that is kept
+
+    @classmethod
+    def empty(cls, size: int, entries: int, blocks: int) -> "Search":
+        """Make the room for ``size`` latent values, with so many ``entries`` in their factor."""
+        return cls(
+            previous=np.zeros(size),
+            previous_scale=np.zeros(size),
+            step=np.zeros(size),
+            gradient=np.zeros(size),
+            column=np.zeros(size),
+            fixed_precision=np.zeros(entries),
+            faults=np.zeros(blocks),
+            best_height=np.zeros(blocks),
+            least_faults=np.zeros(blocks),
+            retreats=np.zeros(blocks),
+            share=np.zeros(blocks),
+        )

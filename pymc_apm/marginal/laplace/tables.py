@@ -67,6 +67,11 @@ class Order:
         pattern = ordering.filled(ties[order][:, order], blocks[order])
         return cls(np.argsort(order), blocks[order], from_end[by_stage] // STAGE, pattern)
 
+    @functools.cached_property
+    def originals(self) -> Array:
+        """The latent value in each place."""
+        return np.argsort(self.places)
+
     def as_record(self, is_angle: Array) -> records.Pattern:
         """Return the pattern as the kernels read it."""
         pattern, columns = self.pattern, self.pattern.columns
@@ -89,8 +94,11 @@ class Tables:
         #: Where each family's terms, predictors and second derivatives begin.
         self._firsts = np.cumsum([[0, 0, 0], *counts], axis=0)
         terms, predictors, curvatures = self._firsts[-1]
-        sizes = dict.fromkeys(("offset", "predictor", "change", "slope"), predictors)
-        sizes |= {"value": terms, "residual": terms, "curvature": curvatures, "infinite": 1}
+        sizes = dict.fromkeys(
+            ("offset", "predictor", "change", "slope", "other_predictor"), predictors
+        )
+        sizes |= dict.fromkeys(("value", "residual", "other_value"), terms)
+        sizes |= {"curvature": curvatures, "infinite": 1}
         sizes["coefficient"] = 1 + sum(p.ids.size for family in families for p in family.predictors)
         sizes |= {"linear": order.blocks.size, "constant": order.blocks.max() + 1}
         #: Where in the machine's memory each of the `records.Slots` lies.
@@ -128,7 +136,7 @@ class Tables:
             self.place(take(coefficients, entries), "coefficient", done, entries.size)
             self.place(take(offset, rows), "offset", first, count)
             self._entries.append((owners[entries], latents[entries]))
-        programs = self._programs(number, family)
+        programs = self._values(number, family), *self._programs(number, family)
         return np.array([first_term, first_predictor, count, len(family.predictors), *programs])
 
     def place(self, node: Node, part: str, first: int, count: int) -> None:
@@ -159,6 +167,13 @@ class Tables:
         self._infinite.append((np.zeros(given.size, int), apply("eq", apply("abs", given), np.inf)))
         spoilt = total(count, [(predictor.rows, apply("sub", given, given))])
         return apply("finite", given), apply("add", predictor.offset, spoilt)
+
+    def _values(self, number: int, family: Family) -> int:
+        """Write the program for f alone. Far from the point, a residual would lose its digits."""
+        eta = self.slots(number, self.parts["other_predictor"], "predictor")
+        (value,) = self.slots(number, self.parts["other_value"], "term")
+        outputs = [(value.data[0], self.at(number, eta, family.node))]
+        return self._assembler.program(outputs, family.count)
 
     def _programs(self, number: int, family: Family) -> tuple[int, int, int]:
         """Write the programs for f, f′ and f″, and for f(η + δ) - f - f′ δ - δᵀ f″ δ / 2."""

@@ -1,7 +1,7 @@
-"""Conditioning on a block's one unknown state: L = Σ_k ∫ exp f(k, u) du.
+"""Conditioning on a block's few unknown states: L = Σ_k ∫ exp f(k, u) du.
 
-*Branch* r of a block has its own copy of u, and the r-th possible state. Every other block is its
-own branch 0.
+*Branch* r of a block has its own copy of u, and the r-th possible combination of the states. Every
+other block is its own branch 0.
 """
 
 from dataclasses import replace
@@ -15,7 +15,16 @@ from pymc_apm.marginal.factor_graph.terms import Term, renumbered
 from pymc_apm.marginal.mixed.factors import FLOOR, Factor, StateFormulas
 from pymc_apm.marginal.mixed.sums import UNKNOWN, rows_where, summed
 
-_MOST_BRANCHES, _MOST_COPIES = 128, 2_000_000
+_MOST_COPIES = 2_000_000
+#: The most branches for one unknown state, for several, and for several under a lone continuous
+#: value, whose modes `importance.pieces` covers at less cost.
+_OF_ONE, _OF_SEVERAL, _OF_LONE = 128, 16, 4
+
+
+def can_branch(unknowns: Array, log_branches: Array, values: Array) -> Array:
+    """Say for each block whether it may be copied, given how many states and values it has."""
+    most = np.where(unknowns == 1, _OF_ONE, np.where(values > 1, _OF_SEVERAL, _OF_LONE))
+    return log_branches < np.log(most + 0.5)
 
 
 class Branches:
@@ -36,12 +45,18 @@ class Branches:
         anchors = np.unique(own, return_index=True)[1][others]
         options = states.is_possible.sum(axis=1)
         is_unknown = (options > 1) | ~states.is_listed
-        is_alone = is_unknown & (np.bincount(others, is_unknown)[others] == 1) & states.is_listed
-        is_alone &= options <= _MOST_BRANCHES
-        if (options * np.bincount(own)[others])[is_alone].sum() > _MOST_COPIES:
-            is_alone[:] = False
-        counts = np.ones(own.max() + 1, int)
-        counts[others[is_alone]] = options[is_alone]
+        values, unknowns = np.bincount(own), np.bincount(others, is_unknown, own.max() + 1)
+        log_options = np.where(states.is_listed, np.log(options), np.inf)
+        log_branches = np.bincount(others, log_options, values.size)
+        is_branched = can_branch(unknowns, log_branches, values)
+        if not is_branched[unknowns > 1].all():  # the sums are needed anyway
+            is_branched &= unknowns == 1
+        counts = np.exp(np.where(is_branched, log_branches, 0)).round().astype(int)
+        if (counts * values)[is_branched].sum() > _MOST_COPIES:
+            is_branched[:], counts[:] = False, 1
+        is_fixed = is_unknown & is_branched[others]
+        radices = np.where(is_fixed, options, 1)
+        strides = _strides(radices, others)
         #: By branch and continuous value: the number of its copy, where there is one.
         exists = np.arange(counts.max())[:, None] < counts[own]
         self.copies = np.cumsum(exists).reshape(exists.shape) - 1
@@ -51,8 +66,9 @@ class Branches:
         self.terms: list[Term] = []
         ranks = np.cumsum(states.is_possible, axis=1) - 1
         for branch, numbers in enumerate(self.copies):
-            digits = np.argmax(states.is_possible & (ranks == branch * is_alone[:, None]), axis=1)
-            digits[is_unknown & ~is_alone & (branch == 0)] = UNKNOWN
+            wanted = branch // strides % radices
+            digits = np.argmax(states.is_possible & (ranks == wanted[:, None]), axis=1)
+            digits[is_unknown & ~is_fixed & (branch == 0)] = UNKNOWN
             kept = (rows_where(f, counts[others[f.ids[:, 0]]] > branch) for f in factors)
             terms = summed([factor for factor in kept if factor], states, digits, anchors)
             for term in plain:
@@ -62,6 +78,16 @@ class Branches:
             self.terms += renumbered(terms, numbers) if branch else terms
         if counts.max() > 1:
             self.terms = list(map(_finite, self.terms))
+
+
+def _strides(radices: Array, blocks: Array) -> Array:
+    """Return for each state the product of the radices before it in its block."""
+    order = np.argsort(blocks, kind="stable")
+    logs = np.log(radices[order])
+    before = np.cumsum(logs) - logs
+    strides = np.empty(order.size, int)
+    strides[order] = np.exp(before - before[np.searchsorted(blocks[order], blocks[order])]).round()
+    return strides
 
 
 def _finite(term: Term) -> Term:

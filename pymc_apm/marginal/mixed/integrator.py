@@ -33,12 +33,17 @@ _PER_CORRECTION = 32  # particles
 
 
 class Mixed:
-    """Integrates latent values numbered from 0, given the terms that read them."""
+    """Integrates latent values numbered from 0, given the terms that read them.
+
+    The terms may read so many more ``indicators`` of `components`, whose draws nobody sees.
+    """
 
     def __init__(
         self, terms: list[Term], start: Array, inputs: int, name: str, is_angle: Array,
-        is_discrete: Array,
+        is_discrete: Array, indicators: int,
     ) -> None:  # fmt: skip
+        size, start = start.size, np.r_[start, np.zeros(indicators)]
+        is_discrete = np.r_[is_discrete, np.ones(indicators, bool)]
         self._inputs, self._ids = (
             inputs,
             (np.flatnonzero(~is_discrete), np.flatnonzero(is_discrete)),
@@ -54,7 +59,7 @@ class Mixed:
             raise Unsupported("is not possible while they set the limits of a count")
 
         labels = blocks_of_terms([*terms, *_ties(given.blocks, discrete)], start.size)
-        self.blocks, self.block_count = labels, int(labels.max()) + 1
+        self.blocks, self.block_count = labels[:size], int(labels.max()) + 1
         self._blocks = labels[continuous], labels[discrete]
         self._of_given = self._blocks[1][np.unique(given.blocks, return_index=True)[1]]
         numbers[discrete] = np.unique(self._blocks[0], return_index=True)[1][self._blocks[1]]
@@ -95,8 +100,8 @@ class Mixed:
             own.is_exact and given.is_exact,
             own.has_approximation,
         )
-        size = sum(t.count * sum(n.degree > 0 for n in walk([t.node])) for t in branches.terms)
-        self.cost = own.cost + size // 12 + given.cost // (16 if given.is_exact else 2)
+        nodes = sum(t.count * sum(n.degree > 0 for n in walk([t.node])) for t in branches.terms)
+        self.cost = own.cost + nodes // 12 + given.cost // (16 if given.is_exact else 2)
 
     def _with(self, coefficients: Array, *extra: Array) -> Array:
         """Return the coefficients with more of them, before θ."""
@@ -130,13 +135,13 @@ class Mixed:
         self, coefficients: Array, n: int, rng: np.random.Generator
     ) -> tuple[Array, Array, Array]:
         """Return the log of each block's sum of branches, a draw, and the log of f̂ at its u."""
-        keys, draw = rng.bit_generator.random_raw(2), np.empty(self.blocks.size)
+        keys, draw = rng.bit_generator.random_raw(2), np.empty(sum(map(len, self._ids)))
         logs, picked = self.continuous.draw(n, keys[0])
         totals, branches = _added_and_picked(self._by_branch(logs), rng)
         u = picked[self._copies[branches[self._blocks[0]], np.arange(self._start.size)]]
         exact, draw[self._ids[1]] = self._given.estimate(self._with(coefficients, u), 1, keys[1])
         draw[self._ids[0]] = u
-        return totals, draw, exact
+        return totals, draw[: self.blocks.size], exact
 
     def __call__(self, coefficients: Array, n: int, key: int) -> tuple[Array, Array] | None:
         """Return each block's log estimate from ``n`` particles, and one draw of all values.

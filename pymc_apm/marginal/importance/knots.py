@@ -1,0 +1,215 @@
+"""Choosing the knots between which `pieces` interpolates the log density of a lone value.
+
+The first knots lie at the mode, at growing distances from it, and at the `peaks`. If the density is
+low at all of those that are far out, the Gaussian stays. Otherwise each round adds one knot to each
+value: further out while a tail has any mass, and then in the interval that may add most to the
+variance of the weights,
+
+    (its largest possible mass) × (its largest possible error)².
+
+Both come from extending the lines of the two neighbouring intervals, which bound a concave function
+from above (Gilks 1992). That also finds a peak between two low knots.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_apm.arrays import Array
+from pymc_apm.marginal.expression.interpreter import Machine, kernel, subroutine
+from pymc_apm.marginal.laplace.density import add_up_terms
+from pymc_apm.marginal.laplace.records import Gaussian, Pattern, Slots, Terms
+from pymc_apm.numerics.vector_math import any_log
+
+MOST_KNOTS = 128
+#: In standard deviations from the mode: the knots that test the Gaussian, and the next ones.
+_OUTER, _INNER = (0.0, -6.0, 6.0, -24.0, 24.0), (-2.5, 2.5, -1.0, 1.0)
+_WIDER = 1.4  # the cubic follows a density that is this much wider than the Gaussian
+_UNSEEN = -10.0  # the log of a share of the mass that may be left to the cubic's tails
+_EMPTY_TAIL = -20.0  # far lower, since the data may raise a second mode beyond it
+_GROWTH = 4.0  # of the distance from the mode to the last knot
+_LOWEST = -1e30  # stands for the log of zero
+_MOST_ERROR = 7.0  # in the log density; an interval that errs more is as good as unknown
+
+
+class Knots(NamedTuple):
+    """The tables have a row for each lone value. Interval k lies between knots k and k + 1."""
+
+    places: Array  # of the lone values among all
+    counts: Array  # of the knots; zero for a value that keeps its Gaussian
+    points: Array  # rising
+    heights: Array  # the log density there
+    log_masses: Array  # of the intervals, roughly
+    log_variances: Array  # that they may add
+    is_open: Array  # whether a value may need more knots
+    trial: Array  # by place, like the next: a point at which all terms are evaluated
+    trial_heights: Array
+    first_points: Array  # by knot and lone value, like the next
+    first_heights: Array
+
+    @classmethod
+    def empty(cls, places: Array, size: int, most_peaks: int) -> "Knots":
+        """Make the room."""
+        table, first = (places.size, MOST_KNOTS), (len(_OUTER) + most_peaks, places.size)
+        return cls(
+            places=places,
+            counts=np.zeros(places.size, np.int64),
+            points=np.empty(table),
+            heights=np.empty(table),
+            log_masses=np.empty(table),
+            log_variances=np.empty(table),
+            is_open=np.zeros(places.size, bool),
+            trial=np.empty(size),
+            trial_heights=np.empty(size),
+            first_points=np.empty(first),
+            first_heights=np.empty(first),
+        )
+
+
+@subroutine
+def evaluate_trial(
+    machine: Machine, terms: Terms, slots: Slots, pattern: Pattern, gaussian: Gaussian, knots: Knots
+) -> None:
+    """Fill in the lone values' log densities at the trial point. An angle keeps to one turn."""
+    add_up_terms(machine, terms, slots, terms.leads, knots.trial, knots.trial_heights)
+    for j in range(pattern.is_angle.size):
+        if pattern.is_angle[j] and abs(knots.trial[j] - gaussian.point[j]) > math.pi:
+            knots.trial_heights[j] = -np.inf
+
+
+@subroutine
+def _is_surprising(knots: Knots, row: int, scale: float) -> bool:
+    """Whether one of the first knots shows mass that the Gaussian and its cubic would not reach."""
+    points, heights = knots.first_points, knots.first_heights
+    is_surprising = False
+    for k in range(1, points.shape[0]):
+        distance = abs(points[k, row] - points[0, row]) / scale
+        rise = heights[k, row] - heights[0, row]
+        is_surprising |= rise > 0.5 - 0.5 * (distance / _WIDER) ** 2 and (
+            rise + any_log(1 + distance) > _UNSEEN
+        )
+    return is_surprising
+
+
+@subroutine
+def _insert(knots: Knots, row: int, point: float, height: float) -> int:
+    """Add a knot; return its number, or -1 if there is such a knot or it is not a number."""
+    points, count = knots.points[row], knots.counts[row]
+    at = 0
+    while at < count and points[at] < point:
+        at += 1
+    if count == MOST_KNOTS or not abs(point) < np.inf or (at < count and points[at] == point):
+        return -1
+    for k in range(count, at, -1):
+        points[k], knots.heights[row, k] = points[k - 1], knots.heights[row, k - 1]
+        knots.log_masses[row, k] = knots.log_masses[row, k - 1]
+        knots.log_variances[row, k] = knots.log_variances[row, k - 1]
+    points[at], knots.heights[row, at] = point, max(height, _LOWEST)
+    knots.counts[row] = count + 1
+    return at
+
+
+@subroutine
+def _judge(knots: Knots, row: int, first: int, last: int) -> None:
+    """Work out the mass and the variance of the intervals from ``first`` up to ``last``."""
+    x, h, intervals = knots.points[row], knots.heights[row], knots.counts[row] - 1
+    for k in range(max(first, 0), min(last, intervals)):
+        width, top = x[k + 1] - x[k], max(h[k], h[k + 1])
+        slope = (h[k + 1] - h[k]) / width
+        # How much the slope falls at each end.
+        left = (h[k] - h[k - 1]) / (x[k] - x[k - 1]) - slope if k > 0 else 0.0
+        right = slope - (h[k + 2] - h[k + 1]) / (x[k + 2] - x[k + 1]) if k + 1 < intervals else 0.0
+        knots.log_masses[row, k] = top + any_log(width / max(abs(h[k + 1] - h[k]), 1.0))
+        if left * right > 0:
+            reach = width * right / (left + right)  # to where the neighbours' lines meet
+            error = abs(left) * reach
+            top = max(top, h[k] + (slope + left) * reach)
+        else:
+            error = width * max(abs(left), abs(right)) / 4
+        log_square = 2 * any_log(error) if error < 1 else min(error, _MOST_ERROR) - 1
+        knots.log_variances[row, k] = top + any_log(width) + log_square
+
+
+@subroutine
+def _next_knot(knots: Knots, row: int, mode: float, log_tolerance: float) -> float:
+    """Return where a value needs another knot, or NaN if nowhere."""
+    x, h, last = knots.points[row], knots.heights[row], knots.counts[row] - 1
+    log_mass, worst = -np.inf, 0
+    for k in range(last):
+        log_mass = max(log_mass, knots.log_masses[row, k])
+        if knots.log_variances[row, k] > knots.log_variances[row, worst]:
+            worst = k
+    if h[0] + any_log(mode - x[0]) > log_mass + _EMPTY_TAIL:
+        return mode + _GROWTH * (x[0] - mode)
+    if h[last] + any_log(x[last] - mode) > log_mass + _EMPTY_TAIL:
+        return mode + _GROWTH * (x[last] - mode)
+    if not knots.log_variances[row, worst] > log_mass + log_tolerance:
+        return np.nan
+    # The mass of a steep interval lies near its higher end.
+    rise = h[worst + 1] - h[worst]
+    share = 0.5 if abs(rise) < 5 else 0.7 if rise > 0 else 0.3
+    return x[worst] + share * (x[worst + 1] - x[worst])
+
+
+@kernel
+def place_knots(
+    machine: Machine, terms: Terms, slots: Slots, pattern: Pattern, gaussian: Gaussian,
+    knots: Knots, is_misfit: Array, peaks: Array, peak_starts: Array, variance: float,
+) -> int:  # fmt: skip
+    """Give knots to the lone values that need them; return how many those are.
+
+    No interval may add more than its value's share of ``variance``.
+    """
+    places, trial, mode, scale = knots.places, knots.trial, gaussian.point, gaussian.scale
+    for j in range(trial.size):
+        trial[j] = mode[j]
+    for k in range(knots.first_points.shape[0]):
+        for row in range(places.size):
+            j = places[row]
+            if k < len(_OUTER):
+                trial[j] = mode[j] + _OUTER[k] * scale[j]
+            else:
+                peak = peak_starts[j] + k - len(_OUTER)
+                trial[j] = peaks[peak] if peak < peak_starts[j + 1] else mode[j]
+        evaluate_trial(machine, terms, slots, pattern, gaussian, knots)
+        for row in range(places.size):
+            knots.first_points[k, row] = trial[places[row]]
+            knots.first_heights[k, row] = knots.trial_heights[places[row]]
+
+    chosen = 0
+    for row in range(places.size):
+        j, top = places[row], -np.inf
+        knots.counts[row] = 0
+        if is_misfit[j] or _is_surprising(knots, row, scale[j]):
+            for k in range(knots.first_points.shape[0]):
+                _insert(knots, row, knots.first_points[k, row], knots.first_heights[k, row])
+                top = max(top, knots.first_heights[k, row])
+        knots.is_open[row] = top > _LOWEST and knots.counts[row] >= len(_OUTER)
+        if knots.is_open[row]:
+            chosen += 1
+            _judge(knots, row, np.int64(0), knots.counts[row])
+        else:
+            knots.counts[row] = 0
+
+    log_tolerance, rounds = math.log(variance / (chosen + 20)), 0
+    is_open = chosen > 0
+    while is_open:
+        is_open = False
+        for row in range(places.size):
+            j = places[row]
+            if knots.is_open[row] and rounds < len(_INNER):
+                trial[j] = mode[j] + _INNER[rounds] * scale[j]
+            elif knots.is_open[row]:
+                trial[j] = _next_knot(knots, row, mode[j], log_tolerance)
+                knots.is_open[row] = trial[j] == trial[j]
+            is_open |= knots.is_open[row]
+        if is_open:
+            evaluate_trial(machine, terms, slots, pattern, gaussian, knots)
+        for row in range(places.size):
+            if knots.is_open[row]:
+                at = _insert(knots, row, trial[places[row]], knots.trial_heights[places[row]])
+                _judge(knots, row, at - 2, at + 2)
+                knots.is_open[row] = at >= 0 or rounds < len(_INNER)
+        rounds += 1
+    return chosen

@@ -1,0 +1,72 @@
+"""The values that are each a block by themselves, and get `pieces` where their Gaussian fails."""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from pymc_apm.arrays import Array
+from pymc_apm.marginal.expression.assembler import Numbers
+from pymc_apm.marginal.importance import knots, peaks, pieces
+from pymc_apm.marginal.importance.particles import Particles
+from pymc_apm.marginal.importance.skewness import Probes
+from pymc_apm.marginal.laplace.approximation import Laplace
+from pymc_apm.numerics.caching import Shortcuts
+
+#: What the worst intervals of all values may add to the variance of a weight, by the bounds of
+#: `knots`. Those overstate it about tenfold.
+_VARIANCE = 4.0
+
+
+class LoneValues:
+    """Which of them have knots depends on the latest fit alone."""
+
+    def __init__(self, laplace: Laplace, probes: Probes) -> None:
+        self._laplace, self._probes = laplace, probes
+        found = peaks.peaks_of(laplace.families, laplace.order.places, probes.is_lone)
+        self._starts, self._is_unsolved = found.starts, found.is_unsolved
+        self._peaks = Numbers(found.node, laplace.programs.inputs, max(found.starts[-1], 1))
+        self._is_doubtful = bool(found.is_doubtful.any())
+        #: How many have knots.
+        self.count = 0
+        self._call = Shortcuts()
+
+    @functools.cached_property
+    def knots(self) -> knots.Knots:
+        is_lone, most_peaks = self._probes.is_lone, int(np.diff(self._starts).max())
+        return knots.Knots.empty(np.flatnonzero(is_lone), is_lone.size, most_peaks)
+
+    @functools.cached_property
+    def _pieces(self) -> pieces.Pieces:
+        return pieces.Pieces.empty(self.knots.places.size)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {k: value for k, value in self.__dict__.items() if k not in ("knots", "_pieces")}
+
+    def place_knots(self, has_misfit: bool) -> None:
+        """Give knots to the misfits, and to the values that the Gaussian covers only in part."""
+        self.count = 0
+        if has_misfit or self._is_doubtful:
+            self.count = self._call(
+                knots.place_knots,
+                *self._laplace.fitted,
+                self.knots,
+                self._probes.is_misfit | self._is_unsolved,
+                self._peaks(self._laplace.programs.memory),
+                self._starts,
+                _VARIANCE,
+            )
+
+    def draw(self, n: int, key: int, particles: Particles) -> None:
+        """Replace the results of the values with knots."""
+        if self.count:
+            self._call(
+                pieces.estimate,
+                *self._laplace.fitted,
+                self.knots,
+                self._pieces,
+                int(n),
+                np.uint64(key),
+                particles.log_estimates,
+                particles.picked,
+            )

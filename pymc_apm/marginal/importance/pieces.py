@@ -1,0 +1,127 @@
+"""The proposal for a lone value that is far from Gaussian: exponential pieces between `knots`.
+
+With h the log density at the knots x₀ < … < x_K, log q interpolates h linearly (Gilks, Best and Tan
+1995), and falls like that of a Cauchy law beyond the ends:
+
+    q(u) ∝ exp(h_K) c² / (c + u - x_K)²   for u > x_K,
+
+where c is the distance of x_K from the mode. No h is left more than 50 below the highest, so q is
+positive everywhere, and the mean weight is the likelihood wherever the knots lie. Particle i is the
+quantile of a uniform number between i/N and (i + 1)/N.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_apm.arrays import Array
+from pymc_apm.marginal.expression.interpreter import Machine, kernel, subroutine
+from pymc_apm.marginal.importance.knots import MOST_KNOTS, Knots, evaluate_trial
+from pymc_apm.marginal.laplace.records import Gaussian, Pattern, Slots, Terms
+from pymc_apm.numerics.vector_math import any_exp, any_log, uniform
+
+DEPTH = 50.0
+_FIRST_COUNTER = 2**48  # beyond the random numbers of the Gaussian's particles
+_FLAT = 1e-8  # a rise along an interval
+
+
+class Pieces(NamedTuple):
+    """Room to draw, with a row for each lone value. Piece 0 is the lower tail."""
+
+    cumulative: Array  # the mass up to the end of each piece, where the highest knot has density 1
+    tops: Array  # the highest h
+    latest: Array  # the piece of the latest particle
+    log_proposals: Array  # log q there
+    log_totals: Array  # of the weights so far
+
+    @classmethod
+    def empty(cls, count: int) -> "Pieces":
+        """Make the room."""
+        return cls(
+            cumulative=np.empty((count, MOST_KNOTS + 1)),
+            tops=np.empty(count),
+            latest=np.empty(count, np.int64),
+            log_proposals=np.empty(count),
+            log_totals=np.empty(count),
+        )
+
+
+@subroutine
+def _add_up(knots: Knots, pieces: Pieces, row: int, mode: float) -> None:
+    x, h, count = knots.points[row], knots.heights[row], knots.counts[row]
+    top, cumulative = -np.inf, pieces.cumulative[row]
+    for k in range(count):
+        top = max(top, h[k])
+    before = max(h[0] - top, -DEPTH)
+    density = any_exp(before)
+    cumulative[0] = density * (mode - x[0])
+    for k in range(1, count):
+        after = max(h[k] - top, -DEPTH)
+        mean = density
+        if abs(after - before) > _FLAT:
+            mean *= math.expm1(after - before) / (after - before)
+        cumulative[k] = cumulative[k - 1] + mean * (x[k] - x[k - 1])
+        before, density = after, any_exp(after)
+    cumulative[count] = cumulative[count - 1] + density * (x[count - 1] - mode)
+    pieces.tops[row], pieces.latest[row], pieces.log_totals[row] = top, 0, -np.inf
+
+
+@subroutine
+def _quantile(knots: Knots, pieces: Pieces, row: int, mode: float, chance: float) -> float:
+    """Return a quantile that is not below the latest, and note log q there."""
+    x, h, count = knots.points[row], knots.heights[row], knots.counts[row]
+    cumulative, k, top = pieces.cumulative[row], pieces.latest[row], pieces.tops[row]
+    mass = chance * cumulative[count]
+    while k < count and cumulative[k] < mass:
+        k += 1
+    below = cumulative[k - 1] if k > 0 else 0.0
+    share = (mass - below) / (cumulative[k] - below)
+    if k == 0 or k == count:
+        end, outer_share = (0, share) if k == 0 else (count - 1, 1 - share)
+        point = mode + (x[end] - mode) / outer_share
+        height = max(h[end] - top, -DEPTH) + 2 * any_log(outer_share)
+    else:
+        height = max(h[k - 1] - top, -DEPTH)
+        rise = max(h[k] - top, -DEPTH) - height
+        if abs(rise) > _FLAT:
+            share = math.log1p(share * math.expm1(rise)) / rise
+            height += share * rise
+        point = x[k - 1] + share * (x[k] - x[k - 1])
+    pieces.latest[row], pieces.log_proposals[row] = k, height - any_log(cumulative[count])
+    return point
+
+
+@kernel
+def estimate(
+    machine: Machine, terms: Terms, slots: Slots, pattern: Pattern, gaussian: Gaussian,
+    knots: Knots, pieces: Pieces, n: int, key: Any, log_estimates: Array, picked: Array,
+) -> None:  # fmt: skip
+    """For each value with knots, replace its block's log estimate and its ``picked`` value."""
+    places, counter = knots.places, np.int64(_FIRST_COUNTER)
+    for row in range(places.size):
+        if knots.counts[row]:
+            _add_up(knots, pieces, row, gaussian.point[places[row]])
+    for i in range(n):
+        for row in range(places.size):
+            if knots.counts[row]:
+                j, chance = places[row], (i + uniform(key, counter + row)) / n
+                knots.trial[j] = _quantile(knots, pieces, row, gaussian.point[j], chance)
+        counter += places.size
+        evaluate_trial(machine, terms, slots, pattern, gaussian, knots)
+        for row in range(places.size):
+            j = places[row]
+            weight = knots.trial_heights[j] - pieces.log_proposals[row]
+            if knots.counts[row] and abs(weight) < np.inf:
+                # Keeping each particle with its share of the weight so far picks one by weight.
+                total = pieces.log_totals[row]
+                total = max(total, weight) + any_log(1 + any_exp(-abs(total - weight)))
+                if uniform(key, counter + row) < any_exp(weight - total):
+                    picked[j] = knots.trial[j]
+                pieces.log_totals[row] = total
+        counter += places.size
+    for row in range(places.size):
+        if knots.counts[row]:
+            block = pattern.blocks[places[row]]
+            total = slots.constant[block] + pieces.log_totals[row] - math.log(n)
+            log_estimates[block] = total if total < np.inf else -np.inf
