@@ -17,6 +17,7 @@ from pymc_apm.marginal.expression.summands import NO_LATENT
 from pymc_apm.marginal.factor_graph.density import Density
 from pymc_apm.marginal.factor_graph.terms import Refusal, Term, naming, renumbered
 from pymc_apm.marginal.importance.integrator import Continuous
+from pymc_apm.marginal.missed_mass.findings import Missed
 from pymc_apm.marginal.mixed.components import with_indicators
 from pymc_apm.marginal.mixed.integrator import Mixed
 from pymc_apm.marginal.ordering import blocks_of_terms
@@ -158,6 +159,23 @@ class Analysis:
             totals.append(found[0])
             picked[ids] = found[1]
         return np.concatenate(totals), picked
+
+    def missed_mass(
+        self, coefficients: Array, n: int, starts: list[Array], rng: np.random.Generator
+    ) -> Missed:
+        """Measure by block what ``n`` particles miss. With ``starts``, search more widely."""
+        parts = self.parts
+        if self._copies and not are_equal(self._copies, coefficients):
+            parts = [(parts[0][0], self._row_by_row)]
+        found = [
+            part.missed_mass(coefficients, n, [start[ids] for start in starts], rng)
+            for ids, part in parts
+        ]
+        return Missed(*map(np.concatenate, zip(*found, strict=True)))
+
+    def names_in(self, blocks: Array) -> list[str]:
+        """Name the variables of the values in some blocks."""
+        return self._names(np.flatnonzero(np.isin(self.blocks, blocks)))
 
     @property
     def has_approximation(self) -> bool:

@@ -101,10 +101,16 @@ TEXTS = {
         "model so that it has one mode."
     ),
     "latent_modes": (
-        "The latent values have several modes: {count} of those in {names} also fit the data at a "
-        "place that the particles seldom reach, so the posterior may be wrong. If the modes are "
-        "mirror images, as when only a square is observed, constrain the sign. Otherwise use "
-        "ParticleFilter for a series, or write the modes as a discrete variable."
+        "The latent values have several modes: {names} also fit the data at a place that the "
+        "sampler seldom reaches, so the posterior may be wrong. If the modes are mirror images, as "
+        "when only a square is observed, constrain the sign. Otherwise use ParticleFilter for a "
+        "series, or write the modes as a discrete variable."
+    ),
+    "missed_mass": (
+        "The particles miss part of the posterior of {names}: at {where}, the log-likelihood is "
+        "too low by {error:.2f} or more, which sigma_hat does not show. The latent values have "
+        "several modes there, or a tail that no particle reaches, so the posterior may be wrong. "
+        "Name other variables in marginalize=, or compare with NUTS."
     ),
     "curved_latent": (
         "An ordered vector or a simplex is being integrated out: {names}. Where a gap or a share "
@@ -175,6 +181,7 @@ KEPT = {
     "cut_off": (20, "The posterior may be cut off: the estimates are far too low in part of it."),
     "other_density": (21, "The derived density differs from the model's away from the draws."),
     "slow_mixing": (22, "The chain mixes too slowly for the default number of draws."),
+    "missed_mass": (23, "The particles miss part of the latent values' posterior."),
 }
 
 

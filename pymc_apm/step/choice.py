@@ -14,6 +14,8 @@ import numpy as np
 from pymc_apm.marginal.engine import DerivedEstimator
 from pymc_apm.marginal.factor_graph import choice
 from pymc_apm.marginal.factor_graph.terms import Refusal
+from pymc_apm.marginal.guard import Place
+from pymc_apm.marginal.missed_mass.findings import TOLERATED, Missed
 from pymc_apm.mcmc.adaptation.optimum import MOST_DENSE
 from pymc_apm.mcmc.adaptation.windows import FEW_PARAMETERS
 from pymc_apm.mcmc.likelihood import noise_level
@@ -69,17 +71,14 @@ def _tried(core: Core) -> Trial:
     return Trial(core, steps * target.dimension**0.25 * surrogate.cost + 3 * estimate, sigma)
 
 
-def _has_huge_weights(trial: Trial) -> bool:
-    """Whether much noise is left with 16 times the particles, which should leave a quarter."""
-    core, rng = trial.core, np.random.default_rng(0)
-    if not _FAR_FROM_GAUSSIAN < trial.sigma < math.inf:
-        return False
-    params, n = core.target.evaluate(core.optimum().position)[1], core.engine.first_particles
-    few, many = (
-        noise_level([core.estimator(params, own, rng) for _ in range(4 * _REPLICATES)])
-        for own in (n, 16 * n)
-    )
-    return many > 0.55 * few
+def _missed_mass(trial: Trial) -> Missed:
+    """Measure what the particles miss at the surrogate's mode."""
+    core = trial.core
+    if core.engine.is_exact or core.engine.only_sums or not trial.sigma < math.inf:
+        return Missed.nothing(1)
+    place = Place.at(core.optimum().position, core.target)
+    n = core.engine.first_particles * max((trial.sigma / DEFAULT_SIGMA) ** 2, 1)
+    return core.engine.guard.missed_mass(place, math.ceil(n), np.random.default_rng(0))
 
 
 def _is_needless(trial: Trial) -> bool:
@@ -97,8 +96,8 @@ def _is_needless(trial: Trial) -> bool:
     return all(mode.sds[part].max() < _WELL_KNOWN for rv, part in parts if rv in scales)
 
 
-def _is_far_from_concave(trial: Trial) -> bool:
-    """Whether a sum over discrete values leaves a second mode, or a surrogate that misleads.
+def _has_misleading_surrogate(trial: Trial) -> bool:
+    """Whether a sum over discrete values leaves a surrogate that misleads.
 
     With a few parameters the chain does not follow the surrogate, so that matters only with many.
     """
@@ -106,9 +105,6 @@ def _is_far_from_concave(trial: Trial) -> bool:
     if core.engine.only_sums or not core.engine.analysis.is_mixed or not trial.sigma < math.inf:
         return False
     engine, (centre, mode, _), rng = core.engine, core.optimum(), np.random.default_rng(0)
-    coefficients = core.target.evaluate(centre)[1]["coefficients"]
-    if engine.analysis.parts[0][1].rival_modes(coefficients, [], rng).size:
-        return True
     if centre.size <= FEW_PARAMETERS or mode is None:
         return centre.size > FEW_PARAMETERS
 
@@ -142,14 +138,18 @@ def chosen_core(model: Any, build: Callable[[Any], Core]) -> Core:
     trials: list[Trial] = []
     refusals: list[Refusal] = []
     attempted: set[str] = set()
+    with_modes: list[str] = []
     while options and not (trials and _is_good_enough(trials[-1])):
         latent = options.pop(0)
         try:
             trial = _tried(build(DerivedEstimator(model, latent)))
-            # Variables that scale each other may be far from any Gaussian, as two GPs for the
-            # mean and the spread are.
-            is_risky = any(rv.name in reasons for rv in latent) and _has_huge_weights(trial)
-            is_risky = is_risky or _is_needless(trial) or _is_far_from_concave(trial)
+            missed = _missed_mass(trial)
+            if missed.total > TOLERATED:
+                names = trial.core.engine.analysis.names_in(missed.worst_blocks)
+                reasons |= dict.fromkeys(names, "particles would miss part of their posterior")
+                with_modes += names if missed.has_other_modes else []
+            is_risky = missed.total > TOLERATED
+            is_risky = is_risky or _is_needless(trial) or _has_misleading_surrogate(trial)
             trials.append(Trial(trial.core, trial.cost * _HOPELESS**is_risky, trial.sigma))
         except Refusal as refusal:
             refusals.append(refusal)
@@ -167,6 +167,8 @@ def chosen_core(model: Any, build: Callable[[Any], Core]) -> Core:
     log.info(
         _announcement(best, dict.fromkeys(costlier, "too costly or noisy to integrate") | reasons)
     )
+    if with_modes:  # which trajectories do not cross either
+        best.core.engine.warned.warn("latent_modes", names=list(dict.fromkeys(with_modes)))
     best.core.is_chosen = True
     return best.core
 

@@ -83,7 +83,7 @@ def test_the_particle_pass(poisson):
 
     def twin(z):
         return plain_importance.weighted_particles(
-            log_density, gaussian.point, factor, part.cubics, z
+            log_density, gaussian.point, factor, part.proposal.cubics, z
         )
 
     # The kernel does not keep its normals, so find those that give its particles.

@@ -113,7 +113,7 @@ def test_noise_stays_in_hand_as_a_series_grows():
 def test_centring_cuts_the_noise_of_a_long_series():
     subject, _ = poisson_series(np.random.default_rng(1).poisson(1.0, 1000), scale=0.4)
     centred = subject.estimates(8, 300)[0].var()
-    subject.engine.analysis.parts[0][1].shift = None
+    subject.engine.analysis.parts[0][1].proposal.shift = None
     assert centred < 0.4 * subject.estimates(8, 300)[0].var()
 
 

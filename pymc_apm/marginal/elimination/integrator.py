@@ -20,9 +20,9 @@ from pymc_apm.marginal.expression.assembler import Assembler
 from pymc_apm.marginal.expression.limits import GRADIENT_NODES, Unsupported, limited_nodes
 from pymc_apm.marginal.factor_graph.support import FARTHEST, limits, outer_limits
 from pymc_apm.marginal.factor_graph.terms import Term, naming
+from pymc_apm.marginal.missed_mass.findings import Missed
 from pymc_apm.numerics.caching import Shortcuts
 
-_RIVAL_SHARE = np.log(0.01)
 _TOO_MANY = (
     f"ties discrete latent values together in more than {MOST_CELLS:,} combinations. Marginalise "
     "fewer of them, or use ParticleFilter if they form a series"
@@ -231,13 +231,18 @@ class Discrete:
         self._call(kernel.sum_over_states, machine, self._tables, self._cliques, states, totals)
         return totals
 
-    def rival_modes(
-        self, coefficients: Array, starts: list[Array], rng: np.random.Generator
-    ) -> Array:
-        """Return the values in which searches from ``starts`` find mass far from the windows."""
-        rivals = np.zeros(self._places.size, bool)
-        if self.is_exact:
-            return np.flatnonzero(rivals)
+    @property
+    def may_have_other_modes(self) -> bool:
+        """Whether any count has a window, which follows one peak."""
+        return not self.is_exact
+
+    def missed_mass(
+        self, coefficients: Array, n: int, starts: list[Array], rng: np.random.Generator
+    ) -> Missed:
+        """Measure the mass that searches from ``starts`` find far from the windows."""
+        missed = Missed.nothing(self.block_count)
+        if self.is_exact or not starts:
+            return missed
         found, windows = self._intervals, self.windows_at(coefficients)
         totals = self._integrate(coefficients, 2, 1, windows).log_estimates
         low, high, span = found.low.copy(), found.high.copy(), WINDOW * windows.stride
@@ -249,9 +254,12 @@ class Discrete:
             moved = self._windows(*limits, start, from_start=True)
             results = self._integrate(coefficients, 2, int(rng.integers(2**63)), moved)
             other_totals, other = results.log_estimates, results.picked[self._places]
-            owners, is_away = found.owners[found.has_window], np.zeros_like(rivals)
+            owners, is_away = found.owners[found.has_window], np.zeros(self.blocks.size, bool)
             is_away[owners[np.abs(moved.first - windows.first) > span]] = True
             is_covered = (low <= other[found.owners]) & (other[found.owners] <= high)
             is_away &= np.bincount(found.owners, is_covered) == 0
-            rivals |= is_away & (other_totals > totals + _RIVAL_SHARE)[self.blocks]
-        return np.flatnonzero(rivals)
+            is_other = (np.bincount(self.blocks, is_away) > 0) & np.isfinite(totals)
+            shortfalls = np.logaddexp(0, other_totals[is_other] - totals[is_other])
+            missed.shortfalls[is_other] = np.fmax(missed.shortfalls[is_other], shortfalls)
+        missed.is_separated[:] = missed.shortfalls > 0
+        return missed

@@ -4,13 +4,16 @@ import numpy as np
 
 from pymc_apm.arrays import Array
 from pymc_apm.marginal.factor_graph.terms import Term, naming
-from pymc_apm.marginal.importance import mean_shift, particles, skewness
-from pymc_apm.marginal.importance.lone import LoneValues
+from pymc_apm.marginal.importance import particles
+from pymc_apm.marginal.importance.proposal import Proposal
 from pymc_apm.marginal.importance.stages import stages_of
 from pymc_apm.marginal.laplace.approximation import Laplace
+from pymc_apm.marginal.missed_mass import axes, modes, trajectories
+from pymc_apm.marginal.missed_mass.findings import Missed
 from pymc_apm.numerics.caching import Shortcuts
 
 TOLERANCE = 0.3  # of a Newton step, in conditional standard deviations
+_REFERENCE_PARTICLES = 16  # for the estimate beside which weights are judged
 
 
 class Continuous:
@@ -27,14 +30,12 @@ class Continuous:
     ) -> None:
         with naming(name):
             self.laplace = laplace = Laplace(terms, start, inputs, is_angle, has_shares)
-            self._stages, self._probes = stages_of(laplace), skewness.probes_of(laplace)
-            self.lone = LoneValues(laplace, self._probes)
-        self.shift, self.rival_modes = mean_shift.shift_of(laplace), laplace.rival_modes
-        self.cubics = skewness.Cubics(*np.zeros((4, start.size)))
+            self._stages, self.proposal = stages_of(laplace), Proposal(laplace)
         self.blocks = laplace.order.blocks[laplace.order.places]
         self.block_count = laplace.gaussian.height.size
         #: The numbers that one particle takes to compute.
         self.cost = start.size + laplace.pattern.rows.size + laplace.terms.entry_latents.size
+        self.may_have_other_modes = not laplace.has_one_peak
         self.is_exact = not laplace.terms.curved
         self.has_approximation = laplace.plan is not None
         self.approximate, self.freeze_start = laplace.approximate, laplace.freeze_start
@@ -53,25 +54,41 @@ class Continuous:
         """
         if not self.laplace.fit(coefficients, TOLERANCE):
             return None
-        self.shape(n)
+        self.proposal.shape(n)
         return self.draw(n, key)
 
-    def shape(self, n: int) -> None:
-        """Turn the latest Gaussian into the law of about ``n`` particles."""
-        fit = self.laplace.fitted
-        has_misfit = self._call(skewness.fit_cubics, *fit, self._probes, self.cubics, int(n))
-        self.lone.place_knots(has_misfit)
-        if self.shift:
-            self._call(mean_shift.shift_to_mean, *fit, self.cubics, self.shift)
-
     def draw(self, n: int, key: int) -> tuple[Array, Array]:
-        """Return an estimate and a particle from that law."""
+        """Return an estimate and a particle from the latest `proposal`."""
         if len(self.particles.moves) != n:
             room = self._spare if len(self._spare.moves) == n else self._room_for(n)
             self.particles, self._spare = room, self.particles
         room = self.particles
         room.log_weights[:] = 0.0
-        fit = self.laplace.fitted
-        self._call(particles.estimate, *fit, self.cubics, self._stages, room, np.uint64(key))
-        self.lone.draw(n, key, room)
+        fit, cubics = self.laplace.fitted, self.proposal.cubics
+        self._call(particles.estimate, *fit, cubics, self._stages, room, np.uint64(key))
+        self.proposal.lone.draw(n, key, room)
         return room.log_estimates.copy(), room.picked[self.laplace.order.places]
+
+    def missed_mass(
+        self, coefficients: Array, n: int, starts: list[Array], rng: np.random.Generator
+    ) -> Missed:
+        """Measure what ``n`` particles miss. With ``starts``, search off the axes too."""
+        if self.is_exact or not self.laplace.fit(coefficients, TOLERANCE):
+            return Missed.nothing(self.block_count)
+        return self.missed_by_fit(coefficients, n, starts, rng)[0]
+
+    @np.errstate(all="ignore")
+    def missed_by_fit(
+        self, coefficients: Array, n: int, starts: list[Array], rng: np.random.Generator
+    ) -> tuple[Missed, Array]:
+        """Return the same for the latest fit, which it spoils, and each block's log estimate."""
+        proposal, found = self.proposal, Missed.nothing(self.block_count)
+        proposal.shape(n)
+        logs = self.draw(max(n, _REFERENCE_PARTICLES), int(rng.integers(2**63)))[0]
+        shortfalls = axes.shortfalls(proposal, logs, n, rng)
+        if starts and self.may_have_other_modes:
+            if not proposal.probes.is_lone.all():
+                shortfalls = np.fmax(shortfalls, trajectories.shortfalls(proposal, logs, n, rng))
+            found = modes.missed(proposal, coefficients, starts, rng)
+        shortfalls = np.where(np.isfinite(logs), np.fmax(shortfalls, found.shortfalls), 0.0)
+        return Missed(shortfalls, found.is_separated), logs

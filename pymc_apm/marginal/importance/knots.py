@@ -68,17 +68,6 @@ class Knots(NamedTuple):
 
 
 @subroutine
-def evaluate_trial(
-    machine: Machine, terms: Terms, slots: Slots, pattern: Pattern, gaussian: Gaussian, knots: Knots
-) -> None:
-    """Fill in the lone values' log densities at the trial point. An angle keeps to one turn."""
-    add_up_terms(machine, terms, slots, terms.leads, knots.trial, knots.trial_heights)
-    for j in range(pattern.is_angle.size):
-        if pattern.is_angle[j] and abs(knots.trial[j] - gaussian.point[j]) > math.pi:
-            knots.trial_heights[j] = -np.inf
-
-
-@subroutine
 def _is_surprising(knots: Knots, row: int, scale: float) -> bool:
     """Whether one of the first knots shows mass that the Gaussian and its cubic would not reach."""
     points, heights = knots.first_points, knots.first_heights
@@ -172,7 +161,7 @@ def place_knots(
             else:
                 peak = peak_starts[j] + k - len(_OUTER)
                 trial[j] = peaks[peak] if peak < peak_starts[j + 1] else mode[j]
-        evaluate_trial(machine, terms, slots, pattern, gaussian, knots)
+        add_up_terms(machine, terms, slots, pattern, gaussian, trial, knots.trial_heights)
         for row in range(places.size):
             knots.first_points[k, row] = trial[places[row]]
             knots.first_heights[k, row] = knots.trial_heights[places[row]]
@@ -205,7 +194,7 @@ def place_knots(
                 knots.is_open[row] = trial[j] == trial[j]
             is_open |= knots.is_open[row]
         if is_open:
-            evaluate_trial(machine, terms, slots, pattern, gaussian, knots)
+            add_up_terms(machine, terms, slots, pattern, gaussian, trial, knots.trial_heights)
         for row in range(places.size):
             if knots.is_open[row]:
                 at = _insert(knots, row, trial[places[row]], knots.trial_heights[places[row]])

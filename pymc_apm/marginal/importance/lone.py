@@ -57,6 +57,22 @@ class LoneValues:
                 _VARIANCE,
             )
 
+    def places_with_knots(self) -> Array:
+        """Return the places of the values that have knots."""
+        return self.knots.places[self.knots.counts > 0] if self.count else np.zeros(0, int)
+
+    def log_density(self, places: Array, points: Array) -> Array:
+        """Return log q at each point, for the value with knots in the place beside it."""
+        knots, logs, order = self.knots, np.empty(points.size), np.argsort(places)
+        distinct, firsts = np.unique(places[order], return_index=True)
+        rows, modes = np.searchsorted(knots.places, distinct), self._laplace.gaussian.point[distinct]
+        for row, mode, cells in zip(rows, modes, np.split(order, firsts[1:]), strict=False):
+            used = (row, slice(knots.counts[row]))
+            logs[cells] = pieces.log_density(
+                knots.points[used], knots.heights[used], mode, points[cells]
+            )
+        return logs
+
     def draw(self, n: int, key: int, particles: Particles) -> None:
         """Replace the results of the values with knots."""
         if self.count:

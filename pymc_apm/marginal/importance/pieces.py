@@ -14,10 +14,12 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import special
 
 from pymc_apm.arrays import Array
 from pymc_apm.marginal.expression.interpreter import Machine, kernel, subroutine
-from pymc_apm.marginal.importance.knots import MOST_KNOTS, Knots, evaluate_trial
+from pymc_apm.marginal.importance.knots import MOST_KNOTS, Knots
+from pymc_apm.marginal.laplace.density import add_up_terms
 from pymc_apm.marginal.laplace.records import Gaussian, Pattern, Slots, Terms
 from pymc_apm.numerics.vector_math import any_exp, any_log, uniform
 
@@ -45,6 +47,19 @@ class Pieces(NamedTuple):
             log_proposals=np.empty(count),
             log_totals=np.empty(count),
         )
+
+
+def log_density(knots: Array, heights: Array, mode: float, points: Array) -> Array:
+    """Return log q at some points, in plain NumPy. The tests compare the kernel with it."""
+    heights = np.maximum(heights - heights.max(), -DEPTH)
+    inner = np.diff(knots) * np.exp(heights[:-1]) * special.exprel(np.diff(heights))
+    tails = np.exp(heights[[0, -1]]) * np.abs(knots[[0, -1]] - mode)
+    nearest = np.clip(points, knots[0], knots[-1])
+    distances = np.divide(
+        points - mode, nearest - mode, out=np.ones(points.size), where=points != nearest
+    )
+    logs = np.interp(points, knots, heights) - 2 * np.log(distances)
+    return logs - math.log(inner.sum() + tails.sum())
 
 
 @subroutine
@@ -98,7 +113,7 @@ def estimate(
     knots: Knots, pieces: Pieces, n: int, key: Any, log_estimates: Array, picked: Array,
 ) -> None:  # fmt: skip
     """For each value with knots, replace its block's log estimate and its ``picked`` value."""
-    places, counter = knots.places, np.int64(_FIRST_COUNTER)
+    places, trial, counter = knots.places, knots.trial, np.int64(_FIRST_COUNTER)
     for row in range(places.size):
         if knots.counts[row]:
             _add_up(knots, pieces, row, gaussian.point[places[row]])
@@ -106,9 +121,9 @@ def estimate(
         for row in range(places.size):
             if knots.counts[row]:
                 j, chance = places[row], (i + uniform(key, counter + row)) / n
-                knots.trial[j] = _quantile(knots, pieces, row, gaussian.point[j], chance)
+                trial[j] = _quantile(knots, pieces, row, gaussian.point[j], chance)
         counter += places.size
-        evaluate_trial(machine, terms, slots, pattern, gaussian, knots)
+        add_up_terms(machine, terms, slots, pattern, gaussian, trial, knots.trial_heights)
         for row in range(places.size):
             j = places[row]
             weight = knots.trial_heights[j] - pieces.log_proposals[row]
@@ -117,7 +132,7 @@ def estimate(
                 total = pieces.log_totals[row]
                 total = max(total, weight) + any_log(1 + any_exp(-abs(total - weight)))
                 if uniform(key, counter + row) < any_exp(weight - total):
-                    picked[j] = knots.trial[j]
+                    picked[j] = trial[j]
                 pieces.log_totals[row] = total
         counter += places.size
     for row in range(places.size):

@@ -29,6 +29,7 @@ from pymc_apm.marginal.laplace.records import Gaussian, Pattern, Slots, Terms
 from pymc_apm.marginal.laplace.tables import as_index
 
 _REACH = 2.5  # conditional standard deviations
+SIDES = np.array([-_REACH, _REACH])
 _TAIL_BUDGET = 0.03  # the least cubic terms of all values together add next to no noise
 _SHALLOW = 6  # levels of an elimination tree; each costs two passes over the terms
 #: The falls of the log density at the probes, as shares of the Gaussian's, that a cubic can follow.
@@ -50,6 +51,7 @@ class Probes(NamedTuple):
     least_tails: Array
     levels: Array  # the depth of each parent in a shallow block's elimination tree; otherwise -1
     owners: Array  # by level and term: the parent above it, or else its own lead
+    is_deep: Array  # whether a value's probes leave out the residuals of some others
     is_lone: Array  # whether a value is a block by itself
     is_misfit: Array  # whether it is, and no cubic follows its density
     residuals: Array  # by side and latent value
@@ -82,6 +84,7 @@ def probes_of(laplace: Laplace) -> Probes:
         least_tails=least_tails,
         levels=levels,
         owners=as_index(owners),
+        is_deep=is_deep | (laplace.gaussian.update.v.size > 0),
         is_lone=np.bincount(blocks)[blocks] == 1,
         is_misfit=np.zeros(size, bool),
         residuals=np.zeros((2, size)),
@@ -139,27 +142,24 @@ def _probe_alone(
 
 
 @kernel
-def fit_cubics(
+def probe(
     machine: Machine, terms: Terms, slots: Slots, pattern: Pattern, gaussian: Gaussian,
-    probes: Probes, cubics: Cubics, n: int,
-) -> bool:  # fmt: skip
-    """Fill in the ``cubics``; return whether any lone value is a misfit.
-
-    With more particles, heavier tails are affordable.
-    """
+    probes: Probes, distances: Array, out: Array,
+) -> None:  # fmt: skip
+    """Fill in the residuals at these distances along each axis, by distance and latent value."""
     size, moves, sums, repair = gaussian.point.size, probes.moves, probes.sums, gaussian.repair
     narrowing = gaussian.update.narrowing
-    for side in range(2):
-        residuals, distance = probes.residuals[side], _REACH if side else -_REACH
+    for row in range(distances.size):
+        residuals, distance = out[row], distances[row]
         for j in range(size):
-            residuals[j] = 0.5 * repair[j] * (_REACH * gaussian.scale[j]) ** 2
+            residuals[j] = 0.5 * repair[j] * (distance * gaussian.scale[j]) ** 2
         for j in range(size):
             moves[j] = gaussian.scale[j] * (narrowing[j] if narrowing.size else 1.0)
         _probe_alone(machine, terms, slots, moves, distance, residuals)
         # A parent takes its descendants with it. Those of one level share none.
         for level in range(probes.owners.shape[0]):
             for j in range(size):
-                moves[j], sums[j] = distance * (probes.levels[j] == level), 0.0
+                moves[j], sums[j] = distance if probes.levels[j] == level else 0.0, 0.0
             solve_back(pattern, gaussian, moves, np.int64(0), size)
             for f in range(terms.curved):
                 rows = (f, np.int64(0), terms.families[f].rows)
@@ -167,6 +167,17 @@ def fit_cubics(
             for j in range(size):
                 if probes.levels[j] == level:
                     residuals[j] = sums[j] + 0.5 * repair[j] * moves[j] ** 2
+
+
+@kernel
+def fit_cubics(
+    pattern: Pattern, gaussian: Gaussian, probes: Probes, cubics: Cubics, n: int
+) -> bool:
+    """Fill in the ``cubics`` from the probes' residuals; return whether any lone value is a misfit.
+
+    With more particles, heavier tails are affordable.
+    """
+    size = gaussian.point.size
     below, above, growth = probes.residuals[0], probes.residuals[1], (n / 2) ** 0.25
     for j in range(size):
         right, left = _stretch(above[j]), _stretch(below[j])

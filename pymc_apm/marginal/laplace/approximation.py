@@ -1,4 +1,4 @@
-"""The Laplace approximation of a model's continuous blocks, and a search for other modes."""
+"""The Laplace approximation of a model's continuous blocks."""
 
 import contextlib
 import functools
@@ -15,7 +15,7 @@ from pymc_apm.marginal.expression.interpreter import Machine
 from pymc_apm.marginal.expression.limits import GRADIENT_NODES, Unsupported, limited_nodes
 from pymc_apm.marginal.expression.linear import coefficient
 from pymc_apm.marginal.factor_graph.terms import Term
-from pymc_apm.marginal.laplace import gradient, newton
+from pymc_apm.marginal.laplace import density, gradient, newton
 from pymc_apm.marginal.laplace.families import families, without_folds
 from pymc_apm.marginal.laplace.records import Gaussian, Pattern, Search, Slots, Terms
 from pymc_apm.marginal.laplace.tables import Order, Tables
@@ -53,12 +53,13 @@ class Laplace:
         if hidden := without_folds(terms, order.blocks[order.places]):
             terms, found = hidden, families([term for term in hidden if term.value.degree > 1])
             order = Order.of(found, size)
-        self._start, self._is_angle = (own[order.originals] for own in (start, is_angle))
+        self.cold_start, self.is_angle = start[order.originals], is_angle[order.originals]
+        self.has_one_peak = all(family.has_one_peak for family in found)
         assembler = Assembler(inputs)
         tables = Tables(found, order, assembler)
         self.order, self.terms, self._parts = order, tables.terms, tables.parts
         self.families = tables.families
-        self.pattern, self.products = order.as_record(self._is_angle), tables.products()
+        self.pattern, self.products = order.as_record(self.is_angle), tables.products()
         #: For each family that is not quadratic, whether it has any second derivative.
         self.is_bent = [bool(f.curvatures) for f in tables.families[: tables.terms.curved]]
 
@@ -88,7 +89,7 @@ class Laplace:
         data = [term for term in terms if term.node.degree and (term.is_data or term.forbids)]
         has_prior = any(term.node.degree and not (term.is_data or term.forbids) for term in terms)
         has_data = any(term.node.degree > 1 and not term.forbids for term in data)
-        if has_prior and has_data and not all(family.has_one_peak for family in found):
+        if has_prior and has_data and not self.has_one_peak:
             self._of_data = Laplace(data, start, inputs, is_angle, is_differentiated=False)
 
     @functools.cached_property
@@ -115,7 +116,7 @@ class Laplace:
         if start is not None:
             return self._search_from(start, tolerance) != newton.FAILED
         parameters, warm = coefficients[self.programs.inputs :], self._warm_start
-        starts = [self._start]
+        starts = [self.cold_start]
         if warm and parameters.size == warm.centre.size:
             self._call(extrapolate, warm, parameters, self.gaussian.point)
             if (outcome := self._search(tolerance)) == newton.CONVERGED:
@@ -152,12 +153,29 @@ class Laplace:
                 most = np.where(is_better, log_masses, most)
         return best
 
+    def log_determinants(self) -> Array:
+        """Return each block's -log det L. A dense term's share is in its height instead."""
+        return np.bincount(self.order.blocks, np.log(self.gaussian.scale))
+
     def log_masses(self) -> Array:
         """Return the log of the integral of each block's Gaussian, or -inf outside the support."""
-        log_widths = np.log(math.sqrt(math.tau) * self.gaussian.scale)
-        logs = self.slots.constant + self.gaussian.height
-        logs += np.bincount(self.pattern.blocks, log_widths)
+        logs = self.slots.constant + self.gaussian.height + self.log_determinants()
+        logs += np.bincount(self.order.blocks) * math.log(math.tau) / 2
         return np.where(self.search.faults == 0, logs, -np.inf)
+
+    def heights_at(self, point: Array) -> Array:
+        """Return each block's log density at any point, less its constant."""
+        return self._density(point, False, np.empty(0))
+
+    def whitened_density(self, y: Array, with_gradient: bool = False) -> tuple[Array, Array]:
+        """Return the same at û + L⁻ᵀ y, and its gradient by y, which spoils the expansion."""
+        gradient = np.empty(y.size if with_gradient else 0)
+        return self._density(y, True, gradient), gradient
+
+    def _density(self, point: Array, is_whitened: bool, gradient: Array) -> Array:
+        heights = np.empty(point.size)
+        self._call(density.log_density, *self.fitted, point.copy(), is_whitened, heights, gradient)
+        return np.bincount(self.order.blocks, heights)
 
     def approximate(self, coefficients: Array, tolerance: float = SMOOTH) -> tuple[float, Array]:
         """Return log L̃, or -inf without a mode, and its gradient, until the next call."""
@@ -192,41 +210,3 @@ class Laplace:
             if self.fit(other, 1e-3, mode) and (step := other[k - theta.size] - theta[k]):
                 slopes[k] = (self.gaussian.point - mode) * sds[k] / step
         self._warm_start = WarmStart(mode, theta, sds, slopes)
-
-    def _mode(self, coefficients: Array, start: Array | None) -> tuple[Array, Array, Array]:
-        """Return a mode, its conditional standard deviations, and the log of each block's mass."""
-        is_sound = self.fit(coefficients, 0.01, start)
-        gaussian, blocks = self.gaussian, self.pattern.blocks
-        with np.errstate(all="ignore"):
-            mass = gaussian.height + np.bincount(blocks, np.log(gaussian.scale))
-        repairs = np.where(self._is_angle, 0, gaussian.repair)
-        is_peak = (gaussian.distance < 0.01) & (np.bincount(blocks, repairs) == 0)
-        # A lone value that a wall has stopped is at a peak too.
-        is_peak |= (self.search.retreats > 0) & (np.bincount(blocks) == 1)
-        is_peak &= (self.search.faults == 0) & is_sound
-        return gaussian.point.copy(), gaussian.scale.copy(), np.where(is_peak, mass, np.nan)
-
-    def rival_modes(
-        self, coefficients: Array, starts: list[Array], rng: np.random.Generator
-    ) -> Array:
-        """Return the latent values with another mode of weight, from these starts and others."""
-        blocks, places = self.pattern.blocks, self.order.places
-        mode, spread, mass = self._mode(coefficients, None)
-        mass = np.where(np.isnan(mass), -np.inf, mass)  # any peak beats a search that failed
-        reach = np.sqrt(np.mean((mode - self._start) ** 2)) + np.minimum(spread, 1)
-        starts = [
-            *(start[np.argsort(places)] for start in starts),
-            2 * self._start - mode,
-            -mode,
-            self._start,
-        ]
-        starts += [mode + scale * reach * rng.standard_normal(mode.size) for scale in (1, 2, 3, 5)]
-        rivals = np.zeros(mode.size, bool)
-        for start in starts if self.terms.curved else ():
-            other, _, other_mass = self._mode(coefficients, start)
-            turns = self._is_angle * np.round((other - mode) / math.tau)
-            is_far = np.abs(other - mode - math.tau * turns) > 4 * spread
-            # In a large block the search moves many values at once, and each may cost a little.
-            allowance = np.where(np.bincount(blocks) > 1, 3 + 1.5 * np.bincount(blocks, is_far), 4)
-            rivals |= is_far & (other_mass > mass - allowance)[blocks]
-        return np.flatnonzero(rivals[places])

@@ -1,40 +1,73 @@
 """The terms of the model's log density at any point, without their expansion."""
 
+import math
+
 import numpy as np
 
 from pymc_apm.arrays import Array
 from pymc_apm.marginal.expression.interpreter import Machine, add_into, kernel, run, subroutine
-from pymc_apm.marginal.laplace.records import Slots, Terms
+from pymc_apm.marginal.laplace.cholesky import solve_back, solve_forward
+from pymc_apm.marginal.laplace.records import Gaussian, Pattern, Slots, Terms
 
 
 @subroutine
-def _evaluate_terms(machine: Machine, terms: Terms, slots: Slots, point: Array) -> None:
-    predictor = slots.other_predictor
-    for p in range(predictor.size):
-        predictor[p] = slots.offset[p]
+def fill_predictors(terms: Terms, slots: Slots, point: Array, out: Array) -> None:
+    """Fill in η = a + B u."""
+    for p in range(out.size):
+        out[p] = slots.offset[p]
     for e in range(terms.entry_predictors.size):
-        predictor[terms.entry_predictors[e]] += slots.coefficient[e] * point[terms.entry_latents[e]]
-    for f in range(terms.families.size):
-        run(machine, terms.families[f].values, 0, terms.families[f].rows)
+        out[terms.entry_predictors[e]] += slots.coefficient[e] * point[terms.entry_latents[e]]
+
+
+@subroutine
+def fill_gradient(terms: Terms, slots: Slots, out: Array) -> None:
+    """Fill in g = Bᵀ f′, from the latest slopes."""
+    for j in range(out.size):
+        out[j] = slots.linear[j]
+    for e in range(terms.entry_predictors.size):
+        out[terms.entry_latents[e]] += slots.coefficient[e] * slots.slope[terms.entry_predictors[e]]
 
 
 @subroutine
 def add_up_terms(
-    machine: Machine, terms: Terms, slots: Slots, homes: Array, point: Array, out: Array
-) -> None:
-    """Fill in, for each latent value, its linear term and the terms whose home it is."""
-    _evaluate_terms(machine, terms, slots, point)
+    machine: Machine, terms: Terms, slots: Slots, pattern: Pattern, gaussian: Gaussian,
+    point: Array, out: Array,
+) -> None:  # fmt: skip
+    """Fill in, for each latent value, its linear term and the terms that it leads.
+
+    A NaN is a density of zero, and so is an angle more than half a turn from the mode.
+    """
+    fill_predictors(terms, slots, point, slots.other_predictor)
+    for f in range(terms.families.size):
+        run(machine, terms.families[f].values, 0, terms.families[f].rows)
     for j in range(out.size):
         out[j] = slots.linear[j] * point[j]
-    add_into(out, homes, slots.other_value)
+    add_into(out, terms.leads, slots.other_value)
     for j in range(out.size):
-        out[j] = out[j] if out[j] < np.inf else -np.inf  # a NaN is a density of zero
+        out[j] = out[j] if out[j] < np.inf else -np.inf
+    for j in range(pattern.is_angle.size):
+        if pattern.is_angle[j] and abs(point[j] - gaussian.point[j]) > math.pi:
+            out[j] = -np.inf
 
 
 @kernel
-def terms_at(machine: Machine, terms: Terms, slots: Slots, points: Array, out: Array) -> None:
-    """Fill in the value of each nonlinear term, for each row of ``points``."""
-    for i in range(points.shape[0]):
-        _evaluate_terms(machine, terms, slots, points[i])
-        for t in range(slots.other_value.size):
-            out[i, t] = slots.other_value[t]
+def log_density(
+    machine: Machine, terms: Terms, slots: Slots, pattern: Pattern, gaussian: Gaussian,
+    point: Array, is_whitened: bool, heights: Array, gradient: Array,
+) -> None:  # fmt: skip
+    """Fill in the ``heights`` by latent value, at ``point``. If that is y, it becomes û + L⁻ᵀ y.
+
+    With room for the ``gradient`` by y, that is filled in too, and the expansion is overwritten.
+    """
+    if is_whitened:
+        solve_back(pattern, gaussian, point, np.int64(0), point.size)
+        for j in range(point.size):
+            point[j] += gaussian.point[j]
+    add_up_terms(machine, terms, slots, pattern, gaussian, point, heights)
+    if gradient.size:
+        for p in range(slots.predictor.size):
+            slots.predictor[p] = slots.other_predictor[p]
+        for f in range(terms.families.size):
+            run(machine, terms.families[f].derivatives, 0, terms.families[f].rows)
+        fill_gradient(terms, slots, gradient)
+        solve_forward(pattern, gaussian, gradient)

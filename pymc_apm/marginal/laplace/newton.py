@@ -23,6 +23,7 @@ from pymc_apm.marginal.laplace.cholesky import (
     factorise,
     solve_back,
 )
+from pymc_apm.marginal.laplace.density import fill_gradient, fill_predictors
 from pymc_apm.marginal.laplace.records import Gaussian, Pattern, Products, Search, Slots, Terms
 
 _MOST_STEPS, _MOST_PASSES, _MOST_RETREATS = 50, 150, 16
@@ -43,12 +44,7 @@ def _evaluate(
 ) -> None:
     """Compute the terms and their derivatives at the point, and each block's height and faults."""
     point, height, value = gaussian.point, gaussian.height, slots.value
-    for p in range(slots.predictor.size):
-        slots.predictor[p] = slots.offset[p]
-    for e in range(terms.entry_predictors.size):
-        slots.predictor[terms.entry_predictors[e]] += (
-            slots.coefficient[e] * point[terms.entry_latents[e]]
-        )
+    fill_predictors(terms, slots, point, slots.predictor)
     for f in range(terms.families.size):
         run(machine, terms.families[f].derivatives, 0, terms.families[f].rows)
     for b in range(height.size):
@@ -171,11 +167,7 @@ def find_mode(
         passes += 1
         if _retreat(pattern.blocks, gaussian, search, passes >= _MOST_PASSES):
             continue
-        for j in range(point.size):
-            search.gradient[j] = slots.linear[j]
-        for e in range(terms.entry_predictors.size):
-            slope = slots.slope[terms.entry_predictors[e]]
-            search.gradient[terms.entry_latents[e]] += slots.coefficient[e] * slope
+        fill_gradient(terms, slots, search.gradient)
         for attempt in range(2):
             for q in range(gaussian.factor.size):
                 gaussian.factor[q] = search.fixed_precision[q]

@@ -15,6 +15,7 @@ from pymc_apm.marginal.expression.summands import any_latent
 from pymc_apm.marginal.factor_graph.terms import Term, renumbered
 from pymc_apm.marginal.importance.integrator import TOLERANCE, Continuous
 from pymc_apm.marginal.laplace.approximation import SMOOTH
+from pymc_apm.marginal.missed_mass.findings import Missed
 from pymc_apm.marginal.mixed.branches import Branches
 from pymc_apm.marginal.mixed.counts import LOG_C, Grid
 from pymc_apm.marginal.mixed.factors import (
@@ -95,6 +96,7 @@ class Mixed:
         #: The grid that each fit starts from, and the one that the latest ended with.
         self._grid: Grid | None = None
         self._latest_grid: Grid | None = None
+        self.may_have_other_modes = own.may_have_other_modes
         self.has_windows = not given.is_exact
         self.is_exact, self.has_approximation = (
             own.is_exact and given.is_exact,
@@ -151,7 +153,7 @@ class Mixed:
         if (states := self._fit(coefficients, TOLERANCE)) is None:
             return None
         rng = np.random.default_rng(key)
-        self.continuous.shape(n)
+        self.continuous.proposal.shape(n)
         if not states:
             return self._estimate(coefficients, n, rng)[:2]
         repeats = 1 + n // _PER_CORRECTION
@@ -211,16 +213,22 @@ class Mixed:
         others = (self._with(own, *states) for own in moved)
         laplace.freeze_start(self._with(centre, *states), others, sds)
 
-    def rival_modes(
-        self, coefficients: Array, starts: list[Array], rng: np.random.Generator
-    ) -> Array:
-        """Return the continuous values with another mode of weight, within one branch."""
-        continuous = self._ids[0]
-        if (states := self._fit(coefficients, TOLERANCE)) is None:
-            return continuous[:0]
-        copied = [start[continuous][self._originals] for start in starts]
-        rivals = self.continuous.rival_modes(self._with(coefficients, *states), copied, rng)
-        return np.unique(continuous[self._originals[rivals]])
+    @np.errstate(all="ignore")
+    def missed_mass(
+        self, coefficients: Array, n: int, starts: list[Array], rng: np.random.Generator
+    ) -> Missed:
+        """Measure what ``n`` particles miss. Each branch counts by its share of the mass."""
+        if self.continuous.is_exact or (states := self._fit(coefficients, TOLERANCE)) is None:
+            return Missed.nothing(self.block_count)
+        copied = [start[self._ids[0]][self._originals] for start in starts]
+        found, logs = self.continuous.missed_by_fit(
+            self._with(coefficients, *states), n, copied, rng
+        )
+        reached, whole = (
+            np.logaddexp.reduce(self._by_branch(own)) for own in (logs, logs + found.shortfalls)
+        )
+        separated = np.bincount(self._cells % self.block_count, found.is_separated, reached.size)
+        return Missed(np.nan_to_num(whole - reached), separated > 0)
 
 
 def _sorted(terms: list[Term], is_discrete: Array) -> tuple[list[Term], list[Term]]:
