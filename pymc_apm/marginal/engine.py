@@ -1,6 +1,7 @@
 """The estimator that a model implies, and the latent draws that come with it."""
 
 import math
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -21,6 +22,7 @@ from pymc_apm.marginal.factor_graph.reference import Reference
 from pymc_apm.marginal.factor_graph.terms import Refusal, naming
 from pymc_apm.marginal.factor_graph.variables import sources_of
 from pymc_apm.marginal.guard import Guard
+from pymc_apm.marginal.pilots import Pilots
 from pymc_apm.marginal.prior_sampling import PriorSampler
 from pymc_apm.mcmc.engine import NOTHING, BuiltIn, Engine
 from pymc_apm.mcmc.estimator import Estimate, Values
@@ -164,10 +166,10 @@ class MarginalEngine(_OfModel):
 
     def freeze_start(self, locate: Callable[[], Any]) -> None:
         if self.has_approximation and not self._is_frozen:
-            self._is_frozen, (centre, moved, sds) = True, locate()
-            others = (params["coefficients"] for params in moved)
-            for _, part in self.analysis.parts:  # only the first can have a use for the others
-                part.freeze_start(centre["coefficients"], others, sds)
+            self._is_frozen = True
+            pilots = Pilots(*locate()).each_through(operator.itemgetter("coefficients"))
+            for _, part in self.analysis.parts:  # only the first reads the iterables
+                part.freeze_start(pilots)
 
     def prior_terms(self, model: Any) -> list[Any]:
         return self.analysis.density.prior_terms

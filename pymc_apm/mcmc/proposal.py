@@ -75,6 +75,13 @@ def _checked_covariance(cov: ArrayLike) -> Array:
     return matrix
 
 
+def along_parameter(root: Array, place: int) -> Array:
+    """Return the move of one parameter by its sd, with the others at their conditional means."""
+    if root.ndim == 1:
+        return np.where(np.arange(root.size) == place, root, 0.0)
+    return (root * root[place]).sum(axis=1) / math.sqrt((root[place] ** 2).sum())
+
+
 @dataclass(frozen=True)
 class Proposal:
     """A trajectory, or else with probability ``fit_share`` a draw from ``fit``, or else a walk.

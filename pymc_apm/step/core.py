@@ -17,12 +17,15 @@ from pymc_apm.mcmc.engine import engine_of
 from pymc_apm.mcmc.estimator import Estimator, Params, Values
 from pymc_apm.mcmc.exclusive import exclusive
 from pymc_apm.mcmc.messages import Warnings, to_flags
+from pymc_apm.mcmc.proposal import along_parameter
 from pymc_apm.mcmc.settings import Settings
 from pymc_apm.step.arguments import check_dimension, make_settings
 from pymc_apm.step.shared_data import check_data, observed_data
 from pymc_apm.step.target import ModelTarget, Point
 from pymc_apm.step.wiring import resolve
 from pymc_apm.step.wrapped import check_wrapped
+
+_TAIL, _MOST_TAILS = 3.5, 8  # posterior standard deviations; parameters
 
 
 @functools.cache
@@ -157,8 +160,8 @@ class Core:
         self.engine.prepare(params)
         return self.engine.approximate(params)[0]
 
-    def _around(self, found: Optimum) -> tuple[Params, Iterator[Params], Array]:
-        """Return the params at an optimum, and those a little along each parameter they read."""
+    def _around(self, found: Optimum) -> tuple[Params, Iterator[Params], Array, Iterator[Params]]:
+        """Return what `Engine.freeze_start` asks for."""
         target, position = self.target, found.position
         parts = dict(zip(target.owned, target.parts, strict=True))
         read = [k for v in self.engine.needed for k in range(parts[v].start, parts[v].stop)]
@@ -167,7 +170,13 @@ class Core:
             position + 0.1 * sd * (np.arange(position.size) == k)
             for k, sd in zip(read, sds, strict=True)
         )
-        return target.evaluate(position)[1], (target.evaluate(at)[1] for at in moved), sds
+        tails = []
+        if found.mode:
+            widest = np.array(read, int)[np.argsort(-sds, kind="stable")[:_MOST_TAILS]]
+            moves = (along_parameter(found.mode.root, place) for place in widest)
+            tails = [position + side * move for move in moves for side in (-_TAIL, _TAIL)]
+        in_tails = (params for log_prior, params in map(target.evaluate, tails) if log_prior > -np.inf)
+        return target.evaluate(position)[1], (target.evaluate(at)[1] for at in moved), sds, in_tails
 
     def optimum(self) -> Optimum:
         """Return what was found from the model's own start."""

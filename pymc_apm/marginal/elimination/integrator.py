@@ -1,7 +1,6 @@
 """The estimator for the discrete blocks of a model."""
 
 import contextlib
-from collections.abc import Iterable
 from dataclasses import astuple
 from typing import Any
 
@@ -21,6 +20,7 @@ from pymc_apm.marginal.expression.limits import GRADIENT_NODES, Unsupported, lim
 from pymc_apm.marginal.factor_graph.support import FARTHEST, limits, outer_limits
 from pymc_apm.marginal.factor_graph.terms import Term, naming
 from pymc_apm.marginal.missed_mass.findings import Missed
+from pymc_apm.marginal.pilots import Pilots
 from pymc_apm.numerics.caching import Shortcuts
 
 _TOO_MANY = (
@@ -197,10 +197,10 @@ class Discrete:
         )
         return value, programs.memory[self._plan.result :][: programs.inputs]
 
-    def freeze_start(self, centre: Array, moved: Iterable[Array], sds: Array) -> None:
-        """Start the windows where they rest at these coefficients, unless they are searched."""
+    def freeze_start(self, pilots: Pilots) -> None:
+        """Start the windows where they rest at the centre, unless they are searched."""
         usual = self._usual_windows = self._windows(*self._limits)
-        totals, windows = self._marginals(centre)
+        totals, windows = self._marginals(pilots.centre)
         if np.isfinite(totals).all():
             rests = ~usual.is_searched
             usual.first[rests], usual.stride[rests] = windows.first[rests], windows.stride[rests]

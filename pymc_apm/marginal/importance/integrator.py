@@ -10,6 +10,7 @@ from pymc_apm.marginal.importance.stages import stages_of
 from pymc_apm.marginal.laplace.approximation import Laplace
 from pymc_apm.marginal.missed_mass import axes, modes, trajectories
 from pymc_apm.marginal.missed_mass.findings import Missed
+from pymc_apm.marginal.pilots import Pilots
 from pymc_apm.numerics.caching import Shortcuts
 
 TOLERANCE = 0.3  # of a Newton step, in conditional standard deviations
@@ -38,7 +39,7 @@ class Continuous:
         self.may_have_other_modes = not laplace.has_one_peak
         self.is_exact = not laplace.terms.curved
         self.has_approximation = laplace.plan is not None
-        self.approximate, self.freeze_start = laplace.approximate, laplace.freeze_start
+        self.approximate = laplace.approximate
         self.particles = self._spare = self._room_for(0)
         self._call = Shortcuts()
 
@@ -56,6 +57,24 @@ class Continuous:
             return None
         self.proposal.shape(n)
         return self.draw(n, key)
+
+    def freeze_start(self, pilots: Pilots) -> None:
+        """Fix where the searches start, and whether lone values are tested far from their modes.
+
+        That test takes as long as the rest of an estimate, so it stays only if it finds something
+        at the centre or in a tail.
+        """
+        self.laplace.freeze_start(pilots.centre, pilots.moved, pilots.sds)
+        lone = self.proposal.lone
+        lone.looks_far = lone.may_have_other_modes
+        if not lone.looks_far or not (tails := list(pilots.tails)):
+            return
+        is_needed = False
+        for coefficients in (pilots.centre, *tails):
+            if self.laplace.fit(coefficients, TOLERANCE):
+                self.proposal.shape(2)
+                is_needed |= lone.count > np.count_nonzero(self.proposal.probes.is_misfit)
+        lone.looks_far = is_needed
 
     def draw(self, n: int, key: int) -> tuple[Array, Array]:
         """Return an estimate and a particle from the latest `proposal`."""

@@ -1,7 +1,7 @@
 """Choosing the knots between which `pieces` interpolates the log density of a lone value.
 
-The first knots lie at the mode, at growing distances from it, and at the `peaks`. If the density is
-low at all of those that are far out, the Gaussian stays. Otherwise each round adds one knot to each
+The first knots lie at the mode, at growing distances from it, and at the `peaks`. If the cubic gives
+none of those a heavy weight, it stays. Otherwise each round adds one knot to each
 value: further out while a tail has any mass, and then in the interval that may add most to the
 variance of the weights,
 
@@ -18,6 +18,7 @@ import numpy as np
 
 from pymc_apm.arrays import Array
 from pymc_apm.marginal.expression.interpreter import Machine, kernel, subroutine
+from pymc_apm.marginal.importance.skewness import Cubics
 from pymc_apm.marginal.laplace.density import add_up_terms
 from pymc_apm.marginal.laplace.records import Gaussian, Pattern, Slots, Terms
 from pymc_apm.numerics.vector_math import any_log
@@ -25,11 +26,13 @@ from pymc_apm.numerics.vector_math import any_log
 MOST_KNOTS = 128
 #: In standard deviations from the mode: the knots that test the Gaussian, and the next ones.
 _OUTER, _INNER = (0.0, -6.0, 6.0, -24.0, 24.0), (-2.5, 2.5, -1.0, 1.0)
-_WIDER = 1.4  # the cubic follows a density that is this much wider than the Gaussian
+_HEAVY = 3.0  # the log of a weight, over that at the mode
 _UNSEEN = -10.0  # the log of a share of the mass that may be left to the cubic's tails
 _EMPTY_TAIL = -20.0  # far lower, since the data may raise a second mode beyond it
 _GROWTH = 4.0  # of the distance from the mode to the last knot
 _LOWEST = -1e30  # stands for the log of zero
+#: What the worst intervals of all values may add, by bounds that overstate it about tenfold.
+_VARIANCE = 4.0
 _MOST_ERROR = 7.0  # in the log density; an interval that errs more is as good as unknown
 
 
@@ -68,16 +71,21 @@ class Knots(NamedTuple):
 
 
 @subroutine
-def _is_surprising(knots: Knots, row: int, scale: float) -> bool:
-    """Whether one of the first knots shows mass that the Gaussian and its cubic would not reach."""
-    points, heights = knots.first_points, knots.first_heights
+def _is_surprising(knots: Knots, row: int, scale: float, cubics: Cubics) -> bool:
+    """Whether the weight at one of the first knots would add much to the cubic's variance."""
+    points, heights, j = knots.first_points, knots.first_heights, knots.places[row]
+    linear, square, cube = cubics.scale[j], cubics.skew[j], cubics.tail[j]
     is_surprising = False
     for k in range(1, points.shape[0]):
-        distance = abs(points[k, row] - points[0, row]) / scale
-        rise = heights[k, row] - heights[0, row]
-        is_surprising |= rise > 0.5 - 0.5 * (distance / _WIDER) ** 2 and (
-            rise + any_log(1 + distance) > _UNSEEN
-        )
+        y, rise = (points[k, row] - points[0, row]) / scale, heights[k, row] - heights[0, row]
+        log_mass = rise + any_log(1 + abs(y))
+        if log_mass > _UNSEEN:
+            z, slope = min(max(y, -8.0), 8.0), 1.0
+            for _ in range(5):  # Newton's method for the normal that would lead there
+                slope = linear + z * (2 * square + 3 * z * cube)
+                z -= (z * (linear + z * (square + z * cube)) - y) / slope
+            log_weight = rise + z * z / 2 + any_log(slope)
+            is_surprising |= log_weight > _HEAVY and log_mass + log_weight > 0
     return is_surprising
 
 
@@ -144,12 +152,9 @@ def _next_knot(knots: Knots, row: int, mode: float, log_tolerance: float) -> flo
 @kernel
 def place_knots(
     machine: Machine, terms: Terms, slots: Slots, pattern: Pattern, gaussian: Gaussian,
-    knots: Knots, is_misfit: Array, peaks: Array, peak_starts: Array, variance: float,
+    cubics: Cubics, knots: Knots, is_misfit: Array, peaks: Array, peak_starts: Array,
 ) -> int:  # fmt: skip
-    """Give knots to the lone values that need them; return how many those are.
-
-    No interval may add more than its value's share of ``variance``.
-    """
+    """Give knots to the lone values that need them; return how many those are."""
     places, trial, mode, scale = knots.places, knots.trial, gaussian.point, gaussian.scale
     for j in range(trial.size):
         trial[j] = mode[j]
@@ -170,7 +175,7 @@ def place_knots(
     for row in range(places.size):
         j, top = places[row], -np.inf
         knots.counts[row] = 0
-        if is_misfit[j] or _is_surprising(knots, row, scale[j]):
+        if is_misfit[j] or _is_surprising(knots, row, scale[j], cubics):
             for k in range(knots.first_points.shape[0]):
                 _insert(knots, row, knots.first_points[k, row], knots.first_heights[k, row])
                 top = max(top, knots.first_heights[k, row])
@@ -181,7 +186,7 @@ def place_knots(
         else:
             knots.counts[row] = 0
 
-    log_tolerance, rounds = math.log(variance / (chosen + 20)), 0
+    log_tolerance, rounds = math.log(_VARIANCE / (chosen + 20)), 0
     is_open = chosen > 0
     while is_open:
         is_open = False

@@ -9,24 +9,21 @@ from pymc_apm.arrays import Array
 from pymc_apm.marginal.expression.assembler import Numbers
 from pymc_apm.marginal.importance import knots, peaks, pieces
 from pymc_apm.marginal.importance.particles import Particles
-from pymc_apm.marginal.importance.skewness import Probes
+from pymc_apm.marginal.importance.skewness import Cubics, Probes
 from pymc_apm.marginal.laplace.approximation import Laplace
 from pymc_apm.numerics.caching import Shortcuts
 
-#: What the worst intervals of all values may add to the variance of a weight, by the bounds of
-#: `knots`. Those overstate it about tenfold.
-_VARIANCE = 4.0
-
 
 class LoneValues:
-    """Which of them have knots depends on the latest fit alone."""
+    """Which of them have knots depends on the latest fit, and on whether it `looks_far`."""
 
     def __init__(self, laplace: Laplace, probes: Probes) -> None:
         self._laplace, self._probes = laplace, probes
         found = peaks.peaks_of(laplace.families, laplace.order.places, probes.is_lone)
         self._starts, self._is_unsolved = found.starts, found.is_unsolved
         self._peaks = Numbers(found.node, laplace.programs.inputs, max(found.starts[-1], 1))
-        self._is_doubtful = bool(found.is_doubtful.any())
+        #: Whether each fit is tested far from its mode, even if the probes raise no doubt.
+        self.looks_far = self.may_have_other_modes = bool(found.is_doubtful.any())
         #: How many have knots.
         self.count = 0
         self._call = Shortcuts()
@@ -43,18 +40,18 @@ class LoneValues:
     def __getstate__(self) -> dict[str, Any]:
         return {k: value for k, value in self.__dict__.items() if k not in ("knots", "_pieces")}
 
-    def place_knots(self, has_misfit: bool) -> None:
+    def place_knots(self, cubics: Cubics, may_fail: bool) -> None:
         """Give knots to the misfits, and to the values that the Gaussian covers only in part."""
         self.count = 0
-        if has_misfit or self._is_doubtful:
+        if may_fail or self.looks_far:
             self.count = self._call(
                 knots.place_knots,
                 *self._laplace.fitted,
+                cubics,
                 self.knots,
                 self._probes.is_misfit | self._is_unsolved,
                 self._peaks(self._laplace.programs.memory),
                 self._starts,
-                _VARIANCE,
             )
 
     def places_with_knots(self) -> Array:

@@ -27,8 +27,8 @@ class Proposal:
         """Turn the latest Gaussian into the law of about ``n`` particles."""
         fit = self.laplace.fitted
         self._call(skewness.probe, *fit, self.probes, skewness.SIDES, self.probes.residuals)
-        has_misfit = self._call(skewness.fit_cubics, *fit[-2:], self.probes, self.cubics, int(n))
-        self.lone.place_knots(has_misfit)
+        may_fail = self._call(skewness.fit_cubics, *fit[-2:], self.probes, self.cubics, int(n))
+        self.lone.place_knots(self.cubics, may_fail)
         if self.shift:
             self._call(mean_shift.shift_to_mean, *fit, self.cubics, self.shift)
 

@@ -33,7 +33,8 @@ SIDES = np.array([-_REACH, _REACH])
 _TAIL_BUDGET = 0.03  # the least cubic terms of all values together add next to no noise
 _SHALLOW = 6  # levels of an elimination tree; each costs two passes over the terms
 #: The falls of the log density at the probes, as shares of the Gaussian's, that a cubic can follow.
-_LEAST_FALL, _MOST_FALL = 0.45, 8.0
+_LEAST_FALL, _MOST_FALL = 0.3, 12.0
+_SURE_FALL = 0.45  # below this, it may fail further out
 
 
 class Cubics(NamedTuple):
@@ -173,7 +174,7 @@ def probe(
 def fit_cubics(
     pattern: Pattern, gaussian: Gaussian, probes: Probes, cubics: Cubics, n: int
 ) -> bool:
-    """Fill in the ``cubics`` from the probes' residuals; return whether any lone value is a misfit.
+    """Fill in the ``cubics`` from the probes' residuals; return whether a lone value's may fail.
 
     With more particles, heavier tails are affordable.
     """
@@ -189,13 +190,13 @@ def fit_cubics(
     for j in range(size):
         is_trusted = gaussian.distance[pattern.blocks[j]] < TRUSTED
         cubics.mean[j] = gaussian.whitened[j] if is_trusted else 0.0
-    has_misfit = False
+    may_fail = False
     for j in range(size):
         left, right = _fall(below[j]), _fall(above[j])
         is_followed = _LEAST_FALL < left < _MOST_FALL and _LEAST_FALL < right < _MOST_FALL
         probes.is_misfit[j] = probes.is_lone[j] and not is_followed
-        has_misfit |= probes.is_misfit[j]
-    return has_misfit
+        may_fail |= probes.is_lone[j] and not (is_followed and min(left, right) > _SURE_FALL)
+    return may_fail
 
 
 @inline

@@ -35,8 +35,8 @@ class Laplace:
     order of elimination, where value i stands at ``order.places[i]``. If it ``has_shares``, the
     blocks can be given weights in the `gradient`.
 
-    A model's own start can be a poor one, such as a stock that the catches wipe out. So where the
-    density may have several modes, a search also begins at the mode of the data's terms alone.
+    A model's own start can be a poor one, such as a stock that the catches wipe out. So where a
+    search falls short, and once before the run, another begins at the mode of the data's terms.
     """
 
     def __init__(
@@ -85,12 +85,15 @@ class Laplace:
         self.search = Search.empty(size, entries, count)
         self._call = Shortcuts()
 
-        self._of_data: Laplace | None = None
-        data = [term for term in terms if term.node.degree and (term.is_data or term.forbids)]
-        has_prior = any(term.node.degree and not (term.is_data or term.forbids) for term in terms)
-        has_data = any(term.node.degree > 1 and not term.forbids for term in data)
-        if has_prior and has_data and not self.has_one_peak:
-            self._of_data = Laplace(data, start, inputs, is_angle, is_differentiated=False)
+        self._data = [term for term in terms if term.node.degree and (term.is_data or term.forbids)]
+        has_prior = len(self._data) < sum(1 for term in terms if term.node.degree)
+        has_data = any(term.node.degree > 1 and not term.forbids for term in self._data)
+        self._tries_data = has_prior and has_data and size > count and not self.has_one_peak
+
+    @functools.cached_property
+    def _of_data(self) -> "Laplace":
+        start, is_angle = (own[self.order.places] for own in (self.cold_start, self.is_angle))
+        return Laplace(self._data, start, self.programs.inputs, is_angle, is_differentiated=False)
 
     @functools.cached_property
     def slots(self) -> Slots:
@@ -116,17 +119,16 @@ class Laplace:
         if start is not None:
             return self._search_from(start, tolerance) != newton.FAILED
         parameters, warm = coefficients[self.programs.inputs :], self._warm_start
-        starts = [self.cold_start]
+        ends = []
         if warm and parameters.size == warm.centre.size:
             self._call(extrapolate, warm, parameters, self.gaussian.point)
-            if (outcome := self._search(tolerance)) == newton.CONVERGED:
+            if self._search(tolerance) == newton.CONVERGED:
                 return True
-            if outcome == newton.SHORT:
-                starts.append(self.gaussian.point.copy())
-        if (of_data := self.mode_of_data(coefficients)) is not None:
-            starts.append(of_data)
-        best = starts[0] if len(starts) == 1 else self._best_of(starts, tolerance)
-        return self._search_from(best, tolerance) != newton.FAILED
+            ends.append(self.gaussian.point.copy())
+        outcome = self._search_from(self.cold_start, tolerance)
+        if not ends and (outcome == newton.CONVERGED or not self._tries_data):
+            return outcome != newton.FAILED
+        return self._fit_best(coefficients, tolerance, [*ends, self.gaussian.point.copy()])
 
     def _search(self, tolerance: float) -> int:
         fit = (self.terms, self.slots, self.products, self.pattern, self.gaussian, self.search)
@@ -138,20 +140,22 @@ class Laplace:
 
     def mode_of_data(self, coefficients: Array) -> Array | None:
         """Return where the data alone put the values, if a search should begin there."""
-        if self._of_data is None or not self._of_data.fit(coefficients, _ROUGH):
+        if not self._tries_data or not self._of_data.fit(coefficients, _ROUGH):
             return None
         return self._of_data.gaussian.point[self._of_data.order.places][self.order.originals]
 
-    def _best_of(self, starts: list[Array], tolerance: float) -> Array:
-        """Search from each start; return each block's first mode that no other clearly beats."""
-        best, most = starts[0], np.full(self.gaussian.height.size, -np.inf)
+    def _fit_best(self, coefficients: Array, tolerance: float, starts: list[Array]) -> bool:
+        """Fit at each block's highest mode, of those from the starts and from the data's own."""
+        if (of_data := self.mode_of_data(coefficients)) is not None:
+            starts = [*starts, of_data]
+        best, most = self.cold_start, np.full(self.gaussian.height.size, -np.inf)
         for start in starts:
             if self._search_from(start, tolerance) != newton.FAILED:
                 log_masses = self.log_masses()
                 is_better = log_masses > most + _CLEARLY
                 best = np.where(is_better[self.pattern.blocks], self.gaussian.point, best)
                 most = np.where(is_better, log_masses, most)
-        return best
+        return self._search_from(best, tolerance) != newton.FAILED
 
     def log_determinants(self) -> Array:
         """Return each block's -log det L. A dense term's share is in its height instead."""
@@ -200,7 +204,8 @@ class Laplace:
     def freeze_start(self, centre: Array, moved: Iterable[Array], sds: Array) -> None:
         """Start from the mode at these coefficients. Each of ``moved`` has one of θ moved."""
         self._warm_start = None
-        if not self.terms.curved or not self.fit(centre, 1e-6):
+        self.programs.loaded(centre)
+        if not self.terms.curved or not self._fit_best(centre, 1e-6, [self.cold_start]):
             return
         mode, theta = self.gaussian.point.copy(), centre[self.programs.inputs :].copy()
         slopes = np.zeros(

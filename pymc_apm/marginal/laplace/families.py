@@ -85,9 +85,24 @@ class Family:
 
 
 def _curved_arguments(node: Node) -> list[Node]:
-    """Return a node's arguments that are not linear, less the condition of a limit."""
-    arguments = node.args[2:] if is_limit(node) else node.args
+    """Return a node's arguments that are not linear, less a condition that guards an edge case."""
+    arguments = node.args[2:] if _is_edge_case(node) else node.args
     return [argument for argument in arguments if argument.degree > 1]
+
+
+def _is_edge_case(node: Node) -> bool:
+    """Whether a node sets a limit, or says what 0 × log(0) is, as PyMC's densities do."""
+    tests = (own for own in walk(node.args[:1]) if own.op == "eq") if node.op == "switch" else ()
+    return is_limit(node) or any(own.args[1].equals(-np.inf) for own in tests)
+
+
+def _is_exponential(node: Node) -> bool:
+    """Whether a node is a multiple of the exponential of a linear one."""
+    latent = [argument for argument in node.args if argument.degree]
+    if node.op == "exp" or len(latent) != 1:
+        return node.op == "exp" and latent[0].degree == 1
+    is_power = node.op in ("mul", "div", "sqr", "sqrt") or (node.op == "pow" and latent[0] is node.args[0])
+    return is_power and _is_exponential(latent[0])
 
 
 def is_limit(node: Node) -> bool:
@@ -97,7 +112,7 @@ def is_limit(node: Node) -> bool:
 
 def _keeps_one_peak(node: Node) -> bool:
     """Whether a node weighs and adds its arguments, or bends linear ones in one direction."""
-    if node.op in ("add", "sub", "neg") or is_limit(node):
+    if node.op in ("add", "sub", "neg") or _is_edge_case(node) or _is_exponential(node):
         return True
     if node.op == "mul":
         return not (node.args[0].degree and node.args[1].degree)

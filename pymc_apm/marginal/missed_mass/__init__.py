@@ -8,7 +8,7 @@ blocks to the error of a typical log estimate: 400 misses of 1% are a factor of 
 
 It is looked for in three ways, all by the model's own density, and the largest finding counts:
 
-    axes            quadrature along each axis of the Gaussian, out to 30,000 standard deviations
+    axes            quadrature along each axis of the Gaussian, out to 3,000 standard deviations
     trajectories    a Hamiltonian chain, which follows funnels and ridges off the axes
     modes           Newton's method from other starts
 

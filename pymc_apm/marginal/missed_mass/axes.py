@@ -20,7 +20,7 @@ from pymc_apm.marginal.missed_mass.findings import log_weight_limit
 
 _NEAREST = 2.5  # standard deviations
 #: The step in log |y| and the farthest |y|: for a density with one peak, and for any.
-_COARSE, _FINE = (0.5, 1000.0), (0.15, 30_000.0)
+_COARSE, _FINE = (0.5, 1000.0), (0.16, 3000.0)
 _NEGLIGIBLE = -14.0  # the log of a share of the mass
 _MOST_CELLS = 1_000_000  # computed at once
 _MOST_CONFIRMED = 48

@@ -5,10 +5,8 @@ tails are three standard deviations out along each parameter, with the others at
 means. Scales come first, as they do most to the shape of the latent values' density.
 """
 
-import numpy as np
-
 from pymc_apm.arrays import Array
-from pymc_apm.mcmc.proposal import Proposal
+from pymc_apm.mcmc.proposal import Proposal, along_parameter
 
 _TAIL = 3.0  # posterior standard deviations
 #: The kept draws at which one more tail is measured.
@@ -23,15 +21,8 @@ def is_due(draw: int) -> bool:
 def positions(draw: int, position: Array, proposal: Proposal, scales: list[int]) -> list[Array]:
     """Return the parameter values to measure at, for a kept draw with this number and position."""
     places = list(dict.fromkeys([*scales, *range(position.size)]))
-    numbers = [0, 1] if draw == 1 else [2 + _LATER.index(draw)]
-    tails = [_tail(proposal, places[k // 2 % len(places)], is_upper=k % 2 == 0) for k in numbers]
-    return [position, *tails] if draw == 1 else tails
-
-
-def _tail(proposal: Proposal, place: int, is_upper: bool) -> Array:
-    root = proposal.root
-    if root.ndim == 1:
-        move = np.where(np.arange(root.size) == place, root, 0.0)
-    else:
-        move = root @ root[place] / np.linalg.norm(root[place])
-    return proposal.mean + (_TAIL if is_upper else -_TAIL) * move
+    found = [position] if draw == 1 else []
+    for number in [0, 1] if draw == 1 else [2 + _LATER.index(draw)]:
+        move = along_parameter(proposal.root, places[number // 2 % len(places)])
+        found.append(proposal.mean + (-_TAIL if number % 2 else _TAIL) * move)
+    return found

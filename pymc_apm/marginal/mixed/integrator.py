@@ -1,7 +1,6 @@
 """The estimator for the blocks of a model in which some discrete values meet continuous ones."""
 
 import math
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -27,6 +26,7 @@ from pymc_apm.marginal.mixed.factors import (
     rule_out,
 )
 from pymc_apm.marginal.ordering import blocks_of_terms
+from pymc_apm.marginal.pilots import Pilots
 
 _MOST_NODES = 60_000  # about a second
 _MOST_GRIDS = 8
@@ -201,17 +201,16 @@ class Mixed:
         with np.errstate(invalid="ignore"):
             return totals.sum(), laplace.gradient(np.exp(table - totals).flat[self._cells])
 
-    def freeze_start(self, centre: Array, moved: Iterable[Array], sds: Array) -> None:
-        """Start from the mode and the windows at these coefficients."""
-        self._grid, laplace = None, self.continuous.laplace
+    def freeze_start(self, pilots: Pilots) -> None:
+        """Start from the mode and the windows at the centre."""
+        self._grid, laplace, centre = None, self.continuous.laplace, pilots.centre
         if (states := self._fit(centre, TOLERANCE)) is None:
             return
         if states:
             mode = laplace.gaussian.point[laplace.order.places[: self._start.size]]
-            self._given.freeze_start(self._with(centre, mode), (), sds)
+            self._given.freeze_start(pilots._replace(centre=self._with(centre, mode)))
             self._grid = self._latest_grid
-        others = (self._with(own, *states) for own in moved)
-        laplace.freeze_start(self._with(centre, *states), others, sds)
+        self.continuous.freeze_start(pilots.each_through(lambda own: self._with(own, *states)))
 
     @np.errstate(all="ignore")
     def missed_mass(
