@@ -29,6 +29,33 @@ def _stored_statistics(idata: Any) -> dict[str, Any]:
 
 
 def core_of_result(idata: Any, step: Any) -> Core:
+    """Return a step's core, as it was in the run of a result."""
+    core = _with_choice_of(idata, step)
+    if core.engine.latent and (point := _first_point(idata, core)):
+        core.offer_start(point)  # the run may have needed initvals
+    return core
+
+
+def _first_point(idata: Any, core: Core) -> dict[str, Array] | None:
+    """Return the model's values at the first draw, if the posterior holds them all."""
+    model, draws = core.model, groups.posterior(idata)
+    point = model.initial_point(random_seed=0)
+    core.bind(point)
+    names, position_at = core.target.natural.position_function(model.free_RVs)
+    values = {name: draws[name].isel(chain=0, draw=0).values for name in names if name in draws}
+    try:
+        flat = position_at(values)
+    except (KeyError, TypeError, ValueError):  # some are left out, or the result is foreign
+        return None
+    starts = {key: point[key] for key in (model.rvs_to_values[rv].name for rv in model.free_RVs)}
+    sizes = [start.size for start in starts.values()]
+    if flat.size != sum(sizes) or not np.isfinite(flat).all():
+        return None
+    parts = zip(starts.items(), np.split(flat, np.cumsum(sizes)[:-1]), strict=True)
+    return {key: part.reshape(start.shape).astype(start.dtype) for (key, start), part in parts}
+
+
+def _with_choice_of(idata: Any, step: Any) -> Core:
     """Return a step's core, with the latent variables of the result if the step chose its own."""
     core, stored = checked_core(step), _stored_statistics(idata)
     if not core.is_chosen or "log_likelihood_estimate" not in stored:

@@ -26,14 +26,16 @@ _SWITCHING = "For a series whose law switches between regimes, use ParticleFilte
 
 
 class Analysis:
-    """The integrators of a model's blocks: those with continuous values, then the others."""
+    """The integrators of a model's blocks: those with continuous values, then the others.
 
-    def __init__(self, model: Any, latent: list[Any], left_out: list[Any]) -> None:
-        self.density = density = Density(model, latent, left_out)
-        starts = [density.start[model.rvs_to_values[rv].name] for rv in latent]
-        self._variables = [(rv.name, start.shape) for rv, start in zip(latent, starts, strict=True)]
-        self._bounds = np.cumsum([0, *(start.size for start in starts)])
-        flat = np.concatenate([start.ravel() for start in starts], dtype=float)
+    ``starts`` has, by variable, the values at which their searches begin.
+    """
+
+    def __init__(self, density: Density, starts: dict[str, Array]) -> None:
+        self.density = density
+        self._variables = [(name, start.shape) for name, start in starts.items()]
+        self._bounds = np.cumsum([0, *(start.size for start in starts.values())])
+        flat = np.concatenate([start.ravel() for start in starts.values()], dtype=float)
         start = np.where(density.is_original, flat[density.origins], 0.0)
 
         self.is_recentred = not density.is_original.all()
@@ -176,6 +178,10 @@ class Analysis:
     def names_in(self, blocks: Array) -> list[str]:
         """Name the variables of the values in some blocks."""
         return self._names(np.flatnonzero(np.isin(self.blocks, blocks)))
+
+    @property
+    def may_have_other_modes(self) -> bool:
+        return any(part.may_have_other_modes for _, part in self.parts)
 
     @property
     def has_approximation(self) -> bool:

@@ -16,6 +16,7 @@ from pymc_apm.marginal.analysis import Analysis
 from pymc_apm.marginal.expression.limits import limited_nodes
 from pymc_apm.marginal.factor_graph import choice
 from pymc_apm.marginal.factor_graph.concrete import quietly
+from pymc_apm.marginal.factor_graph.density import Density
 from pymc_apm.marginal.factor_graph.forward import ForwardDraws, childless
 from pymc_apm.marginal.factor_graph.graphs import without_idle_draws
 from pymc_apm.marginal.factor_graph.reference import Reference
@@ -29,6 +30,7 @@ from pymc_apm.mcmc.estimator import Estimate, Values
 from pymc_apm.mcmc.likelihood import EstimatorError
 
 _OVERFLOW = 1e15  # a log-likelihood that no data can have
+_CLEARLY_MORE = 2.0  # between log estimates
 _PARTICLE_MEMORY = 4_000_000  # numbers in all particles together
 _OPERATIONS = 6.0  # counted for each number in a particle
 
@@ -47,14 +49,14 @@ class _OfModel(Engine):
     name = "derived estimator"
     inputs = NOTHING
     reads_model = is_unbiased = True
-    can_correlate, stores_position, version = False, "by variable", 1
+    can_correlate, stores_position, version = False, "by variable", 2
 
 
 class ExactEngine(_OfModel):
     """Integrates nothing out, so that its estimate and its approximation are the likelihood."""
 
     has_approximation = is_exact = only_sums = True
-    first_particles = 1
+    first_particles = version = 1
 
     def __init__(self, model: Any) -> None:
         super().__init__()
@@ -111,9 +113,9 @@ class MarginalEngine(_OfModel):
                 f"Nothing depends on {[rv.name for rv in drawn]}, so there is no likelihood to "
                 "estimate. Leave them out of marginalize=."
             )
-        self.analysis = analysis = Analysis(model, self._integrated, drawn)
+        density = Density(model, self._integrated, drawn)
+        self.analysis = self._own_analysis = analysis = self._analysed(density, density.start)
         self._forward = ForwardDraws(model, drawn) if drawn else None
-        density = analysis.density
         self.start = {value.name: density.start[value.name] for value in self.values}
         read = {*ancestors([density.coefficients]), *(self._forward.given if self._forward else ())}
         #: The parameters that share a term with latent values.
@@ -159,6 +161,37 @@ class MarginalEngine(_OfModel):
         #: Whether it leaves all continuous variables to the chain.
         self.only_sums = not is_continuous
         self.has_approximation, self._is_frozen = analysis.has_approximation, False
+        self._offered = self.joined(self.start)
+
+    def _analysed(self, density: Density, point: Values) -> Analysis:
+        values = self.model.rvs_to_values
+        return Analysis(density, {rv.name: point[values[rv].name] for rv in self._integrated})
+
+    @property
+    def has_other_start(self) -> bool:
+        """Whether the searches begin at latent values that `offer_start` has brought."""
+        return self.analysis is not self._own_analysis
+
+    def offer_start(self, point: Values, params: Callable[[], Values | None]) -> bool:
+        """Begin the searches at a point's latent values, if those lead to clearly more mass.
+
+        They are judged at ``params()``. Returns whether the estimator has changed. Other offers
+        leave it as it is, so that a step without them still repeats a run's estimates.
+        """
+        if np.array_equal(offered := self.joined(point), self._offered):
+            return False
+        before, own = self.analysis, self._own_analysis
+        self.analysis, self._offered = own, offered
+        if not np.array_equal(offered, self.joined(self.start)) and (at := params()):
+            most = max(_some_estimates(own, at["coefficients"]))
+            if most == -math.inf or own.may_have_other_modes:
+                with naming(self.latent[0].name), limited_nodes(), quietly():
+                    other = self._analysed(own.density, point)
+                if min(_some_estimates(other, at["coefficients"])) > most + _CLEARLY_MORE:
+                    self.analysis = other
+        if self.analysis is not before:
+            self.guard, self._is_frozen = Guard(self), self._is_frozen and not self.has_other_start
+        return self.analysis is not before
 
     def approximate(self, params: Values) -> tuple[float, Values]:
         value, gradient = self.analysis.approximate(params["coefficients"])
@@ -248,6 +281,11 @@ class MarginalEngine(_OfModel):
     def contents(self) -> dict[str, Any]:
         """Return the model's ``pm.Data``."""
         return {shared.name: value for shared, value in self._data.items() if shared.name}
+
+
+def _some_estimates(analysis: Analysis, coefficients: Array) -> list[float]:
+    found = (analysis.integrate(coefficients, 16, key) for key in range(5))
+    return [float(own[0].sum()) if own else -math.inf for own in found]
 
 
 def _equal(first: Any, second: Any) -> bool:

@@ -113,7 +113,7 @@ class Guard:
     ) -> Missed:
         """Measure what ``n`` particles miss. Unless it ``is_thorough``, only along the axes."""
         coefficients, starts = place.params["coefficients"], []
-        is_thorough &= any(part.may_have_other_modes for _, part in self._analysis.parts)
+        is_thorough &= self._analysis.may_have_other_modes
         if is_thorough and (near := self._particle(coefficients)) is not None:
             far = self._from_prior(place, near, rng)
             starts = [near if far is None else far]

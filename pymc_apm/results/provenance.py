@@ -68,7 +68,8 @@ def _gave(core: Core, positions: Array, stats: xr.Dataset) -> bool:
         return True
     is_current = (stats["estimator_version"] == core.engine.version).all()
     is_seeded = "global_randomness" not in from_flags(int(stats["message_flags"].max()))
-    if core.engine.reads_model and is_current and is_seeded:
+    has_other_start = bool(core.engine.latent) and core.engine.has_other_start
+    if core.engine.reads_model and is_current and is_seeded and not has_other_start:
         return False
     tried = resemblance.rows_to_try(len(rows), 0, 1)
     _, firsts, counts = np.unique(columns[2][tried], return_index=True, return_counts=True)

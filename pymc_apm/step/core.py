@@ -56,6 +56,7 @@ class Core:
         #: The statistics that hold θ, with their places in a position.
         self._position_parts: dict[str, slice] = {}
         self._known_height = np.nan
+        self._own_mode: Array | None = None  # the surrogate's, from the model's own latent start
 
     def set_up(self) -> None:
         """Compile, and refuse what would give a wrong posterior."""
@@ -150,6 +151,8 @@ class Core:
                 found = found if target.integers else find_optimum(target.surrogate, start)
                 self.engine.freeze_start(functools.partial(self._around, found))
         target.surrogate.known = start, found
+        if not (self.engine.latent and self.engine.has_other_start):
+            self._own_mode = found.position if found.mode else None
         self._known_height = self._height()
 
     def _height(self) -> float:
@@ -189,9 +192,24 @@ class Core:
             return self
         return self.build(DerivedEstimator(self.model, latent))
 
+    @exclusive()
+    def offer_start(self, point: Point) -> None:
+        """Let a derived estimator begin its searches at a point's latent values, if that helps."""
+        target = self.target
+
+        def params() -> Params | None:
+            position = target.flatten(point) if self._own_mode is None else self._own_mode
+            log_prior, values = target.evaluate(position)
+            return values if log_prior > -np.inf else None
+
+        if self.engine.latent and self.engine.offer_start(point, params) and target.surrogate:
+            self._approximate()
+            target.bind(point)
+
     def new_chain(self, point: Point) -> Chain:
         """Return a chain that has yet to be started or restored."""
         self.bind(point)
+        self.offer_start(point)
         kinds = self._warned.union(*(engine.warned for engine in self._engines))
         chain = Chain(self.target, self.estimator, self.settings, to_flags(kinds))
         chain.one_thread = _one_thread

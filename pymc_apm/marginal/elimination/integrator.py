@@ -121,8 +121,11 @@ class Discrete:
         low = np.clip(np.maximum(found.low[has], low[owners]), -FARTHEST, FARTHEST)
         high = np.clip(np.minimum(found.high[has], high[owners]), -FARTHEST, FARTHEST)
         near = np.maximum(np.minimum(start[owners] - WINDOW // 2, high - WINDOW + 1), low)
-        first = np.where(is_searched | ((low > -FARTHEST) & (not from_start)), low, near)
-        stride = np.where(is_searched, np.maximum(np.ceil((high - low + 1) / WINDOW), 1), 1.0)
+        is_spread = is_searched
+        if from_start:
+            is_spread = is_searched & ((start[owners] <= low) | (start[owners] > high))
+        first = np.where(is_spread | ((low > -FARTHEST) & (not from_start)), low, near)
+        stride = np.where(is_spread, np.maximum(np.ceil((high - low + 1) / WINDOW), 1), 1.0)
         return Windows(
             self._window_places, self._places[owners], low, high, is_searched, first, stride
         )
@@ -201,6 +204,10 @@ class Discrete:
         """Start the windows where they rest at the centre, unless they are searched."""
         usual = self._usual_windows = self._windows(*self._limits)
         totals, windows = self._marginals(pilots.centre)
+        if not np.isfinite(totals).all():  # they may have stepped over a narrow support
+            self._usual_windows = self._windows(*self._limits, from_start=True)
+            if not np.isfinite(self._marginals(pilots.centre)[0]).all():
+                self._usual_windows = usual
         if np.isfinite(totals).all():
             rests = ~usual.is_searched
             usual.first[rests], usual.stride[rests] = windows.first[rests], windows.stride[rests]

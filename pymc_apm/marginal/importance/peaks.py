@@ -81,7 +81,8 @@ def _spread_evenly(owners: Array, is_wanted: Array) -> Array:
 
 
 def _squares(family: Family) -> list[Equation]:
-    squares = (node for node in walk([family.node]) if node.degree and node.op in ("sqr", "abs"))
+    outside_conditions = walk([family.node], lambda n: n.args[1:] if n.op == "switch" else n.args)
+    squares = (node for node in outside_conditions if node.degree and node.op in ("sqr", "abs"))
     return [(square.args[0], ZERO) for square in squares]
 
 
