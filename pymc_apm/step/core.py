@@ -178,7 +178,9 @@ class Core:
             widest = np.array(read, int)[np.argsort(-sds, kind="stable")[:_MOST_TAILS]]
             moves = (along_parameter(found.mode.root, place) for place in widest)
             tails = [position + side * move for move in moves for side in (-_TAIL, _TAIL)]
-        in_tails = (params for log_prior, params in map(target.evaluate, tails) if log_prior > -np.inf)
+        in_tails = (
+            params for log_prior, params in map(target.evaluate, tails) if log_prior > -np.inf
+        )
         return target.evaluate(position)[1], (target.evaluate(at)[1] for at in moved), sds, in_tails
 
     def optimum(self) -> Optimum:

@@ -62,7 +62,10 @@ class LoneValues:
         """Return log q at each point, for the value with knots in the place beside it."""
         knots, logs, order = self.knots, np.empty(points.size), np.argsort(places)
         distinct, firsts = np.unique(places[order], return_index=True)
-        rows, modes = np.searchsorted(knots.places, distinct), self._laplace.gaussian.point[distinct]
+        rows, modes = (
+            np.searchsorted(knots.places, distinct),
+            self._laplace.gaussian.point[distinct],
+        )
         for row, mode, cells in zip(rows, modes, np.split(order, firsts[1:]), strict=False):
             used = (row, slice(knots.counts[row]))
             logs[cells] = pieces.log_density(

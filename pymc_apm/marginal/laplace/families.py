@@ -101,7 +101,9 @@ def _is_exponential(node: Node) -> bool:
     latent = [argument for argument in node.args if argument.degree]
     if node.op == "exp" or len(latent) != 1:
         return node.op == "exp" and latent[0].degree == 1
-    is_power = node.op in ("mul", "div", "sqr", "sqrt") or (node.op == "pow" and latent[0] is node.args[0])
+    is_power = node.op in ("mul", "div", "sqr", "sqrt") or (
+        node.op == "pow" and latent[0] is node.args[0]
+    )
     return is_power and _is_exponential(latent[0])
 
 

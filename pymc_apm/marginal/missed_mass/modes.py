@@ -43,7 +43,9 @@ def missed(
         move = laplace.gaussian.point - mode
         move[laplace.is_angle] -= math.tau * np.round(move[laplace.is_angle] / math.tau)
         moved = np.bincount(blocks, (np.abs(move) > _FAR * scale) & ~has_knots)
-        ratios = np.where((moved > 0) & _is_peak(laplace), laplace.log_masses() - log_masses, -np.inf)
+        ratios = np.where(
+            (moved > 0) & _is_peak(laplace), laplace.log_masses() - log_masses, -np.inf
+        )
         shortfalls = np.logaddexp(0, np.nan_to_num(ratios, nan=-np.inf))
         np.maximum(found.shortfalls, shortfalls, out=found.shortfalls)
         if (shortfalls > TOLERATED).any():
