@@ -162,6 +162,11 @@ class Analysis:
             picked[ids] = found[1]
         return np.concatenate(totals), picked
 
+    def particle(self, coefficients: Array) -> Array | None:
+        """Return the coordinates of one draw, always the same, if the estimate is not zero."""
+        found = self.integrate(coefficients, 2, 1)
+        return found[1] if found and np.isfinite(found[0]).all() else None
+
     def missed_mass(
         self, coefficients: Array, n: int, starts: list[Array], rng: np.random.Generator
     ) -> Missed:

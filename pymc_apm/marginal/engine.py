@@ -23,6 +23,7 @@ from pymc_apm.marginal.factor_graph.reference import Reference
 from pymc_apm.marginal.factor_graph.terms import Refusal, naming
 from pymc_apm.marginal.factor_graph.variables import sources_of
 from pymc_apm.marginal.guard import Guard
+from pymc_apm.marginal.missed_mass import survey
 from pymc_apm.marginal.pilots import Pilots
 from pymc_apm.marginal.prior_sampling import PriorSampler
 from pymc_apm.mcmc.engine import NOTHING, BuiltIn, Engine
@@ -209,6 +210,13 @@ class MarginalEngine(_OfModel):
 
     def inspect(self, chain: Any) -> None:
         self.guard.inspect(chain)
+        survey.inspect(self, chain)
+
+    def from_prior(self, point: Values, near: Array, rng: np.random.Generator) -> Array | None:
+        """Return coordinates whose latent values come from the prior, if that is defined."""
+        prior, log_density = self.prior_sampler.draw(dict(point), rng)
+        far = self.analysis.with_values(near, self.joined(prior))
+        return far if log_density < math.inf else None
 
     def follow(self) -> None:
         """Analyse the model again if it, or its data, have changed."""

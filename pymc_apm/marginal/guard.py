@@ -1,8 +1,7 @@
 """Checking a derived estimator against PyMC's own density, also where the chain does not go.
 
 At a stored draw all went well, or it would not have been stored. So the guard also compares the
-densities at latent values from the prior and at proposals that would be rejected, and has
-`missed_mass` measure what the particles do not reach.
+densities at latent values from the prior and at proposals that would be rejected.
 
 Its test of a low estimate at θ′ rests on Markov's inequality. With u a posterior draw at θ, the
 ratio r = p(y, u | θ′) / p(y, u | θ) has a mean of at most L(θ′) / L(θ). So the chance that
@@ -16,9 +15,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_apm.arrays import Array
-from pymc_apm.marginal.missed_mass import schedule
-from pymc_apm.marginal.missed_mass.findings import TOLERATED, Missed
-from pymc_apm.mcmc.chain import Chain
 from pymc_apm.mcmc.estimator import Values
 from pymc_apm.mcmc.likelihood import EstimatorError
 from pymc_apm.mcmc.messages import MessageQueue
@@ -63,7 +59,7 @@ class Guard:
 
     def check_terms(self, point: dict[str, Array], coefficients: Array) -> Array | None:
         """Stop unless the terms add up to PyMC's density at a particle; return that, if any."""
-        coordinates = self._particle(coefficients)
+        coordinates = self._analysis.particle(coefficients)
         if coordinates is not None and (text := self._difference(point, coefficients, coordinates)):
             raise EstimatorError(f"{text}. {_FAULT}")
         ids, part = self._analysis.parts[0]
@@ -74,7 +70,6 @@ class Guard:
 
     def inspect(self, chain: Any) -> None:
         """Check a few of a chain's kept draws, and proposals around them."""
-        self._watch_missed_mass(chain)
         sampler, is_due = chain.sampler, chain.draws in _INSPECTED
         is_low = sampler.far_below is not None and chain.monitor.low_draws in _INSPECTED_LOW
         if not (is_due or is_low):
@@ -97,63 +92,10 @@ class Guard:
         self._check_draw(here, state)
         if (near := self.check_terms(here.point, coefficients)) is None:
             return
-        if (far := self._from_prior(here, near, rng)) is not None:
+        if (far := self._engine.from_prior(here.point, near, rng)) is not None:
             is_moved = rng.random(near.size) * near.size < 2
             for coordinates in (far, np.where(is_moved, far, near)):
                 self._warn_of_difference(here, coordinates, messages)
-
-    def _from_prior(self, place: Place, near: Array, rng: np.random.Generator) -> Array | None:
-        """Return coordinates whose latent values come from the prior, if that is defined."""
-        prior, log_density = self._engine.prior_sampler.draw(place.point, rng)
-        far = self._analysis.with_values(near, self._engine.joined(prior))
-        return far if log_density < math.inf else None
-
-    def missed_mass(
-        self, place: Place, n: int, rng: np.random.Generator, is_thorough: bool = True
-    ) -> Missed:
-        """Measure what ``n`` particles miss. Unless it ``is_thorough``, only along the axes."""
-        coefficients, starts = place.params["coefficients"], []
-        is_thorough &= self._analysis.may_have_other_modes
-        if is_thorough and (near := self._particle(coefficients)) is not None:
-            far = self._from_prior(place, near, rng)
-            starts = [near if far is None else far]
-        found = self._analysis.missed_mass(coefficients, n, starts, rng)
-        if found.total <= TOLERATED:
-            return found
-        # A grid that happens to meet a narrow mode overstates it, but seldom does so twice.
-        again = self._analysis.missed_mass(coefficients, n, starts, rng)
-        return found if found.has_other_modes or found.total < again.total else again
-
-    def _watch_missed_mass(self, chain: Chain) -> None:
-        sampler, target, messages = chain.sampler, chain.target, chain.messages
-        state, tuning = sampler.state, sampler.tuning
-        if not schedule.is_due(chain.draws) or {"missed_mass", "latent_modes"} & {*messages.sent}:
-            return
-        rng, scales = chain.side_generator(purpose=2), self._bounded_places(target)
-        for position in schedule.positions(chain.draws, state.position, tuning.proposal, scales):
-            place, n = Place.at(position, target), tuning.particles_at(position)
-            if not place.log_prior > state.log_prior - PRIOR_GUARD:
-                continue
-            found = self.missed_mass(place, n, rng, is_thorough=position is state.position)
-            if found.total <= TOLERATED:
-                continue
-            log_target = place.log_prior + self._engine.estimate(place.params, n, rng) + found.total
-            if log_target > state.log_target + _NEGLIGIBLE:
-                names = self._analysis.names_in(found.worst_blocks)
-                if found.has_other_modes:
-                    messages.send("latent_modes", names=names)
-                else:
-                    details = {"names": names, "error": found.total, "where": place.describe()}
-                    messages.send("missed_mass", **details)
-                return
-
-    def _bounded_places(self, target: Any) -> list[int]:
-        """Return the places in a position of the bounded parameters that the latent terms read."""
-        model, places = self._engine.model, []
-        for rv, part in zip(target.variables, target.parts, strict=True):
-            if model.rvs_to_transforms[rv] and model.rvs_to_values[rv] in self._engine.needed:
-                places += range(part.start, part.stop)
-        return places
 
     def _inspect_proposal(
         self,
@@ -164,7 +106,7 @@ class Guard:
         messages: MessageQueue,
     ) -> None:
         """Check the terms at a proposal, and that its estimates are not too low."""
-        if (coordinates := self._particle(there.params["coefficients"])) is not None:
+        if (coordinates := self._analysis.particle(there.params["coefficients"])) is not None:
             self._warn_of_difference(there, coordinates, messages)
         n, best = state.n_particles, self._engine.estimate(there.params, state.n_particles, rng)
         if best > state.log_estimate - _LOG_K or "cut_off" in messages.sent:
@@ -176,10 +118,6 @@ class Guard:
         again = (self._engine.estimate(there.params, n, rng) for _ in range(_RETRIES))
         if matters and best < least and all(estimate < least for estimate in again):
             messages.send("cut_off", where=there.describe())
-
-    def _particle(self, coefficients: Array) -> Array | None:
-        found = self._analysis.integrate(coefficients, 2, 1)
-        return found[1] if found and np.isfinite(found[0]).all() else None
 
     def _joint(self, point: dict[str, Array]) -> float:
         """Return log p(y, u | θ) by PyMC."""

@@ -14,8 +14,7 @@ import numpy as np
 from pymc_apm.marginal.engine import DerivedEstimator
 from pymc_apm.marginal.factor_graph import choice
 from pymc_apm.marginal.factor_graph.terms import Refusal
-from pymc_apm.marginal.guard import Place
-from pymc_apm.marginal.missed_mass.findings import TOLERATED, Missed
+from pymc_apm.marginal.missed_mass import survey
 from pymc_apm.mcmc.adaptation.optimum import MOST_DENSE
 from pymc_apm.mcmc.adaptation.windows import FEW_PARAMETERS
 from pymc_apm.mcmc.likelihood import noise_level
@@ -35,6 +34,7 @@ _JOINT_STEPS, _MARGINAL_STEPS = 60.0, 8.0
 _BENEFIT_OF_DOUBT = 2.0  # for integrating, since it also removes the funnels that NUTS gets wrong
 _HOPELESS = 100.0  # times the particles that it starts with
 _MISLEADING, _MOST_PROBES = 2.0, 100  # a change in the surrogate's error
+_MOST_MEASURED = 256  # particles, in a measurement of the missed mass
 _WELL_KNOWN = 0.2  # the posterior standard deviation of the log of a scale
 _FAR_FROM_GAUSSIAN = 0.5  # a noise at the first N
 
@@ -71,14 +71,16 @@ def _tried(core: Core) -> Trial:
     return Trial(core, steps * target.dimension**0.25 * surrogate.cost + 3 * estimate, sigma)
 
 
-def _missed_mass(trial: Trial) -> Missed:
-    """Measure what the particles miss at the surrogate's mode."""
-    core = trial.core
-    if core.engine.is_exact or core.engine.only_sums or not trial.sigma < math.inf:
-        return Missed.nothing(1)
-    place = Place.at(core.optimum().position, core.target)
-    n = core.engine.first_particles * max((trial.sigma / DEFAULT_SIGMA) ** 2, 1)
-    return core.engine.guard.missed_mass(place, math.ceil(n), np.random.default_rng(0))
+def _missed_mass(trial: Trial) -> survey.Finding | None:
+    """Look for mass that the particles miss, at the surrogate's mode and in its first tails."""
+    engine, target = trial.core.engine, trial.core.target
+    if engine.is_exact or engine.only_sums or not trial.sigma < math.inf:
+        return None
+    centre, mode, _ = trial.core.optimum()
+    tails = survey.tails(engine, target, centre, mode.root, range(2)) if mode else []
+    n = math.ceil(engine.first_particles * max((trial.sigma / DEFAULT_SIGMA) ** 2, 1))
+    n, rng = min(n, _MOST_MEASURED), np.random.default_rng(0)
+    return survey.first_finding(engine, target, centre, [centre, *tails], lambda _: n, rng)
 
 
 def _is_needless(trial: Trial) -> bool:
@@ -143,13 +145,10 @@ def chosen_core(model: Any, build: Callable[[Any], Core]) -> Core:
         latent = options.pop(0)
         try:
             trial = _tried(build(DerivedEstimator(model, latent)))
-            missed = _missed_mass(trial)
-            if missed.total > TOLERATED:
-                names = trial.core.engine.analysis.names_in(missed.worst_blocks)
-                reasons |= dict.fromkeys(names, "particles would miss part of their posterior")
-                with_modes += names if missed.has_other_modes else []
-            is_risky = missed.total > TOLERATED
-            is_risky = is_risky or _is_needless(trial) or _has_misleading_surrogate(trial)
+            if found := _missed_mass(trial):
+                reasons |= dict.fromkeys(found.names, "particles would miss part of their posterior")
+                with_modes += found.names if found.missed.has_other_modes else []
+            is_risky = bool(found) or _is_needless(trial) or _has_misleading_surrogate(trial)
             trials.append(Trial(trial.core, trial.cost * _HOPELESS**is_risky, trial.sigma))
         except Refusal as refusal:
             refusals.append(refusal)

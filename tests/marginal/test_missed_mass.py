@@ -51,8 +51,13 @@ def narrow_modes(patch):
 
 
 def stock_on_its_floor(patch):
-    patch.setattr(Laplace, "mode_of_data", lambda *_: None)
-    surplus_production()
+    def fit_cold(self, coefficients, tolerance, starts):
+        return self.fit(coefficients, tolerance, self.cold_start)
+
+    patch.setattr(Laplace, "_fit_best", fit_cold)
+    variances = pm.InverseGamma("v", [3.79, 1.71], [0.0102, 0.0086])
+    r, catchability = pm.LogNormal("r", -1.38, 0.51), pm.LogNormal("q", 0, 2)
+    surplus_production(r, variances[0] ** 0.5, catchability, variances[1] ** 0.5)
 
 
 def cauchy(patch):
@@ -69,7 +74,7 @@ def vague_gamma(patch):
 
 def u_shaped_beta(patch):
     gaussians_only(patch)
-    shape = pm.LogNormal("s", -2.5, 0.3)
+    shape = pm.LogNormal("s", -3.5, 0.3)
     pm.Binomial("y", 6, pm.Beta("u", shape, shape, shape=25), observed=np.tile([0, 6, 6, 0, 2], 5))
 
 

@@ -32,18 +32,18 @@ def simulated_index():
 INDEX = simulated_index()
 
 
-def surplus_production():
+def surplus_production(r=0.3, sd=0.05, catchability=1.0, error=0.11):
     """At the model's start the catches wipe the stock out, and it lies on its floor."""
 
-    def year(catch, stock, k, sd):
-        new = pm.LogNormal.dist(pt.log(pt.maximum(grown(stock, catch, 0.3, k), 0.001)), sd)
+    def year(catch, stock, r, k, sd):
+        new = pm.LogNormal.dist(pt.log(pt.maximum(grown(stock, catch, r, k), 0.001)), sd)
         return new, pm.pytensorf.collect_default_updates([new])
 
-    def path(k, sd, size):
-        return pytensor.scan(year, pt.as_tensor(CATCH), pt.ones(()), [k, sd])[0]
+    def path(r, k, sd, size):
+        return pytensor.scan(year, pt.as_tensor(CATCH), pt.ones(()), [r, k, sd])[0]
 
-    stock = pm.CustomDist("u", pm.LogNormal("k", 5.04, 0.516), 0.05, dist=path)
-    pm.LogNormal("y", pt.log(stock), 0.11, observed=INDEX)
+    stock = pm.CustomDist("u", r, pm.LogNormal("k", 5.04, 0.516), sd, dist=path)
+    pm.LogNormal("y", pt.log(catchability * stock), error, observed=INDEX)
 
 
 def surplus_log_likelihood(k):

@@ -9,7 +9,9 @@ from pymc_apm.arrays import Array
 
 #: A total shortfall above this is reported.
 TOLERATED = 0.2
-_REACH = 30  # estimates, of which one would have such a weight if it held all of the mass
+#: A weight of this many times N estimates. With the tolerated mass, it would add 2 to the relative
+#: variance of an estimate: more than N is tuned for, so the noise cannot have shown it.
+_REACH = 10
 
 
 class Missed(NamedTuple):
