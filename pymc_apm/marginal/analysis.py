@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import operator
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from pymc_apm.marginal.missed_mass.findings import Missed
 from pymc_apm.marginal.mixed.components import with_indicators
 from pymc_apm.marginal.mixed.integrator import Mixed
 from pymc_apm.marginal.ordering import blocks_of_terms
+from pymc_apm.marginal.pilots import Pilots
 
 _SWITCHING = "For a series whose law switches between regimes, use ParticleFilter."
 
@@ -31,8 +33,10 @@ class Analysis:
     ``starts`` has, by variable, the values at which their searches begin.
     """
 
-    def __init__(self, density: Density, starts: dict[str, Array]) -> None:
-        self.density = density
+    def __init__(
+        self, density: Density, starts: dict[str, Array], sums_components: bool = True
+    ) -> None:
+        self.density, self.starts, self._sums_components = density, starts, sums_components
         self._variables = [(name, start.shape) for name, start in starts.items()]
         self._bounds = np.cumsum([0, *(start.size for start in starts.values())])
         flat = np.concatenate([start.ravel() for start in starts.values()], dtype=float)
@@ -81,7 +85,7 @@ class Analysis:
         is_angle, is_discrete = self.density.is_angle[ids], self.density.is_discrete[ids]
         with contextlib.suppress(Refusal, Unsupported):  # then the mixtures stay as they are
             indicated, count = with_indicators(terms, is_discrete)
-            if count:
+            if count and self._sums_components:
                 part = Mixed(indicated, start, inputs, name, is_angle, is_discrete, count)
                 self.is_mixed = True
                 return part
@@ -161,6 +165,12 @@ class Analysis:
             totals.append(found[0])
             picked[ids] = found[1]
         return np.concatenate(totals), picked
+
+    def freeze_start(self, located: tuple[Any, ...]) -> None:
+        """Fix where the searches begin, given the fields of `Pilots` as params."""
+        pilots = Pilots(*located).each_through(operator.itemgetter("coefficients"))
+        for _, part in self.parts:  # only the first reads the iterables
+            part.freeze_start(pilots)
 
     def particle(self, coefficients: Array) -> Array | None:
         """Return the coordinates of one draw, always the same, if the estimate is not zero."""

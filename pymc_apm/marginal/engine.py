@@ -1,7 +1,6 @@
 """The estimator that a model implies, and the latent draws that come with it."""
 
 import math
-import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -24,7 +23,6 @@ from pymc_apm.marginal.factor_graph.terms import Refusal, naming
 from pymc_apm.marginal.factor_graph.variables import sources_of
 from pymc_apm.marginal.guard import Guard
 from pymc_apm.marginal.missed_mass import survey
-from pymc_apm.marginal.pilots import Pilots
 from pymc_apm.marginal.prior_sampling import PriorSampler
 from pymc_apm.mcmc.engine import NOTHING, BuiltIn, Engine
 from pymc_apm.mcmc.estimator import Estimate, Values
@@ -201,9 +199,7 @@ class MarginalEngine(_OfModel):
     def freeze_start(self, locate: Callable[[], Any]) -> None:
         if self.has_approximation and not self._is_frozen:
             self._is_frozen = True
-            pilots = Pilots(*locate()).each_through(operator.itemgetter("coefficients"))
-            for _, part in self.analysis.parts:  # only the first reads the iterables
-                part.freeze_start(pilots)
+            self.analysis.freeze_start(locate())
 
     def prior_terms(self, model: Any) -> list[Any]:
         return self.analysis.density.prior_terms

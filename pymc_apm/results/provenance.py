@@ -1,6 +1,9 @@
 """Whether a result comes from a given step, with the data that the step holds now."""
 
+import contextlib
+import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -18,6 +21,24 @@ from pymc_apm.step.core import Core
 
 NOT_REPEATED = FOREIGN.format("its likelihood estimates cannot be repeated")
 _TRIED = 7
+
+
+class EstimatorVersions:
+    """Lets a core estimate about as it did when it made a stored draw."""
+
+    def __init__(self, core: Core) -> None:
+        self._core = core
+
+    @functools.cached_property
+    def _earlier(self) -> Callable[[], contextlib.AbstractContextManager[None]]:
+        from pymc_apm.compat.gaussians import as_then_estimated
+
+        return as_then_estimated(self._core)
+
+    def of(self, version: int) -> contextlib.AbstractContextManager[None]:
+        """Return the context for a draw with this ``estimator_version``."""
+        is_earlier = self._core.engine.latent and version < self._core.engine.version
+        return self._earlier() if is_earlier else contextlib.nullcontext()
 
 
 def check_provenance(idata: Any, core: Core, positions: Array) -> None:
@@ -73,11 +94,13 @@ def _gave(core: Core, positions: Array, stats: xr.Dataset) -> bool:
         return False
     tried = resemblance.rows_to_try(len(rows), 0, 1)
     _, firsts, counts = np.unique(columns[2][tried], return_index=True, return_counts=True)
-    trials = [
-        resemblance.Trial(
-            state, estimate(state, state.seed), estimate(state, state.seed + 1), count, True
-        )
-        for state, count in zip(map(saved, tried[firsts]), counts, strict=True)
-    ]
+    ways = EstimatorVersions(core)
+    trials = []
+    for row, count in zip(tried[firsts], counts, strict=True):
+        with ways.of(stats["estimator_version"].values.flat[row]):
+            state = saved(row)
+            again, fresh = estimate(state, state.seed), estimate(state, state.seed + 1)
+        trials.append(resemblance.Trial(state, again, fresh, count, True))
     sigma = float(stats["sigma_hat"].max())
-    return resemblance.agree(trials, False, max(sigma, 0.3) if sigma == sigma else math.inf)
+    least = sigma if core.engine.reads_model and sigma == sigma else 0.0
+    return resemblance.agree(trials, False, max(sigma, 0.3) if sigma == sigma else math.inf, least)

@@ -149,7 +149,7 @@ class Core:
             self.engine.prepare(params)
             with _one_thread():
                 found = found if target.integers else find_optimum(target.surrogate, start)
-                self.engine.freeze_start(functools.partial(self._around, found))
+                self.engine.freeze_start(functools.partial(self.around, found))
         target.surrogate.known = start, found
         if not (self.engine.latent and self.engine.has_other_start):
             self._own_mode = found.position if found.mode else None
@@ -163,7 +163,7 @@ class Core:
         self.engine.prepare(params)
         return self.engine.approximate(params)[0]
 
-    def _around(self, found: Optimum) -> tuple[Params, Iterator[Params], Array, Iterator[Params]]:
+    def around(self, found: Optimum) -> tuple[Params, Iterator[Params], Array, Iterator[Params]]:
         """Return what `Engine.freeze_start` asks for."""
         target, position = self.target, found.position
         parts = dict(zip(target.owned, target.parts, strict=True))

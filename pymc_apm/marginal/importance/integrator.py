@@ -105,9 +105,10 @@ class Continuous:
         proposal.shape(n)
         logs = self.draw(max(n, _REFERENCE_PARTICLES), int(rng.integers(2**63)))[0]
         shortfalls = axes.shortfalls(proposal, logs, n, rng)
-        if starts and self.may_have_other_modes:
-            if not proposal.probes.is_lone.all():
-                shortfalls = np.fmax(shortfalls, trajectories.shortfalls(proposal, logs, n, rng))
+        is_thorough = bool(starts) and self.may_have_other_modes
+        if proposal.is_one_sided or (is_thorough and not proposal.probes.is_lone.all()):
+            shortfalls = np.fmax(shortfalls, trajectories.shortfalls(proposal, logs, n, rng))
+        if is_thorough:
             found = modes.missed(proposal, coefficients, starts, rng)
         shortfalls = np.where(np.isfinite(logs), np.fmax(shortfalls, found.shortfalls), 0.0)
         return Missed(shortfalls, found.is_separated), logs

@@ -1,4 +1,9 @@
-"""The law of the particles: the latest Gaussian, with its cubics and the pieces of lone values."""
+"""The law of the particles: the latest Gaussian, with its cubics and the pieces of lone values.
+
+Where the data bound a block on one side only, its mode lies at the tip of a cone, and the curvature
+there says nothing of the mass further in. The Gaussian is then expanded anew at about the mean,
+where it is as wide as the prior, so that the weights stay bounded.
+"""
 
 import math
 
@@ -8,6 +13,7 @@ from pymc_apm.arrays import Array
 from pymc_apm.marginal.importance import mean_shift, skewness
 from pymc_apm.marginal.importance.lone import LoneValues
 from pymc_apm.marginal.laplace.approximation import Laplace
+from pymc_apm.marginal.laplace.newton import TRUSTED
 from pymc_apm.numerics.caching import Shortcuts
 
 _HALVINGS, _NEWTON_STEPS = 6, 4
@@ -17,20 +23,46 @@ _WIDEST_NORMAL = 40.0
 class Proposal:
     """Its values are in the order of elimination, and whitened: u = û + L⁻ᵀ y."""
 
+    #: False only where `compat` checks the estimates of an earlier release.
+    goes_beyond_cubics = True
+
     def __init__(self, laplace: Laplace) -> None:
         self.laplace, self.probes = laplace, skewness.probes_of(laplace)
         self.shift, self.lone = mean_shift.shift_of(laplace), LoneValues(laplace, self.probes)
         self.cubics = skewness.Cubics(*np.zeros((4, laplace.order.blocks.size)))
+        #: Whether the latest density had a block with a long side and a steep one.
+        self.is_one_sided = False
         self._call = Shortcuts()
 
     def shape(self, n: int) -> None:
         """Turn the latest Gaussian into the law of about ``n`` particles."""
-        fit = self.laplace.fitted
-        self._call(skewness.probe, *fit, self.probes, skewness.SIDES, self.probes.residuals)
-        may_fail = self._call(skewness.fit_cubics, *fit[-2:], self.probes, self.cubics, int(n))
-        self.lone.place_knots(self.cubics, may_fail)
+        self._fit_cubics(n)
+        if self.goes_beyond_cubics:
+            self.is_one_sided = bool(self.probes.findings[skewness.ONE_SIDED])
+            if self.is_one_sided:
+                self._expand_at_means(n)
+            self.lone.place_knots(self.cubics, self.probes.findings[skewness.DOUBTFUL])
         if self.shift:
-            self._call(mean_shift.shift_to_mean, *fit, self.cubics, self.shift)
+            self._call(mean_shift.shift_to_mean, *self.laplace.fitted, self.cubics, self.shift)
+
+    def _fit_cubics(self, n: int) -> None:
+        laplace, probes = self.laplace, self.probes
+        self._call(skewness.probe, *laplace.fitted, probes, skewness.SIDES, probes.residuals)
+        self._call(skewness.fit_cubics, laplace.pattern, laplace.gaussian, probes, self.cubics, int(n))
+
+    def _expand_at_means(self, n: int) -> None:
+        laplace, blocks = self.laplace, self.laplace.order.blocks
+        mode, to_mean = laplace.gaussian.point.copy(), self.probes.to_mean.copy()
+        to_mean[laplace.is_angle] = 0.0
+        means = laplace.unwhitened(to_mean)
+        is_sound = laplace.expand_at(means)
+        # An exponential tail has no curvature there, and a cubic at the mode follows it better.
+        is_kept = (is_sound & (laplace.gaussian.distance < TRUSTED) & (laplace.search.faults == 0))[blocks]
+        if not is_kept.all() and not laplace.expand_at(np.where(is_kept, means, mode)):
+            is_kept[:] = False
+            laplace.expand_at(mode)
+        self._fit_cubics(n)
+        self.cubics.mean[is_kept & (to_mean != 0)] = 0.0  # not back to the prior's mean
 
     def along_axes(self, distances: Array) -> Array:
         """Return the probes' log density less that at the mode, by distance and axis."""

@@ -35,6 +35,8 @@ _SHALLOW = 6  # levels of an elimination tree; each costs two passes over the te
 #: The falls of the log density at the probes, as shares of the Gaussian's, that a cubic can follow.
 _LEAST_FALL, _MOST_FALL = 0.3, 12.0
 _SURE_FALL = 0.45  # below this, it may fail further out
+_STEEP = 4.0  # the fall on the short side of a one-sided density
+DOUBTFUL, ONE_SIDED = range(2)
 
 
 class Cubics(NamedTuple):
@@ -55,6 +57,8 @@ class Probes(NamedTuple):
     is_deep: Array  # whether a value's probes leave out the residuals of some others
     is_lone: Array  # whether a value is a block by itself
     is_misfit: Array  # whether it is, and no cubic follows its density
+    to_mean: Array  # for any other value whose density is one-sided: the whitened way there
+    findings: Array  # whether any lone value is `DOUBTFUL`, and any other `ONE_SIDED`
     residuals: Array  # by side and latent value
     moves: Array
     sums: Array
@@ -88,6 +92,8 @@ def probes_of(laplace: Laplace) -> Probes:
         is_deep=is_deep | (laplace.gaussian.update.v.size > 0),
         is_lone=np.bincount(blocks)[blocks] == 1,
         is_misfit=np.zeros(size, bool),
+        to_mean=np.zeros(size),
+        findings=np.zeros(2, bool),
         residuals=np.zeros((2, size)),
         moves=np.zeros(size),
         sums=np.zeros(size),
@@ -173,11 +179,8 @@ def probe(
 @kernel
 def fit_cubics(
     pattern: Pattern, gaussian: Gaussian, probes: Probes, cubics: Cubics, n: int
-) -> bool:
-    """Fill in the ``cubics`` from the probes' residuals; return whether a lone value's may fail.
-
-    With more particles, heavier tails are affordable.
-    """
+) -> None:
+    """Fill in the ``cubics`` from the probes. With more particles, heavier tails are affordable."""
     size = gaussian.point.size
     below, above, growth = probes.residuals[0], probes.residuals[1], (n / 2) ** 0.25
     for j in range(size):
@@ -190,13 +193,19 @@ def fit_cubics(
     for j in range(size):
         is_trusted = gaussian.distance[pattern.blocks[j]] < TRUSTED
         cubics.mean[j] = gaussian.whitened[j] if is_trusted else 0.0
-    may_fail = False
+    probes.findings[DOUBTFUL] = probes.findings[ONE_SIDED] = False
     for j in range(size):
         left, right = _fall(below[j]), _fall(above[j])
-        is_followed = _LEAST_FALL < left < _MOST_FALL and _LEAST_FALL < right < _MOST_FALL
-        probes.is_misfit[j] = probes.is_lone[j] and not is_followed
-        may_fail |= probes.is_lone[j] and not (is_followed and min(left, right) > _SURE_FALL)
-    return may_fail
+        probes.to_mean[j] = 0.0
+        if probes.is_lone[j]:
+            is_followed = _LEAST_FALL < left < _MOST_FALL and _LEAST_FALL < right < _MOST_FALL
+            probes.is_misfit[j] = not is_followed
+            probes.findings[DOUBTFUL] |= not (is_followed and min(left, right) > _SURE_FALL)
+        elif (left < _SURE_FALL and not right < _STEEP) or (right < _SURE_FALL and not left < _STEEP):
+            # A half-normal's mean lies 0.8 of its scale from its mode.
+            side, fall = (-1.0, left) if left < _SURE_FALL else (1.0, right)
+            probes.to_mean[j] = side * 0.8 / math.sqrt(max(fall, 0.05))
+            probes.findings[ONE_SIDED] = True
 
 
 @inline

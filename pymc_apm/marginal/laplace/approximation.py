@@ -130,6 +130,10 @@ class Laplace:
             return outcome != newton.FAILED
         return self._fit_best(coefficients, tolerance, [*ends, self.gaussian.point.copy()])
 
+    def expand_at(self, point: Array) -> bool:
+        """Move the latest fit to any point; say whether it can be used."""
+        return self._search_from(point, math.inf) != newton.FAILED
+
     def _search(self, tolerance: float) -> int:
         fit = (self.terms, self.slots, self.products, self.pattern, self.gaussian, self.search)
         return self._call(newton.find_mode, self.programs.machine, *fit, tolerance)
@@ -169,16 +173,21 @@ class Laplace:
 
     def heights_at(self, point: Array) -> Array:
         """Return each block's log density at any point, less its constant."""
-        return self._density(point, False, np.empty(0))
+        return self._density(point.copy(), False, np.empty(0))
 
     def whitened_density(self, y: Array, with_gradient: bool = False) -> tuple[Array, Array]:
         """Return the same at û + L⁻ᵀ y, and its gradient by y, which spoils the expansion."""
         gradient = np.empty(y.size if with_gradient else 0)
-        return self._density(y, True, gradient), gradient
+        return self._density(y.copy(), True, gradient), gradient
+
+    def unwhitened(self, y: Array) -> Array:
+        """Return û + L⁻ᵀ y."""
+        self._density(point := y.copy(), True, np.empty(0))
+        return point
 
     def _density(self, point: Array, is_whitened: bool, gradient: Array) -> Array:
         heights = np.empty(point.size)
-        self._call(density.log_density, *self.fitted, point.copy(), is_whitened, heights, gradient)
+        self._call(density.log_density, *self.fitted, point, is_whitened, heights, gradient)
         return np.bincount(self.order.blocks, heights)
 
     def approximate(self, coefficients: Array, tolerance: float = SMOOTH) -> tuple[float, Array]:

@@ -18,6 +18,7 @@ from pymc_apm.mcmc.messages import log
 from pymc_apm.mcmc.state import State
 from pymc_apm.mcmc.transition import Sampler
 from pymc_apm.results import resemblance
+from pymc_apm.results.provenance import EstimatorVersions
 from pymc_apm.runs.checkpoints.archive import CheckpointError
 from pymc_apm.runs.checkpoints.format import write_settings
 from pymc_apm.runs.segments import Segment, join
@@ -179,7 +180,7 @@ def _verify_roughly(
     noted = [segments[-1] for segments in chains if segments[-1].origin]
     if changes := [name for segment in noted for name in recorder.changes(segment)]:
         refuse(f"the estimator or its data have changed ({changes[0]})")
-    trials = []
+    trials, ways = [], EstimatorVersions(core)
     for history in histories:
         seeds = history.columns["estimate_seed"]
         rows = resemblance.rows_to_try(len(seeds), tune, len(histories))
@@ -187,8 +188,9 @@ def _verify_roughly(
         _, firsts, counts = np.unique(seeds[rows], return_index=True, return_counts=True)
         states = _saved_states(history, rows[firsts])
         for row, state, count in zip(rows[firsts], states, counts, strict=True):
-            again = _repeat(sampler, state).log_estimate
-            fresh = _repeat(sampler, replace(state, seed=state.seed + 1)).log_estimate
+            with ways.of(history.columns["estimator_version"][row]):
+                again = _repeat(sampler, state).log_estimate
+                fresh = _repeat(sampler, replace(state, seed=state.seed + 1)).log_estimate
             trials.append(resemblance.Trial(state, again, fresh, count, row >= tune))
     steady = False
     if not noted:

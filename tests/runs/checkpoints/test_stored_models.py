@@ -26,7 +26,7 @@ def test_a_checkpoint_keeps_its_draws_and_goes_on_with_the_same_law(stored, tmp_
     old = az.from_netcdf(stored / "result.nc")
     np.testing.assert_allclose(flat(idata, "level", "u")[:, :DRAWS], flat(old, "level", "u"))
     versions = idata.sample_stats["estimator_version"][0, [DRAWS - 1, DRAWS]]
-    assert list(versions) == [VERSIONS[stored.parent.name], 1]
+    assert list(versions) == [VERSIONS[stored.parent.name], 2]
     fresh = flat(run(step, 2000), "level", "u")
     assert_exact(flat(idata, "level", "u"), fresh.mean(axis=(0, 1)), fresh.std(axis=(0, 1)), 1500)
 

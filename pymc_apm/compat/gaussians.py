@@ -1,0 +1,38 @@
+"""The derived estimator of the first releases, whose every proposal was a Gaussian at a mode.
+
+Where that missed mass, today's estimates are higher than the stored ones, which would look like
+other data. So stored estimates are judged beside this one's. No chain runs on it.
+"""
+
+import contextlib
+import math
+from collections.abc import Callable, Iterator
+
+from pymc_apm.marginal.analysis import Analysis
+from pymc_apm.marginal.expression.limits import limited_nodes
+from pymc_apm.marginal.factor_graph.concrete import quietly
+from pymc_apm.marginal.importance.integrator import Continuous
+from pymc_apm.step.core import Core
+
+
+def as_then_estimated(core: Core) -> Callable[[], contextlib.AbstractContextManager[None]]:
+    """Return a function that makes a context, in which the core has that estimator."""
+    engine = core.engine
+    with limited_nodes(), quietly():
+        earlier = Analysis(engine.analysis.density, engine.analysis.starts, sums_components=False)
+    for _, part in earlier.parts:
+        if isinstance(own := getattr(part, "continuous", part), Continuous):
+            own.proposal.goes_beyond_cubics = False
+            own.laplace.search = own.laplace.search._replace(most_widening=math.inf)
+    if core.target.surrogate and (found := core.optimum()).mode:
+        earlier.freeze_start(core.around(found))
+
+    @contextlib.contextmanager
+    def context() -> Iterator[None]:
+        current, engine.analysis = engine.analysis, earlier
+        try:
+            yield
+        finally:
+            engine.analysis = current
+
+    return context
