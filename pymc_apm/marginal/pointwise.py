@@ -13,7 +13,7 @@ from pymc_apm.marginal.expression.algebra import total
 from pymc_apm.marginal.expression.assembler import Numbers
 from pymc_apm.marginal.expression.summands import NO_LATENT, any_latent
 from pymc_apm.marginal.factor_graph.concrete import Function
-from pymc_apm.marginal.factor_graph.normalisation import lacks_constant, why_unnormalised
+from pymc_apm.marginal.factor_graph.normalisation import why_not_one
 from pymc_apm.marginal.factor_graph.variables import plain_graphs, sources_of
 
 
@@ -113,10 +113,8 @@ def _problem(model: Any, latent: list[Any], ends: dict[str, Array]) -> str:
     """A block's value is a likelihood only if the prior of its own latent values adds up to one."""
     for rv in (rv for rv in latent if rv.name in ends):
         least, largest = ends[rv.name]
-        reason = why_unnormalised(model, rv)
-        if lacks_constant(rv.owner.op):
-            reason = "PyMC leaves a factor out of its density"
-        elif (least < largest).any():
+        reason = why_not_one(model, rv)
+        if not reason and (least < largest).any():
             reason = "one row of its density covers several blocks"
         if reason:
             return f"{rv.name!r} ({reason})"

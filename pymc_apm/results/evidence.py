@@ -1,6 +1,7 @@
 """The marginal likelihood, by importance sampling from a mixture fitted to the posterior."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 from pymc_apm.arrays import Array
 from pymc_apm.diagnostics import groups
 from pymc_apm.diagnostics.positions import FOREIGN, core_of_result, particles_near, positions_of
-from pymc_apm.marginal.factor_graph.normalisation import missing_constant, why_unnormalised
+from pymc_apm.marginal.factor_graph.normalisation import Unnormalised, correction_of
 from pymc_apm.mcmc.adaptation.history import autocorrelation_times
 from pymc_apm.mcmc.adaptation.mixture_fit import fit_mixture
 from pymc_apm.mcmc.adaptation.sample import Sample
@@ -87,25 +88,17 @@ def log_evidence(
     Raises
     ------
     ValueError
-        If a prior is improper, or the result does not come from this step and its data.
+        If a prior is improper or cannot be shown to integrate to one, or the result does not come
+        from this step and its data.
     """
     core = core_of_result(idata, step).owning_all()
-    model = core.model
-    if reasons := [
-        f"{rv.name!r} ({why})" for rv in model.basic_RVs if (why := why_unnormalised(model, rv))
-    ]:
-        raise ValueError(
-            "The evidence needs priors that integrate to one, and these do not: "
-            f"{', '.join(reasons)}. Give them proper priors, or compare the models by "
-            "add_log_likelihood and az.loo."
-        )
+    correction = _correction(core)
     if len(groups.step_statistics(idata)) > 1:
         raise ValueError(
             "The evidence needs one step that holds the whole likelihood, and this run had several."
         )
     rng, positions = np.random.default_rng(random_seed), positions_of(idata, core)
     check_provenance(idata, core, positions)
-    constant = sum(missing_constant(model, rv) for rv in model.basic_RVs)
     integers = list(core.target.integers)
     positions[..., integers] += rng.uniform(-0.5, 0.5, positions[..., integers].shape)
     fit = _fit(positions, rng)
@@ -117,7 +110,9 @@ def log_evidence(
         points = fit.draw(count, rng)
         sizes = growth * particles_near(points, positions, idata)
         targets = _log_targets(core, workers, points, sizes, positions, proposal, rng)
-        return constant + targets - fit.log_density(points)
+        for row in np.flatnonzero(targets > -np.inf):
+            targets[row] += correction(points[row])
+        return targets - fit.log_density(points)
 
     with Workers(cores, executor) as workers:
         logs = log_weights(_FEWEST)
@@ -136,6 +131,28 @@ def log_evidence(
             *(evidence.pareto_k, _HEAVY),
         )
     return evidence
+
+
+def _correction(core: Core) -> Callable[[Array], float]:
+    """Return what must be added to the model's log density at a position, to normalise it."""
+    constant, varying, reasons = 0.0, [], []
+    for rv in core.model.basic_RVs:
+        try:
+            own = correction_of(core.model, rv, is_sampled=rv in core.target.variables)
+        except Unnormalised as reason:
+            reasons.append(f"{rv.name!r} ({reason})")
+            continue
+        if callable(own):
+            varying.append(own)
+        else:
+            constant += own
+    if reasons:
+        raise ValueError(
+            "The evidence needs priors that integrate to one, and these do not: "
+            f"{', '.join(reasons)}. Give them proper priors, or compare the models by "
+            "add_log_likelihood and az.loo."
+        )
+    return lambda at: constant + sum(own(core.target.full_point(at)) for own in varying)
 
 
 def _fit(positions: Array, rng: np.random.Generator) -> Mixture:

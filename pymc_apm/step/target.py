@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.logprob.transforms import CircularTransform
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 
@@ -14,7 +13,12 @@ from pymc_apm.arrays import Array
 from pymc_apm.marginal.factor_graph.concrete import Function
 from pymc_apm.marginal.factor_graph.graphs import is_random
 from pymc_apm.marginal.factor_graph.reference import UNDEFINED
-from pymc_apm.marginal.factor_graph.variables import sources_of
+from pymc_apm.marginal.factor_graph.variables import (
+    POINT_MASSES,
+    has_point_masses,
+    is_angle,
+    sources_of,
+)
 from pymc_apm.mcmc.estimator import Params
 from pymc_apm.mcmc.exclusive import exclusive
 from pymc_apm.mcmc.interrupts import reraise_interrupt
@@ -84,6 +88,7 @@ class ModelTarget:
         others = [np.array(point[value.name], dtype=value.dtype) for value in self.others]
         if shapes != self._shapes or terms != self._terms:
             check_graphs(model, self.owned, engine)
+            self._check_densities()
             self._compile(shapes, point, others)
             self._terms, self._each_term, self.natural = terms, None, NaturalScale(self)
         self._call, data = self._compiled.current()
@@ -102,6 +107,16 @@ class ModelTarget:
         """The places of each of those in a position."""
         return [part for _, part, *_ in self._layout]
 
+    def _check_densities(self) -> None:
+        """Refuse a parameter with point masses, on which no proposal would ever land."""
+        for rv in self.variables:
+            try:
+                is_refused = has_point_masses(self.model, rv)
+            except UNDEFINED:  # a user's density may raise outside its support
+                is_refused = False
+            if is_refused:
+                raise ValueError(f"Cannot sample {rv.name!r}: it {POINT_MASSES}.")
+
     def _lay_out(self, shapes: list[tuple[int, ...]]) -> None:
         self._layout, self.angles, start = [], [], 0
         integers: list[int] = []
@@ -111,7 +126,7 @@ class ModelTarget:
             rv, places = self.model.values_to_rvs[value], range(part.start, part.stop)
             if _is_integer(value):
                 integers.extend(places)
-            if isinstance(self.model.rvs_to_transforms[rv], CircularTransform):
+            if is_angle(self.model, rv):
                 self.angles.extend(places)
         names = self.place_names()
         self.integers = {place: names[place] for place in integers}

@@ -2,6 +2,7 @@ import contextlib
 
 import numpy as np
 import pymc as pm
+import pymc.dims as pmd
 import pytest
 from scipy import special, stats
 
@@ -90,6 +91,7 @@ def test_heavy_weights_are_reported(said):
     "prior",
     [
         lambda: pm.Flat("x"),
+        lambda: pmd.Flat("x"),
         lambda: pm.AR("x", rho=[0.5], init_dist=pm.Flat.dist(), shape=3, initval=[0.0] * 3),
         lambda: pm.Normal(
             "x", shape=2, transform=pm.distributions.transforms.ordered, initval=[0, 1]
@@ -100,3 +102,35 @@ def test_priors_that_do_not_integrate_to_one_are_refused(prior):
     with pm.Model(), pytest.raises(ValueError, match=r"integrate to one.*'x'"):
         prior()
         log_evidence(None, APM(estimator=lambda params, n, rng: 0.0))
+
+
+def narrowed():
+    cut = pm.distributions.transforms.Interval(0, 2)
+    pm.Uniform("x", 0, 100, default_transform=cut, initval=1)
+    mass = np.sqrt(2 * np.pi) * (2 * stats.norm.cdf(1) - 1) / 2
+    return lambda x: -((x - 1) ** 2) / 2, np.log(mass)
+
+
+def angle_with_dims():
+    if not hasattr(pmd, "VonMises"):
+        pytest.skip("this PyMC has no pymc.dims.VonMises")
+    pmd.VonMises("x", 0.0, 1.0)
+    return np.cos, np.log(special.i0(2) / special.i0(1))
+
+
+def covariance_with_normal_sds():
+    pm.LKJCholeskyCov("x", n=2, eta=3.0, sd_dist=pm.Normal.dist(1, 1), compute_corr=False)
+    return lambda root: np.log(root[0]), np.log(stats.truncnorm.mean(-1, np.inf, 1))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "make",
+    [narrowed, angle_with_dims, covariance_with_normal_sds],
+)
+def test_the_evidence_is_that_of_the_normalised_prior(make):
+    with pm.Model():
+        log_likelihood, exact = make()
+        step = APM(estimator=lambda params, n, rng: log_likelihood(params["x"]))
+    evidence = log_evidence(run(step, 300, tune=300, chains=1), step, random_seed=1)
+    assert abs(evidence.estimate - exact) < 4 * evidence.standard_error < 0.15

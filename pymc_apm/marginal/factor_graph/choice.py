@@ -4,7 +4,7 @@ from typing import Any
 
 from pytensor.graph.traversal import ancestors
 
-from pymc_apm.marginal.factor_graph import structure
+from pymc_apm.marginal.factor_graph import distributions, structure
 from pymc_apm.marginal.factor_graph.forward import childless
 from pymc_apm.marginal.factor_graph.variables import is_discrete
 
@@ -58,9 +58,7 @@ def is_curved(model: Any, rv: Any) -> bool:
     Where a gap or a share nears zero, its density has a long ridge that curves away from any
     Gaussian, so estimates have rare, huge weights.
     """
-    transform = model.rvs_to_transforms[rv]
-    parts = getattr(transform, "transform_list", [transform])
-    return any(type(part).__name__ in ("Ordered", "SimplexTransform") for part in parts)
+    return not {"Ordered", "Simplex"}.isdisjoint(distributions.transform_names(model, rv))
 
 
 def _sizes(model: Any, start: dict[str, Any]) -> dict[Any, int]:
@@ -75,7 +73,7 @@ def likely(model: Any, start: dict[str, Any], scaled_by: dict[Any, set[Any]]) ->
     """
     sizes, found = _sizes(model, start), {}
     for rv, size in sizes.items():
-        is_few = size < _MANY or "LKJ" in type(rv.owner.op).__name__
+        is_few = size < _MANY or distributions.is_lkj(rv)
         serves = any(rv in scaled_by[other] and sizes[other] > size for other in sizes)
         if is_discrete(rv) or (is_few and serves and model.rvs_to_transforms[rv] is not None):
             continue

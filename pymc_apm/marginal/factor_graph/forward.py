@@ -3,39 +3,23 @@
 from typing import Any
 
 import numpy as np
-from pymc.logprob.abstract import _logprob
 from pymc.logprob.utils import replace_rvs_by_values
 from pymc.pytensorf import find_rng_nodes
 from pytensor.graph.replace import clone_replace
-from pytensor.graph.traversal import ancestors, toposort
+from pytensor.graph.traversal import ancestors
 
 from pymc_apm.arrays import Array
+from pymc_apm.marginal.factor_graph import distributions
 from pymc_apm.marginal.factor_graph.concrete import Function
-from pymc_apm.marginal.factor_graph.graphs import op_names
-from pymc_apm.marginal.factor_graph.normalisation import lacks_constant, why_unnormalised
-from pymc_apm.marginal.factor_graph.variables import distributions_in, is_discrete
+from pymc_apm.marginal.factor_graph.variables import is_discrete
 
 
 def can_draw(model: Any, rv: Any) -> bool:
     """Whether PyMC's draws of a variable are known to have exactly the density that it gives."""
-    if hasattr(rv.type, "dims") or why_unnormalised(model, rv):
+    if hasattr(rv.type, "dims") or not distributions.keeps_its_support(model, rv):
         return False
-    return not any(map(_draws_otherwise, distributions_in(model, rv)))
-
-
-def _draws_otherwise(op: Any) -> bool:
-    kind = type(op).__name__
-    inner = (
-        toposort(op.inner_outputs)
-        if kind.startswith("Truncated") and hasattr(op, "inner_outputs")
-        else ()
-    )
-    return (
-        lacks_constant(op)
-        or "PartialObserved" in kind
-        or ("CustomDist" in kind and type(op) in _logprob.registry)  # its own logp
-        or any("Scan" in op_names(node.op) for node in inner)  # by rejection, which may give up
-    )
+    draws = distributions.draws_in(model, rv)
+    return bool(draws) and not any(map(distributions.may_draw_otherwise, draws))
 
 
 def childless(model: Any, latent: list[Any]) -> list[Any]:
@@ -46,8 +30,8 @@ def childless(model: Any, latent: list[Any]) -> list[Any]:
     """
 
     def is_plain(rv: Any) -> bool:
-        kind = type(rv.owner.op).__name__
-        return can_draw(model, rv) and "CustomDist" not in kind and "Mixture" not in kind
+        is_listed = distributions.name_of(rv.owner.op) != ""
+        return is_listed and not distributions.is_mixture(rv) and can_draw(model, rv)
 
     inputs = [item for rv in model.basic_RVs for item in rv.owner.inputs]
     needed = {item.owner for item in ancestors([*inputs, *model.potentials])}

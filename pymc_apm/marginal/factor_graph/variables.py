@@ -1,17 +1,29 @@
-"""What kind of thing each of a model's variables is."""
+"""What kind of thing each of a model's variables is: by its class if known, and else by trial."""
 
+import math
+from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import pytensor.tensor as pt
-from pymc.logprob.abstract import MeasurableOp
-from pymc.logprob.transforms import CircularTransform
+from pymc.logprob.basic import transformed_conditional_logp
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors, toposort
 
+from pymc_apm.arrays import Array
 from pymc_apm.marginal.expression.limits import Unsupported
-from pymc_apm.marginal.factor_graph.graphs import is_random, op_names, rewritten
+from pymc_apm.marginal.factor_graph import distributions
+from pymc_apm.marginal.factor_graph.concrete import Function, Point, quietly
+from pymc_apm.marginal.factor_graph.distributions import Family
+from pymc_apm.marginal.factor_graph.graphs import op_names, rewritten
 
-_POINT_MASSES = ("CensoredRV", "DiracDeltaRV", "_HurdleRV")
+POINT_MASSES = (
+    "is continuous but has mass on single points. Write it as a function of a variable "
+    "without that, as in pm.math.clip(pm.Normal(...), lower, upper)"
+)
+_COMPARISONS = {"EQ", "NEQ", "LT", "LE", "GT", "GE"}
+#: Values on the sampler's scale at which an unknown transform is tried.
+_TRIALS = np.outer(0.7 * 3.0 ** np.arange(10), [1, -1]).ravel()
 
 
 def is_discrete(rv: Any) -> bool:
@@ -19,50 +31,115 @@ def is_discrete(rv: Any) -> bool:
     return "float" not in rv.dtype
 
 
+def function_of(model: Any, graphs: list[Any]) -> Callable[[dict[str, Array]], list[Array]]:
+    """Return the function from a point to the values of graphs in the value variables."""
+    graphs, stand_ins = plain_graphs(model, graphs)
+    function = Function([*stand_ins.values()], graphs)
+    return lambda point: function(*(np.asarray(point[v.name], v.dtype) for v in stand_ins))
+
+
+def _round_trip(model: Any, rv: Any) -> Callable[[float], list[Array]]:
+    """Return the function from v to the variable's value there, and to the transform of that."""
+    transform, value = model.rvs_to_transforms[rv], model.rvs_to_values[rv]
+    natural = transform.backward(value, *rv.owner.inputs)
+    graphs = model.replace_rvs_by_values([natural, transform.forward(natural, *rv.owner.inputs)])
+    function, start = function_of(model, graphs), model.initial_point(random_seed=0)
+    return lambda v: function(start | {value.name: np.full(start[value.name].shape, v)})
+
+
 def is_angle(model: Any, rv: Any) -> bool:
     """Whether PyMC samples a variable on the whole line, with a density that repeats every 2π."""
-    return isinstance(model.rvs_to_transforms[rv], CircularTransform)
+    if distributions.has_one_to_one_transform(model, rv):
+        return False
+    if distributions.transform_names(model, rv)[-1] == "Circular":
+        return True
+    at = _round_trip(model, rv)
+    return all(np.allclose(at(v)[0], at(v + math.tau)[0], 1e-4, 0) for v in (-2.0, 0.3, 1.1))
 
 
-def _inner_nodes(op: Any) -> list[Any]:
-    """Return the nodes inside a user's own distribution or scan, at any depth."""
-    is_own = type(op).__name__.startswith(("CustomDist", "CustomSymbolicDist", "Scan"))
-    nodes = list(toposort(getattr(op, "inner_outputs", []))) if is_own else []
-    return [inner for node in nodes for inner in (node, *_inner_nodes(node.op))]
+def _is_reached_twice(model: Any, rv: Any) -> bool:
+    """Whether a transform reaches some value from two places, other than by rounding."""
+    if distributions.has_one_to_one_transform(model, rv) or is_angle(model, rv):
+        return False
+    at = _round_trip(model, rv)
+    with quietly():
+        for v in _TRIALS:
+            (natural, back), nearby = at(v), at(v + 0.5)[0]
+            is_elsewhere = np.isfinite(back).all() and np.abs(back - v).max(initial=0) > 0.5
+            if is_elsewhere and not np.isclose(natural, nearby, 1e-6, 1e-12).any():
+                return True
+    return False
 
 
-def distributions_in(model: Any, rv: Any) -> list[Any]:
-    """Return the Ops that make a variable from its parents: its own, its components' and others."""
-    parts = ancestors(rv.owner.inputs, blockers=model.basic_RVs)
-    ops = [rv.owner.op, *(v.owner.op for v in parts if v.owner and v not in model.basic_RVs)]
-    return ops + [node.op for op in ops for node in _inner_nodes(op)]
+def _stands_out_at_a_point(model: Any, rv: Any) -> bool:
+    """Whether the log density at one point differs from its limits on both sides.
+
+    That is how a point mass is written, as in ``switch(eq(value, 0), log(p), ...)``. It takes a
+    comparison, so the points tried are 0, 1, and whatever else the comparisons read.
+    """
+    value, transforms = model.rvs_to_values[rv], dict(model.rvs_to_transforms)
+    if not distributions.has_joint_transform(model, rv):
+        transforms[rv] = None  # the mass may lie on a bound, which no transform reaches
+    graphs = transformed_conditional_logp(
+        [rv], rvs_to_values=model.rvs_to_values, rvs_to_transforms=transforms
+    )
+    (graph,), stand_ins = plain_graphs(model, graphs)
+    moving, tests = {stand_ins[value]}, []
+    for node in toposort([graph]):
+        names = set(op_names(node.op))
+        if not moving.isdisjoint(node.inputs) and names.isdisjoint({"Shape", "Shape_i"}):
+            moving.update(node.outputs)
+            tests += node.outputs if names & _COMPARISONS else []
+    if not tests:
+        return False
+    start = model.initial_point(random_seed=0)
+    data = Point({plain: start[v.name] for v, plain in stand_ins.items()})
+    read = [item for v in ancestors(tests) if v in moving and v.owner for item in v.owner.inputs]
+    fixed = [data[item] for item in dict.fromkeys(read) if item not in moving and _is_number(item)]
+    shape, density = start[value.name].shape, Function([stand_ins[value]], [graph], data)
+    for place in (0.0, 1.0, *fixed):
+        if not _fits(np.shape(place), shape):
+            continue
+        # The step clears the tolerance of `isclose`, and the second step shows the slope.
+        step = 3e-5 * np.abs(place) + 1e-7
+        places = (np.full(shape, place + k * step, value.dtype) for k in (0, -1, 1, -2, 2))
+        logs = np.array([density(own)[0] for own in places])
+        here, near, far, is_inside = logs[0], logs[1:3], logs[3:], np.isfinite(logs[1:3])
+        jumps = ~is_inside | (np.abs(here - near) > 10 * np.abs(near - far) + 1e-2)
+        if (np.isfinite(here) & is_inside.any(axis=0) & jumps.all(axis=0)).any():
+            return True
+    return False
 
 
-def _flattens_a_draw(node: Any) -> bool:
-    """Whether a node, such as a clip, gives one value for a whole range of a continuous draw."""
-    name, inputs = (op_names(node.op) or [""])[0], node.inputs
-    if name in ("Switch", "IfElse"):
-        return is_random(inputs[0]) and not all(map(is_random, inputs[1:]))
-    return name in ("Clip", "Maximum", "Minimum") and any(map(is_random, inputs))
+def _is_number(variable: Any) -> bool:
+    return getattr(variable.type, "dtype", "").startswith(("float", "int"))
 
 
-def _flattens_its_result(op: Any) -> bool:
-    nodes = _inner_nodes(op)
-    draws = [n for n in nodes if isinstance(n.op, MeasurableOp) and not _inner_nodes(n.op)]
-    outputs = [
-        v for own in (op, *(n.op for n in nodes)) if _inner_nodes(own) for v in own.inner_outputs
-    ]
-    after = ancestors(outputs, blockers=[v for node in draws for v in node.outputs])
-    return any(_flattens_a_draw(v.owner) for v in after if v.owner)
+def _fits(shape: tuple[int, ...], whole: tuple[int, ...]) -> bool:
+    """Whether an array of this shape broadcasts to the whole."""
+    pairs = zip(shape[::-1], whole[::-1], strict=False)
+    return len(shape) <= len(whole) and all(own in (1, other) for own, other in pairs)
+
+
+def has_point_masses(model: Any, rv: Any) -> bool:
+    """Whether a real variable has mass on single points, which its density does not carry."""
+    if is_discrete(rv):
+        return False
+    if distributions.is_built_with_point_masses(model, rv):
+        return True
+    with quietly():
+        is_unknown = Family.UNKNOWN in distributions.families_in(model, rv)
+        return is_unknown and _stands_out_at_a_point(model, rv)
 
 
 def check_has_density(model: Any, rv: Any) -> None:
-    """Refuse a real variable with mass on single points, which an integral would leave out."""
-    ops = distributions_in(model, rv)
-    if any(type(op).__name__ in _POINT_MASSES or _flattens_its_result(op) for op in ops):
+    """Refuse a real variable whose integral on the sampler's scale would miss or repeat mass."""
+    if has_point_masses(model, rv):
+        raise Unsupported(POINT_MASSES)
+    if _is_reached_twice(model, rv):
         raise Unsupported(
-            "is continuous but has mass on single points. Write it as a function of a variable "
-            "without that, as in pm.math.clip(pm.Normal(...), lower, upper)"
+            "has a transform that reaches the same value more than once. Give it one that is "
+            "one-to-one, or write it as an angle with the circular transform"
         )
 
 
