@@ -14,13 +14,14 @@ from scipy import optimize
 from pymc_apm.arrays import Array
 from pymc_apm.mcmc.adaptation.modes import Mode
 from pymc_apm.mcmc.adaptation.phase import Phase, Run
+from pymc_apm.mcmc.adaptation.scales import unusual_scales
 from pymc_apm.mcmc.hamiltonian import Surrogate
 from pymc_apm.mcmc.mixture import inverse_of
 from pymc_apm.mcmc.state import Tuning
 
 #: Above this many parameters, no dense matrix is formed.
 MOST_DENSE = 600
-_ROUNDS, _ITERATIONS = 3, 60
+_ROUNDS, _ITERATIONS, _MOST_RESCALINGS = 3, 60, 8
 _FIRST_ITERATIONS = 12  # which find the scale of the data, but do not yet go down a funnel
 _DEEPEST = 25.0  # in the log of a scale: a rise by more for each parameter is no funnel
 _SMALL_STEP = 1e-3
@@ -56,6 +57,29 @@ def _climb(surrogate: Surrogate, start: Array, root: Array, iterations: int) -> 
         objective, path[0], jac=True, method="L-BFGS-B", options=options, callback=path.append
     )
     return [start + times(root, z) for z in path]
+
+
+def _rescaled_climb(
+    surrogate: Surrogate, start: Array, scales: Array | None
+) -> tuple[list[Array], Array | None]:
+    """Return the path of L-BFGS, and the `unusual_scales` at its end.
+
+    Unusual scales are measured again on the way, since they follow the residual sd as that falls.
+    """
+    path, places = [start], np.arange(start.size)
+    if start.size > MOST_DENSE:
+        root = np.ones(start.size) if scales is None else scales
+        return _climb(surrogate, start, root, _FIRST_ITERATIONS), None
+    for _ in range(_MOST_RESCALINGS):
+        before, was_ordinary = path[-1], scales is None
+        root = np.ones(start.size) if scales is None else scales
+        path += _climb(surrogate, before, root, _ITERATIONS)[1:]
+        scales = unusual_scales(surrogate, path[-1], places, scales)
+        if scales is None and was_ordinary:
+            break
+        if not was_ordinary and surrogate(path[-1])[0] < surrogate(before)[0] + 1:
+            break
+    return path, scales
 
 
 def _gaussian(surrogate: Surrogate, mean: Array, axes: Array, is_wide: bool) -> tuple[Array, float]:
@@ -105,15 +129,18 @@ def find_optimum(surrogate: Surrogate, start: Array) -> Optimum:
     best: tuple[float, Mode | None] = (math.inf, None)
     jitter = 0.01 * np.random.default_rng(0).uniform(-1, 1, dimension)  # off any saddle
     # At the centre of a vague prior, the latent values may have no mode that can be found.
-    nearer_zero = (share * start + jitter for share in (1, 0.5, 0))
-    if (moved := next((at for at in nearer_zero if surrogate(at)[0] > -math.inf), None)) is None:
+    for centre in (start, start / 2, 0 * start):
+        scales = unusual_scales(surrogate, centre, np.arange(dimension))
+        moved = centre + (jitter if scales is None else jitter * scales)
+        if surrogate(moved)[0] > -math.inf:
+            break
+    else:
         return Optimum(start)
     is_dense = dimension <= MOST_DENSE
-    path = _climb(
-        surrogate, moved, np.ones(dimension), _ITERATIONS if is_dense else _FIRST_ITERATIONS
-    )
+    path, scales = _rescaled_climb(surrogate, moved, scales)
     early, mean = path[: _FIRST_ITERATIONS + 1][-1], path[-1]
-    root = np.diag(_SMALL_STEP * (1 + np.abs(mean))) if is_dense else mean
+    steps = _SMALL_STEP * np.minimum(1 + np.abs(mean), 100) if scales is None else scales / 10
+    root = np.diag(steps) if is_dense else mean
     for number in range(_ROUNDS if is_dense else 0):
         root, distance = _gaussian(surrogate, mean, root, is_wide=number > 0)
         mean = _climb(surrogate, mean, root, _ITERATIONS)[-1]

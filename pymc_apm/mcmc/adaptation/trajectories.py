@@ -19,6 +19,7 @@ from pymc_apm.mcmc.adaptation.history import inefficiency_of
 from pymc_apm.mcmc.adaptation.optimum import MOST_DENSE
 from pymc_apm.mcmc.adaptation.particles import SMALL_CHANGE
 from pymc_apm.mcmc.adaptation.phase import Phase, Run
+from pymc_apm.mcmc.adaptation.scales import unusual_scales
 from pymc_apm.mcmc.adaptation.tilt import tilted
 from pymc_apm.mcmc.hamiltonian import LONGEST_STEP, MOST_DOUBLINGS, Hamiltonian, Surrogate
 from pymc_apm.mcmc.mixture import student
@@ -76,7 +77,11 @@ class Trajectories(Phase):
         if known:
             return cls(Hamiltonian(None, known.mean, known.root, 0.7), _FROM_MODE, True, rival)
         places = np.setdiff1d(np.arange(here.position.size), list(sampler.target.integers))
-        mean, sds = here.position[places], np.maximum(np.abs(here.gradient[places]), 1.0) ** -0.5
+        assert sampler.target.surrogate is not None
+        mean = here.position[places]
+        sds = unusual_scales(sampler.target.surrogate, here.position, places)
+        if sds is None:
+            sds = np.maximum(np.abs(here.gradient[places]), 1.0) ** -0.5
         first = Hamiltonian(places if sampler.target.integers else None, mean, sds, 0.1)
         return cls(replace(first, doublings=_EARLY_DOUBLINGS), _FIRST_LENGTH, False, keeps_all=True)
 

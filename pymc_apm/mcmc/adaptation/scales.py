@@ -1,0 +1,65 @@
+"""The scale of each parameter, for models whose units put it far from one.
+
+Along one axis, the standard deviation of log π̃ is √(h / |g(θ + h) - g(θ)|), where g is the gradient.
+The step h is sought at which that is about h itself, or far from the mode, at which the gradient
+changes by about a tenth. Neither depends on the units. Cases: tests/mcmc/test_units.py.
+"""
+
+import math
+
+import numpy as np
+
+from pymc_apm.arrays import Array
+from pymc_apm.mcmc.hamiltonian import Surrogate
+
+#: Standard deviations that the optimiser and the first trajectories cope with unaided.
+_SMALLEST, _LARGEST = 1e-3, 1e2
+_MOST_TRIES, _MOST_CHANGE = 20, 1e4
+
+
+def _looks_ordinary(surrogate: Surrogate, position: Array, gradient: Array, places: Array) -> bool:
+    """Whether short steps along all axes at once change each gradient by an ordinary amount."""
+    changes = np.zeros(places.size)
+    for signs in np.random.default_rng(0).choice((-1, 1), (2, places.size)):
+        moved = position.copy()
+        moved[places] += _SMALLEST * signs
+        log_density, other = surrogate(moved)
+        if log_density == -math.inf:
+            return False
+        changes = np.maximum(changes, np.abs(other - gradient)[places])
+    sds = np.sqrt(_SMALLEST / changes)
+    return bool(((sds > _SMALLEST) & (sds < _LARGEST)).all())
+
+
+def _along(surrogate: Surrogate, position: Array, slope: float, place: int, step: float) -> float:
+    """Return the standard deviation along one axis, on which the gradient is ``slope``."""
+    too_short, too_long = 0.0, math.inf
+    for _ in range(_MOST_TRIES):
+        moved = position.copy()
+        moved[place] += math.copysign(step, slope)  # uphill, where the density is likelier defined
+        log_density, gradient = surrogate(moved)
+        change = abs(gradient[place] - slope) if log_density > -math.inf else math.inf
+        excess = change * step / max(1.0, 0.1 * abs(slope) * step)
+        if 0.1 < excess < 10:
+            return math.sqrt(step / change)
+        too_short, too_long = (step, too_long) if excess < 1 else (too_short, step)
+        if too_long < 2 * too_short:  # a wall or a kink
+            return too_short
+        step /= np.clip(math.sqrt(excess), 1 / _MOST_CHANGE, _MOST_CHANGE)
+        if too_short and too_long < math.inf:
+            step = math.sqrt(too_short * too_long)
+    return 1.0  # the density is flat here, or the position is on its edge
+
+
+@np.errstate(all="ignore")
+def unusual_scales(
+    surrogate: Surrogate, position: Array, places: Array, guesses: Array | None = None
+) -> Array | None:
+    """Return the conditional standard deviations of these places, unless all are ordinary."""
+    log_density, gradient = surrogate(position)
+    if log_density == -math.inf or _looks_ordinary(surrogate, position, gradient, places):
+        return None
+    steps = np.full(places.size, 0.1) if guesses is None else guesses
+    pairs = zip(places, steps, strict=True)
+    sds = np.array([_along(surrogate, position, gradient[k], k, step) for k, step in pairs])
+    return None if ((sds > _SMALLEST) & (sds < _LARGEST)).all() else sds
