@@ -23,12 +23,9 @@ from pymc_apm.marginal.factor_graph.reference import UNDEFINED
 from pymc_apm.mcmc.adaptation.windows import FEW_PARAMETERS
 from pymc_apm.mcmc.likelihood import EstimatorError
 from pymc_apm.step.compiled import CompiledFunction
+from pymc_apm.step.differences import gradient_by_differences
 
-_FIRST_STEP, _MOST_DIFFERENCES = 1e-6, 60
-#: A difference in log π̃ is about its step in standard deviations. It should be far below one, and
-#: yet so large a share of log π̃ that rounding leaves it three digits.
-_AIM, _RESOLVED = 1e-4, 2e-13
-_MOST_STEPS, _MOST_GROWTH = 8, 1e5
+_MOST_DIFFERENCES = 60
 #: Counted costs: of Python's part in a call of the graph, an estimate and a leapfrog step.
 _CALL, _ESTIMATE, STEP_COST = 4000.0, 15_000.0, 30_000.0
 #: Differences serve up to this cost, and up to the next where gradients may end with warm-up.
@@ -62,30 +59,6 @@ def _differentiated(
     gradient = pt.grad(total, position, disconnected_inputs="ignore")
     examples = [np.zeros(np.shape(own)) for own in inputs or ()]
     return compile([gradient] if inputs else [*graphs, gradient], adjoints, examples)
-
-
-def _slope(change_at: Callable[[Array], float], position: Array, place: int, least: float) -> float:
-    """Return a forward difference, with a step that suits the parameter's units.
-
-    The step is sought anew each time, so that the gradient is a function of the position alone.
-    """
-    here, aim, slope = float(position[place]), max(_AIM, 100 * least), 0.0
-    step, moved = _FIRST_STEP * (1 + abs(here)), position.copy()
-    for _ in range(_MOST_STEPS):
-        moved[place] = here + step
-        step = float(moved[place]) - here
-        change = change_at(moved)
-        size = abs(change)
-        if not size < math.inf:  # outside the support, or an overflow
-            step /= _MOST_GROWTH
-        elif size < least:
-            slope, step = change / step, step * aim / max(size, aim / _MOST_GROWTH)
-        elif size > 100 * aim:  # beyond a standard deviation, it grows as the square of the step
-            slope, step = change / step, step * aim / min(size, math.sqrt(size * max(aim, 1)))
-        else:
-            return change / step
-        step = max(step, 16 * math.ulp(here))
-    return slope
 
 
 class ModelSurrogate:
@@ -168,7 +141,6 @@ class ModelSurrogate:
                 change += np.vdot(adjoints[name], shift)
             return float(change)
 
-        gradient, least = np.zeros(position.size), _RESOLVED * (1 + abs(log_prior) + abs(value))
-        for place in (place for place in range(position.size) if place not in target.integers):
-            gradient[place] = _slope(change_at, position, place, least)
-        return log_prior + value, gradient
+        places = [place for place in range(position.size) if place not in target.integers]
+        height = abs(log_prior) + abs(value)
+        return log_prior + value, gradient_by_differences(change_at, position, places, height)

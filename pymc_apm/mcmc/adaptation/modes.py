@@ -14,6 +14,8 @@ from pymc_apm.mcmc.mixture import inverse_of, multiply_rows
 from pymc_apm.mcmc.transition import Sampler
 
 _REACH = 12.0  # in posterior standard deviations, which the proposal's heavy tails reach too
+#: The log of a scale is scattered by 3 at most. A parameter that came this far is no such log.
+_NO_LOG = 75.0
 _CANDIDATES, _MOST_RESTARTS = 6, 3
 _NEGLIGIBLE, _WEIGHTY = 10.0, 3.0  # gaps in log mass
 _TRIES = 10  # for an estimate above zero
@@ -81,7 +83,8 @@ class Modes:
     def _scatter(self, sampler: Sampler) -> list[Array]:
         """Return the best of some points around the origin."""
         mode, origin, dimension = self.found[0], self.origin, self.origin.size
-        radius = np.maximum(_REACH * mode.sds, np.minimum(1.5 * np.abs(mode.mean - origin), 3))
+        way = 1.5 * np.abs(mode.mean - origin)
+        radius = np.maximum(_REACH * mode.sds, np.where(way < _NO_LOG, np.minimum(way, 3), way))
         count = min(8 + 2 * dimension, 32)
         offsets = radius * sampler.stream.generator().uniform(-1, 1, (count, dimension))
         offsets = np.vstack([offsets, -offsets, np.clip(origin - mode.mean, -radius, radius)])

@@ -59,6 +59,13 @@ def _climb(surrogate: Surrogate, start: Array, root: Array, iterations: int) -> 
     return [start + times(root, z) for z in path]
 
 
+def _units(surrogate: Surrogate, start: Array, scales: Array | None) -> Array:
+    """Return the units for L-BFGS. Its first step has length one, and must not vanish in rounding."""
+    if scales is None:
+        return np.ones(start.size)
+    return scales * max(1.0, _SMALL_STEP * float(np.linalg.norm(surrogate(start)[1] * scales)))
+
+
 def _rescaled_climb(
     surrogate: Surrogate, start: Array, scales: Array | None
 ) -> tuple[list[Array], Array | None]:
@@ -68,12 +75,10 @@ def _rescaled_climb(
     """
     path, places = [start], np.arange(start.size)
     if start.size > MOST_DENSE:
-        root = np.ones(start.size) if scales is None else scales
-        return _climb(surrogate, start, root, _FIRST_ITERATIONS), None
+        return _climb(surrogate, start, _units(surrogate, start, scales), _FIRST_ITERATIONS), None
     for _ in range(_MOST_RESCALINGS):
         before, was_ordinary = path[-1], scales is None
-        root = np.ones(start.size) if scales is None else scales
-        path += _climb(surrogate, before, root, _ITERATIONS)[1:]
+        path += _climb(surrogate, before, _units(surrogate, before, scales), _ITERATIONS)[1:]
         scales = unusual_scales(surrogate, path[-1], places, scales)
         if scales is None and was_ordinary:
             break

@@ -21,7 +21,10 @@ from pymc_apm.mcmc.transition import Sampler
 _SWEEPS = 10  # in a round, after which progress is judged
 _GROW, _SHRINK = 2.5, 0.5  # so that a step settles where 43% succeed
 _STEP_IN_SDS = 2.5  # which is at about this many conditional standard deviations
-_FIRST_STEP, _LONGEST_STEP = 0.1, 1e15
+_FIRST_STEP, _LONGEST_STEP = 0.1, 1e20
+#: A fall in the log posterior that shows a step to be in the wrong units, and the least factor by
+#: which it is then cut. Case: tests/mcmc/test_units.py.
+_HUGE_FALL, _DEEPEST_CUT = 1e4, 0.01
 _LONGEST_PATH = 200
 _PATIENCE = 6  # flat rounds, while an axis has yet to show a limit
 _MOST_SWEEPS_AGAIN = 60  # from a later start
@@ -133,6 +136,15 @@ class Search(Phase):
                     return _GROW, False
                 best = max(best, log_ratio)
         noise = tuning.sigma_hat if tuning.sigma_hat < math.inf else 0
+        # Log estimates far below zero may be as noisy as they are low.
+        huge = _HUGE_FALL + 10 * (noise + abs(current.log_estimate))
+        if best == -math.inf:  # perhaps the prior spared the estimates
+            best_prior = max(sampler.target.evaluate(position)[0] for position, _ in trials)
+            fall = current.log_prior - best_prior
+        else:
+            fall = -best
+        if huge < fall < math.inf:
+            return max(fall**-0.5, _DEEPEST_CUT), True
         return self._shrinkage(), best < -2 - 2 * noise
 
     def _shrinkage(self) -> float:
