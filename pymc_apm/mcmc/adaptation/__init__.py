@@ -3,7 +3,8 @@
 It need not be exact. When it ends the tuning is frozen, so the kept draws come from one fixed
 pseudo-marginal transition, and no theorem on adaptive chains is needed. The phases are:
 
-    mode          with a surrogate: climb its gradient, and take its curvature (`optimum`)
+    mode          with a surrogate: climb its gradient, and take its curvature (`optimum`),
+                  in each parameter's own units (`scales`)
     search        without one: climb by estimates, and find the scale of each axis
     curvature     then fit a Gaussian to the mode. All three repeat from other starts (`modes`)
     windows       adaptive importance sampling: run the chain, and refit after each window

@@ -14,8 +14,7 @@ from scipy import optimize
 from pymc_apm.arrays import Array
 from pymc_apm.mcmc.adaptation.modes import Mode
 from pymc_apm.mcmc.adaptation.phase import Phase, Run
-from pymc_apm.mcmc.adaptation.scales import unusual_scales
-from pymc_apm.mcmc.hamiltonian import Surrogate
+from pymc_apm.mcmc.adaptation.scales import LogDensity, unusual_scales
 from pymc_apm.mcmc.mixture import inverse_of
 from pymc_apm.mcmc.state import Tuning
 
@@ -24,6 +23,7 @@ MOST_DENSE = 600
 _ROUNDS, _ITERATIONS, _MOST_RESCALINGS = 3, 60, 8
 _FIRST_ITERATIONS = 12  # which find the scale of the data, but do not yet go down a funnel
 _DEEPEST = 25.0  # in the log of a scale: a rise by more for each parameter is no funnel
+_UNDERFLOW = 750.0  # the log of a scale can fall no further
 _SMALL_STEP = 1e-3
 _TRIALS = 12
 _TRIES = 10  # for an estimate above zero
@@ -38,7 +38,7 @@ class Optimum(NamedTuple):
     start: Array | None = None
 
 
-def _climb(surrogate: Surrogate, start: Array, root: Array, iterations: int) -> list[Array]:
+def _climb(surrogate: LogDensity, start: Array, root: Array, iterations: int) -> list[Array]:
     """Return the path of L-BFGS in the coordinates θ = start + root z."""
     times = np.dot if root.ndim == 2 else np.multiply
     best: list[Any] = [math.inf, np.zeros(start.size)]
@@ -59,35 +59,39 @@ def _climb(surrogate: Surrogate, start: Array, root: Array, iterations: int) -> 
     return [start + times(root, z) for z in path]
 
 
-def _units(surrogate: Surrogate, start: Array, scales: Array | None) -> Array:
-    """Return the units for L-BFGS. Its first step has length one, and must not vanish in rounding."""
+def _units(surrogate: LogDensity, start: Array, scales: Array | None) -> Array:
+    """Return units for L-BFGS, whose first step has length one and must not vanish in rounding."""
     if scales is None:
         return np.ones(start.size)
     return scales * max(1.0, _SMALL_STEP * float(np.linalg.norm(surrogate(start)[1] * scales)))
 
 
 def _rescaled_climb(
-    surrogate: Surrogate, start: Array, scales: Array | None
+    surrogate: LogDensity, start: Array, scales: Array | None
 ) -> tuple[list[Array], Array | None]:
     """Return the path of L-BFGS, and the `unusual_scales` at its end.
 
     Unusual scales are measured again on the way, since they follow the residual sd as that falls.
     """
-    path, places = [start], np.arange(start.size)
-    if start.size > MOST_DENSE:
-        return _climb(surrogate, start, _units(surrogate, start, scales), _FIRST_ITERATIONS), None
+    path, is_dense = [start], start.size <= MOST_DENSE
     for _ in range(_MOST_RESCALINGS):
         before, was_ordinary = path[-1], scales is None
-        path += _climb(surrogate, before, _units(surrogate, before, scales), _ITERATIONS)[1:]
-        scales = unusual_scales(surrogate, path[-1], places, scales)
-        if scales is None and was_ordinary:
+        units = _units(surrogate, before, scales)
+        path += _climb(surrogate, before, units, _ITERATIONS if is_dense else _FIRST_ITERATIONS)[1:]
+        if was_ordinary and not is_dense:
             break
-        if not was_ordinary and surrogate(path[-1])[0] < surrogate(before)[0] + 1:
+        scales = unusual_scales(surrogate, path[-1], np.arange(start.size), scales)
+        if was_ordinary and scales is None:
+            break
+        least_rise = 1 if is_dense else start.size  # with so many, only the bulk is sought
+        if not was_ordinary and surrogate(path[-1])[0] < surrogate(before)[0] + least_rise:
             break
     return path, scales
 
 
-def _gaussian(surrogate: Surrogate, mean: Array, axes: Array, is_wide: bool) -> tuple[Array, float]:
+def _gaussian(
+    surrogate: LogDensity, mean: Array, axes: Array, is_wide: bool
+) -> tuple[Array, float]:
     """Return a root of the covariance, from the gradients a step along each of the ``axes``.
 
     Also return the length of Newton's step in standard deviations, which is infinite if the density
@@ -113,7 +117,7 @@ def _gaussian(surrogate: Surrogate, mean: Array, axes: Array, is_wide: bool) -> 
     return root, float(np.linalg.norm(here[1] @ root)) if sharpness[0] > 0 else math.inf
 
 
-def _misfit(surrogate: Surrogate, mean: Array, root: Array) -> float:
+def _misfit(surrogate: LogDensity, mean: Array, root: Array) -> float:
     """Return the spread of the log importance weights of the Gaussian, at some fixed points.
 
     It is infinite if the density does not fall by about 1/2 in each conditional sd.
@@ -128,7 +132,7 @@ def _misfit(surrogate: Surrogate, mean: Array, root: Array) -> float:
 
 
 @np.errstate(all="ignore")
-def find_optimum(surrogate: Surrogate, start: Array) -> Optimum:
+def find_optimum(surrogate: LogDensity, start: Array) -> Optimum:
     """Return the mode above ``start``. It depends on nothing else."""
     dimension = start.size
     best: tuple[float, Mode | None] = (math.inf, None)
@@ -143,8 +147,8 @@ def find_optimum(surrogate: Surrogate, start: Array) -> Optimum:
         return Optimum(start)
     is_dense = dimension <= MOST_DENSE
     path, scales = _rescaled_climb(surrogate, moved, scales)
-    early, mean = path[: _FIRST_ITERATIONS + 1][-1], path[-1]
-    steps = _SMALL_STEP * np.minimum(1 + np.abs(mean), 100) if scales is None else scales / 10
+    mean = path[-1]
+    steps = _SMALL_STEP * np.minimum(1 + np.abs(mean), 10) if scales is None else scales / 100
     root = np.diag(steps) if is_dense else mean
     for number in range(_ROUNDS if is_dense else 0):
         root, distance = _gaussian(surrogate, mean, root, is_wide=number > 0)
@@ -159,8 +163,39 @@ def find_optimum(surrogate: Surrogate, start: Array) -> Optimum:
     mode = best[1] if best[0] < 3 + dimension / 2 else None
     if mode:
         return Optimum(mode.mean, mode, mode.mean)
+    early = path[: _FIRST_ITERATIONS + 1][-1]
     least = surrogate(early)[0] - _DEEPEST * dimension
+    # From very far off the first iterations do not arrive, but no funnel explains so great a rise.
+    if (beyond := surrogate(path[-1])[0] - _UNDERFLOW * dimension) > surrogate(early)[0]:
+        early = next(at for at in path if surrogate(at)[0] >= beyond)
+        return Optimum(early, None, early)
     return Optimum(early, None, next(at for at in path if surrogate(at)[0] >= least))
+
+
+class _AtFixedIntegers:
+    """A surrogate as a function of the real parameters alone."""
+
+    def __init__(self, surrogate: LogDensity, position: Array, reals: Array) -> None:
+        self._surrogate, self._position, self._reals = surrogate, position, reals
+
+    def whole(self, values: Array) -> Array:
+        position = self._position.copy()
+        position[self._reals] = values
+        return position
+
+    def __call__(self, values: Array) -> tuple[float, Array]:
+        log_density, gradient = self._surrogate(self.whole(values))
+        return log_density, gradient[self._reals]
+
+
+def _start_with_integers(surrogate: LogDensity, start: Array, integers: list[int]) -> Array | None:
+    """Return a better start if the scales are unusual. Trajectories would take long to reach it."""
+    reals = np.setdiff1d(np.arange(start.size), integers)
+    if not reals.size or unusual_scales(surrogate, start, reals) is None:
+        return None
+    given = _AtFixedIntegers(surrogate, start, reals)
+    found = find_optimum(given, start[reals]).start
+    return None if found is None else given.whole(found)
 
 
 @dataclass
@@ -175,11 +210,12 @@ class Ascent(Phase):
         sampler, surrogate = run.sampler, run.sampler.target.surrogate
         assert surrogate is not None
         start, known = sampler.state.position, surrogate.known
-        found = Optimum(start)
-        if known and np.array_equal(known[0], start):
-            found = Optimum(*known[1])
-        elif not sampler.target.integers:
-            with sampler.one_thread():
+        with sampler.one_thread():
+            if integers := list(sampler.target.integers):
+                found = Optimum(start, None, _start_with_integers(surrogate, start, integers))
+            elif known and np.array_equal(known[0], start):
+                found = Optimum(*known[1])
+            else:
                 found = find_optimum(surrogate, start)
         with sampler.likelihood.forgiving():
             seeds = sampler.stream.seeds(_TRIES)

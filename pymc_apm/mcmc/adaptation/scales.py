@@ -1,23 +1,30 @@
 """The scale of each parameter, for models whose units put it far from one.
 
-Along one axis, the standard deviation of log π̃ is √(h / |g(θ + h) - g(θ)|), where g is the gradient.
+Along one axis, the standard deviation of π̃ is √(h / |g(θ + h) - g(θ)|), with g = ∂ log π̃ / ∂θ.
 The step h is sought at which that is about h itself, or far from the mode, at which the gradient
 changes by about a tenth. Neither depends on the units. Cases: tests/mcmc/test_units.py.
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from pymc_apm.arrays import Array
-from pymc_apm.mcmc.hamiltonian import Surrogate
+
+#: From a position to log π̃ and its gradient.
+LogDensity = Callable[[Array], tuple[float, Array]]
 
 #: Standard deviations that the optimiser and the first trajectories cope with unaided.
 _SMALLEST, _LARGEST = 1e-3, 1e2
 _MOST_TRIES, _MOST_CHANGE = 20, 1e4
 
 
-def _looks_ordinary(surrogate: Surrogate, position: Array, gradient: Array, places: Array) -> bool:
+def _are_ordinary(sds: Array) -> bool:
+    return bool(((sds > _SMALLEST) & (sds < _LARGEST)).all())
+
+
+def _looks_ordinary(surrogate: LogDensity, position: Array, gradient: Array, places: Array) -> bool:
     """Whether short steps along all axes at once change each gradient by an ordinary amount."""
     changes = np.zeros(places.size)
     for signs in np.random.default_rng(0).choice((-1, 1), (2, places.size)):
@@ -27,11 +34,10 @@ def _looks_ordinary(surrogate: Surrogate, position: Array, gradient: Array, plac
         if log_density == -math.inf:
             return False
         changes = np.maximum(changes, np.abs(other - gradient)[places])
-    sds = np.sqrt(_SMALLEST / changes)
-    return bool(((sds > _SMALLEST) & (sds < _LARGEST)).all())
+    return _are_ordinary(np.sqrt(_SMALLEST / changes))
 
 
-def _along(surrogate: Surrogate, position: Array, slope: float, place: int, step: float) -> float:
+def _along(surrogate: LogDensity, position: Array, slope: float, place: int, step: float) -> float:
     """Return the standard deviation along one axis, on which the gradient is ``slope``."""
     too_short, too_long = 0.0, math.inf
     for _ in range(_MOST_TRIES):
@@ -53,13 +59,19 @@ def _along(surrogate: Surrogate, position: Array, slope: float, place: int, step
 
 @np.errstate(all="ignore")
 def unusual_scales(
-    surrogate: Surrogate, position: Array, places: Array, guesses: Array | None = None
+    surrogate: LogDensity, position: Array, places: Array, guesses: Array | None = None
 ) -> Array | None:
-    """Return the conditional standard deviations of these places, unless all are ordinary."""
+    """Return the conditional standard deviations of these places, unless they are ordinary.
+
+    They are also returned if the ``guesses`` at them were not ordinary.
+    """
     log_density, gradient = surrogate(position)
-    if log_density == -math.inf or _looks_ordinary(surrogate, position, gradient, places):
+    is_expected = guesses is not None and not _are_ordinary(guesses)
+    if log_density == -math.inf:
+        return None
+    if not is_expected and _looks_ordinary(surrogate, position, gradient, places):
         return None
     steps = np.full(places.size, 0.1) if guesses is None else guesses
     pairs = zip(places, steps, strict=True)
     sds = np.array([_along(surrogate, position, gradient[k], k, step) for k, step in pairs])
-    return None if ((sds > _SMALLEST) & (sds < _LARGEST)).all() else sds
+    return sds if is_expected or not _are_ordinary(sds) else None

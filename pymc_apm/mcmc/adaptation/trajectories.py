@@ -28,6 +28,7 @@ from pymc_apm.mcmc.state import Tuning
 
 _FIRST_LENGTH, _FROM_MODE, _GROWTH = 10, 30, 1.5  # of the windows
 _EARLY_WINDOWS, _EARLY_DOUBLINGS = 3, 6  # on the way from a start with no Gaussian
+_STALE = 10.0  # the factor by which a scale must be off, for the windows to begin again
 _POINTS = 8  # kept of each trajectory
 _ENOUGH_DRAWS, _ENOUGH_MOVES = 15, 400  # independent draws in the last two windows; moves in all
 _AIMS = (0.8, 0.9, 0.95)  # for the acceptance of a step; the next is taken after a divergence
@@ -42,6 +43,10 @@ _MOST_STEPS, _MOST_TILTS, _NOISE_COUNT = 50, 3, 16
 def expected_cost(surrogate: Surrogate, n: int) -> float:
     """Return what an effective draw by Hamiltonian proposals usually costs."""
     return 15 * surrogate.cost + 3 * surrogate.estimate_cost(n)
+
+
+def _first_hamiltonian(places: Array | None, mean: Array, sds: Array) -> Hamiltonian:
+    return Hamiltonian(places, mean, sds, 0.1, doublings=_EARLY_DOUBLINGS)
 
 
 @dataclass
@@ -82,8 +87,8 @@ class Trajectories(Phase):
         sds = unusual_scales(sampler.target.surrogate, here.position, places)
         if sds is None:
             sds = np.maximum(np.abs(here.gradient[places]), 1.0) ** -0.5
-        first = Hamiltonian(places if sampler.target.integers else None, mean, sds, 0.1)
-        return cls(replace(first, doublings=_EARLY_DOUBLINGS), _FIRST_LENGTH, False, keeps_all=True)
+        first = _first_hamiltonian(places if sampler.target.integers else None, mean, sds)
+        return cls(first, _FIRST_LENGTH, False, keeps_all=True)
 
     def enter(self, run: Run) -> Tuning:
         # In many dimensions the log prior changes by more than any guard allows.
@@ -129,12 +134,38 @@ class Trajectories(Phase):
         if len(self.moves) < self.length:
             return sampler.tuning
         with sampler.one_thread():
-            return self._end_window(run)
+            return sampler.tuning if self._begins_again(run) else self._end_window(run)
+
+    def _begins_again(self, run: Run) -> bool:
+        """Start afresh if unusual scales have changed much on the way to the posterior.
+
+        They follow the residual sd, which may fall by many powers of ten. The step size would
+        shrink to match, and then take too long to recover. Case: tests/mcmc/test_units.py.
+        """
+        old, position = self.hamiltonian, run.sampler.state.position
+        is_on_the_way = self.windows < _EARLY_WINDOWS or self._is_rising()
+        if self.from_mode or not is_on_the_way or self.total > _ENOUGH_MOVES:
+            return False
+        surrogate, places = run.sampler.target.surrogate, old.moved(np.arange(position.size))
+        assert surrogate is not None
+        before = 1 / np.linalg.norm(np.atleast_2d(old.inverse_root), axis=0)
+        sds = unusual_scales(surrogate, position, places, before)
+        if sds is None or np.abs(np.log(sds / before)).max() < math.log(_STALE):
+            return False
+        self.hamiltonian = _first_hamiltonian(old.places, old.moved(position), sds)
+        self.length, self.windows, self.keeps_all = _FIRST_LENGTH, 0, True
+        self.rows, self.points, self.gradients, self.moves = [], [], [], []
+        return True
+
+    def _is_rising(self) -> bool:
+        """Whether log π̃ has changed in this window by more than it does within the posterior."""
+        log_densities = [move[-1] for move in self.moves]
+        return bool(np.ptp(log_densities) > 10 * math.sqrt(self.hamiltonian.mean.size) + 10)
 
     def _end_window(self, run: Run) -> Tuning:
         sampler, surrogate, before = run.sampler, run.sampler.target.surrogate, run.sampler.tuning
         assert surrogate is not None
-        log_sizes, steps, diverged, errors, log_densities = np.array(self.moves).T
+        log_sizes, steps, diverged, errors, _ = np.array(self.moves).T
         late = slice(self.length // 2, None)
         self.hamiltonian = self.hamiltonian.with_step(math.exp(log_sizes[late].mean()))
         self.windows += 1
@@ -164,9 +195,10 @@ class Trajectories(Phase):
         elif is_done or self.total > 3 * _ENOUGH_MOVES:
             self.is_over = True
         else:
-            self._refit(log_densities)
+            self._refit()
         self.moves = []
-        is_moved = sampler.angles and self.rival == math.inf  # keep their turn around the chain
+        # Keep the turn of the angles around the chain, and the walk of the integers in scale.
+        is_moved = (sampler.angles or sampler.target.integers) and self.rival == math.inf
         return replace(tuning, proposal=self._others(run)) if is_moved else tuning
 
     def _is_biased(self, errors: Array, before: Tuning, after: Tuning) -> bool:
@@ -177,9 +209,8 @@ class Trajectories(Phase):
         noise = after.sigma_hat**2 * after.n_particles / before.n_particles
         return bool(_spread(errors) ** 2 > 2 * noise + 0.25 + dimension / 1000)
 
-    def _refit(self, log_densities: Array) -> None:
-        old, count = self.hamiltonian, self.length
-        is_rising = np.ptp(log_densities) > 10 * math.sqrt(old.mean.size) + 10
+    def _refit(self) -> None:
+        old, count, is_rising = self.hamiltonian, self.length, self._is_rising()
         is_first = self.windows == 1 and not self.from_mode
         kept = slice(len(self.points) // 2 if is_rising else 0, None)
         fit = metric.diagonal if is_first or old.mean.size > MOST_DENSE else metric.best
