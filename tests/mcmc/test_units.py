@@ -122,10 +122,20 @@ def test_trajectories_find_the_scales_without_a_mode(extend, units):
 @pytest.mark.slow
 def test_a_second_mode_is_sought_in_large_units():
     def mirrored(x):
-        return -((abs(x[0]) / 1e6 - 1) ** 2) / (2 * 0.02**2), None
+        return -((abs(x[0]) / 1e6 - 1) ** 2) / (2 * 0.003**2), None
 
     draws = sampled(mirrored, 1, has_gradient=False)[0]
-    harness.assert_exact(draws / 1e6, 0, math.hypot(1, 0.02), least_ess=80)
+    harness.assert_exact(draws / 1e6, 0, math.hypot(1, 0.003), least_ess=80)
+
+
+@pytest.mark.slow
+def test_the_search_cuts_a_step_in_the_wrong_units_quickly():
+    costs = []
+    for sd in (1, 1e-16):
+        draws, calls = sampled(lambda x, sd=sd: (-((x / sd - 3) ** 2).sum() / 2, None), 3, False)
+        harness.assert_exact(draws / sd, 3, 1, least_ess=80)
+        costs.append(calls)
+    assert costs[1] < 2 * costs[0]
 
 
 @pytest.mark.parametrize("units", [(1, 1, 0), *UNITS])

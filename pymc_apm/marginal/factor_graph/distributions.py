@@ -44,7 +44,7 @@ _FAMILIES = (
 _LIBRARIES = ("pytensor", "pymc", "pymc_extras")
 _POINT_MASSES = {"Censored", "DimCensored", "DiracDelta", "Hurdle"}
 _LIMITERS = {"Clip", "Maximum", "Minimum"}
-_ROUNDERS = {"Ceil", "Floor", "RoundHalfAwayFromZero", "RoundHalfToEven", "Sign", "Trunc"}
+_ROUNDERS = {"Ceil", "Floor", "RoundHalfAwayFromZero", "RoundHalfToEven", "Trunc"}
 #: Transforms of each value by itself, from an interval onto the line.
 _MONOTONE = {"Interval", "Log", "LogExpM1", "LogOdds"}
 _JOINT = {"CholeskyCorr", "CholeskyCov", "CholeskyCovPacked", "MultivariateInterval"}
@@ -158,13 +158,23 @@ def _flattens_a_draw(outputs: list[Any], parents: list[Any]) -> bool:
 
 def is_built_with_point_masses(model: Any, rv: Any) -> bool:
     """Whether the way in which a real variable is drawn puts mass on single points."""
-    parents, draws = [other for other in model.basic_RVs if other is not rv], draws_in(model, rv)
+    return _gives_point_masses([rv], [other for other in model.basic_RVs if other is not rv])
+
+
+def may_draw_point_masses(model: Any, rv: Any) -> bool:
+    """Whether an unknown distribution draws in a way that suggests them, whatever its density."""
+    unknown = (_plain(op) for op in draws_in(model, rv) if family_of(op) == Family.UNKNOWN)
+    return any(_gives_point_masses(list(getattr(op, "inner_outputs", [])), []) for op in unknown)
+
+
+def _gives_point_masses(outputs: list[Any], parents: list[Any]) -> bool:
+    draws = list(_draws(outputs, parents))
     # Here a subclass counts, since it errs towards a refusal.
     if any(_short_name(kind) in _POINT_MASSES for op in draws for kind in type(_plain(op)).__mro__):
         return True
     types = [getattr(_plain(op), "dtype", "float") for op in draws if not _inner_outputs(op)]
     is_of_counts = bool(types) and all(str(own).startswith("int") for own in types)
-    return is_of_counts or _flattens_a_draw([rv], parents)
+    return is_of_counts or _flattens_a_draw(outputs, parents)
 
 
 def transform_names(model: Any, rv: Any) -> list[str]:

@@ -134,7 +134,7 @@ def has_point_masses(model: Any, rv: Any) -> bool:
 
 def check_has_density(model: Any, rv: Any) -> None:
     """Refuse a real variable whose integral on the sampler's scale would miss or repeat mass."""
-    if has_point_masses(model, rv):
+    if has_point_masses(model, rv) or distributions.may_draw_point_masses(model, rv):
         raise Unsupported(POINT_MASSES)
     if _is_reached_twice(model, rv):
         raise Unsupported(

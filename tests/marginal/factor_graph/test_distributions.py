@@ -166,6 +166,12 @@ PROPER = {
     "own angle": (lambda m: pm.VonMises("x", m, 1, default_transform=Wrapped(2 * np.pi)), 0),
     "derived": (changed(pt.exp), 0),
     "written": (lambda m: pm.CustomDist("x", m, logp=normal, shape=(2, 3)), 0),
+    "dims written": (
+        lambda m: dims("CustomDist")(
+            "x", named(m), logp=lambda v, m: -((v - m) ** 2) / 2 - np.log(2 * np.pi) / 2, dims="i"
+        ),
+        0,
+    ),
     "far and narrow": (lambda m: pm.CustomDist("x", logp=lambda v: normal(v, 3e6, 1e-3)), 0),
     "with edges": (
         lambda m: pm.CustomDist("x", logp=lambda v: pm.logp(pm.Gamma.dist(1, 1e8), v), initval=1),
@@ -187,7 +193,7 @@ def test_the_mass_of_a_prior_is_known(name):
     model, x = built(build)
     assert correction_of(model, x, is_sampled=True) == pytest.approx(-log_mass, abs=1e-6)
     assert bool(why_not_one(model, x)) == bool(log_mass)
-    assert not variables.has_point_masses(model, x)
+    assert variables.is_discrete(x) or variables.check_has_density(model, x) is None
     assert not (log_mass and can_draw(model, x))
 
 
