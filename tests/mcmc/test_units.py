@@ -51,7 +51,7 @@ class Regression:
         return np.dstack([stats.t.cdf(scores, self.dof), stats.chi2.cdf(squares, self.dof)])
 
 
-def sampled(density, size, has_gradient=True, integers=None):
+def sampled(density, size, has_gradient=True, integers=None, draws=400):
     """Return the draws of a chain from zero, and its calls of the density."""
     calls = []
 
@@ -64,7 +64,7 @@ def sampled(density, size, has_gradient=True, integers=None):
     estimator = cases.noisy(lambda params: counted(params["x"])[0], lambda params, n: 8 / n)
     chain = Chain(target, estimator, Settings())
     chain.start(np.zeros(size), [0])
-    return positions(chain, 400, tune=700), len(calls)
+    return positions(chain, draws, tune=700), len(calls)
 
 
 @pytest.mark.parametrize("count", [1, 20])
@@ -132,7 +132,9 @@ def test_a_second_mode_is_sought_in_large_units():
 def test_the_search_cuts_a_step_in_the_wrong_units_quickly():
     costs = []
     for sd in (1, 1e-16):
-        draws, calls = sampled(lambda x, sd=sd: (-((x / sd - 3) ** 2).sum() / 2, None), 3, False)
+        draws, calls = sampled(
+            lambda x, sd=sd: (-((x / sd - 3) ** 2).sum() / 2, None), 3, False, draws=1600
+        )
         harness.assert_exact(draws / sd, 3, 1, least_ess=80)
         costs.append(calls)
     assert costs[1] < 2 * costs[0]

@@ -140,7 +140,8 @@ def may_draw_otherwise(op: Any) -> bool:
 
 def _flattens_a_draw(outputs: list[Any], parents: list[Any]) -> bool:
     """Whether a clip or the like gives one result for a whole range of a continuous draw."""
-    nodes, drawn = list(toposort(outputs, blockers=parents)), set()
+    nodes = list(toposort(outputs, blockers=parents))
+    drawn: set[Any] = set()
     for node in nodes:
         is_shape = {"Shape", "Shape_i"}.intersection(op_names(node.op))
         if any(_draws(node.outputs, node.inputs)) or (drawn & {*node.inputs} and not is_shape):

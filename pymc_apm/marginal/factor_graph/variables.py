@@ -84,7 +84,8 @@ def _stands_out_at_a_point(model: Any, rv: Any) -> bool:
         [rv], rvs_to_values=model.rvs_to_values, rvs_to_transforms=transforms
     )
     (graph,), stand_ins = plain_graphs(model, graphs)
-    moving, tests = {stand_ins[value]}, []
+    moving = {stand_ins[value]}
+    tests: list[Any] = []
     for node in toposort([graph]):
         names = set(op_names(node.op))
         if not moving.isdisjoint(node.inputs) and names.isdisjoint({"Shape", "Shape_i"}):
