@@ -23,8 +23,9 @@ from pymc_apm.marginal.factor_graph.reference import UNDEFINED
 from pymc_apm.mcmc.adaptation.windows import FEW_PARAMETERS
 from pymc_apm.mcmc.likelihood import EstimatorError
 from pymc_apm.step.compiled import CompiledFunction
+from pymc_apm.step.differences import gradient_by_differences
 
-_STEP, _MOST_DIFFERENCES = 1e-6, 60
+_MOST_DIFFERENCES = 60
 #: Counted costs: of Python's part in a call of the graph, an estimate and a leapfrog step.
 _CALL, _ESTIMATE, STEP_COST = 4000.0, 15_000.0, 30_000.0
 #: Differences serve up to this cost, and up to the next where gradients may end with warm-up.
@@ -128,10 +129,9 @@ class ModelSurrogate:
             given = (np.asarray(adjoints[name]) for name in params if not self.is_exact)
             gradient = self._call[0](position, *given, *target.other_values, *self._call[1])[-1]
             return log_prior + value, gradient
-        gradient, steps = np.zeros(position.size), _STEP * (1 + np.abs(position))
-        for place in (place for place in range(position.size) if place not in target.integers):
-            moved = position.copy()
-            moved[place] += steps[place]
+
+        def change_at(moved: Array) -> float:
+            """Return the change in log π̃, to first order in the inputs."""
             change, other = target.evaluate(moved)
             change -= log_prior
             for name in other:
@@ -139,5 +139,8 @@ class ModelSurrogate:
                 is_moved, shift = other[name] != params[name], np.zeros(np.shape(other[name]))
                 np.subtract(other[name], params[name], out=shift, where=is_moved)
                 change += np.vdot(adjoints[name], shift)
-            gradient[place] = change
-        return log_prior + value, gradient / steps
+            return float(change)
+
+        places = [place for place in range(position.size) if place not in target.integers]
+        height = abs(log_prior) + abs(value)
+        return log_prior + value, gradient_by_differences(change_at, position, places, height)
