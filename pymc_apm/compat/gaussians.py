@@ -5,7 +5,6 @@ other data. So stored estimates are judged beside this one's. No chain runs on i
 """
 
 import contextlib
-import math
 from collections.abc import Callable, Iterator
 
 from pymc_apm.marginal.analysis import Analysis
@@ -23,9 +22,8 @@ def as_then_estimated(core: Core) -> Callable[[], contextlib.AbstractContextMana
     for _, part in earlier.parts:
         if isinstance(own := getattr(part, "continuous", part), Continuous):
             own.proposal.goes_beyond_cubics = False
-            own.laplace.search = own.laplace.search._replace(most_widening=math.inf)
-    if core.target.surrogate and (found := core.optimum()).mode:
-        earlier.freeze_start(core.around(found))
+    if core.target.surrogate:
+        earlier.freeze_start(core.around(core.optimum()))
 
     @contextlib.contextmanager
     def context() -> Iterator[None]:

@@ -10,7 +10,12 @@ import numpy as np
 from pymc_apm.arrays import Array
 from pymc_apm.diagnostics import groups
 from pymc_apm.diagnostics.positions import FOREIGN, core_of_result, particles_near, positions_of
-from pymc_apm.marginal.factor_graph.normalisation import Unnormalised, correction_of
+from pymc_apm.marginal.factor_graph.normalisation import (
+    UNVERIFIED,
+    Unnormalised,
+    Unverified,
+    correction_of,
+)
 from pymc_apm.mcmc.adaptation.history import autocorrelation_times
 from pymc_apm.mcmc.adaptation.mixture_fit import fit_mixture
 from pymc_apm.mcmc.adaptation.sample import Sample
@@ -88,7 +93,7 @@ def log_evidence(
     Raises
     ------
     ValueError
-        If a prior is improper or cannot be shown to integrate to one, or the result does not come
+        If a prior is improper or does not integrate to one, or the result does not come
         from this step and its data.
     """
     core = core_of_result(idata, step).owning_all()
@@ -139,6 +144,9 @@ def _correction(core: Core) -> Callable[[Array], float]:
     for rv in core.model.basic_RVs:
         try:
             own = correction_of(core.model, rv, is_sampled=rv in core.target.variables)
+        except Unverified:
+            log.warning(UNVERIFIED, rv.name)
+            continue
         except Unnormalised as reason:
             reasons.append(f"{rv.name!r} ({reason})")
             continue

@@ -102,5 +102,7 @@ def _gave(core: Core, positions: Array, stats: xr.Dataset) -> bool:
             again, fresh = estimate(state, state.seed), estimate(state, state.seed + 1)
         trials.append(resemblance.Trial(state, again, fresh, count, True))
     sigma = float(stats["sigma_hat"].max())
-    least = sigma if core.engine.reads_model and sigma == sigma else 0.0
-    return resemblance.agree(trials, False, max(sigma, 0.3) if sigma == sigma else math.inf, least)
+    sigma = max(sigma, 0.3) if sigma == sigma else math.inf
+    if has_other_start:  # which gives the estimates another law, so only their level can vouch
+        return bool(np.median([abs(t.again - t.saved.log_estimate) for t in trials]) < 2 * sigma)
+    return resemblance.agree(trials, False, sigma)

@@ -42,12 +42,11 @@ def rows_to_try(length: int, tune: int, chains: int) -> Array:
     )
 
 
-def agree(trials: list[Trial], steady: bool, saved_sigma: float, least_sigma: float = 0.0) -> bool:
+def agree(trials: list[Trial], steady: bool, saved_sigma: float) -> bool:
     """Judge the trials. With a ``steady`` random stream, some must repeat outright.
 
     Other data often make the estimator noisier, which would excuse anything. So no more is allowed
     for than ``saved_sigma`` suggests; that is infinite where checksums have vouched for the data.
-    And no less than ``least_sigma``, for an estimator that may have become quieter.
     """
     differing = [t for t in trials if not is_rounding(t.again, t.saved.log_estimate)]
     if not differing:
@@ -62,7 +61,6 @@ def agree(trials: list[Trial], steady: bool, saved_sigma: float, least_sigma: fl
         return len(differing) < 20
     change = again - saved
     sigma = min(np.median(np.abs(again[alive] - fresh[alive])) * 1.05, 3 * saved_sigma)
-    sigma = max(sigma, least_sigma)
     slack = 4 * sigma * (1 + 3 / math.sqrt(alive.sum()))
     if not -slack - 2 * sigma**2 <= np.median(change[alive]) <= slack:
         return False

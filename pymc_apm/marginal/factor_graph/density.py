@@ -14,7 +14,7 @@ from pymc_apm.arrays import Array
 from pymc_apm.marginal.expression.algebra import rewrite
 from pymc_apm.marginal.expression.nodes import Node, leaf
 from pymc_apm.marginal.expression.summands import NO_LATENT
-from pymc_apm.marginal.factor_graph import support, variables
+from pymc_apm.marginal.factor_graph import distributions, support, variables
 from pymc_apm.marginal.factor_graph.concrete import Point
 from pymc_apm.marginal.factor_graph.dependence import Kind
 from pymc_apm.marginal.factor_graph.graphs import is_random, without_idle_draws
@@ -62,7 +62,7 @@ class Density:
         bounds = np.cumsum([0, *sizes])
         own_ids = {rv: np.arange(*bounds[k : k + 2]) for k, rv in enumerate(latent)}
 
-        binary = [ids for rv, ids in own_ids.items() if type(rv.owner.op).__name__ == "BernoulliRV"]
+        binary = [ids for rv, ids in own_ids.items() if distributions.is_bernoulli(rv)]
         translator.binary = np.concatenate([translator.binary, *binary])
         self.terms: list[Term] = []
         #: Terms that are not PyMC's: implied limits, and the Jacobians of new coordinates.

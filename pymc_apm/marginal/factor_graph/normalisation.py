@@ -26,6 +26,7 @@ from pymc_apm.marginal.factor_graph.concrete import Function, Point, quietly
 from pymc_apm.marginal.factor_graph.distributions import Family
 from pymc_apm.marginal.factor_graph.graphs import may_index_by
 from pymc_apm.marginal.factor_graph.variables import function_of
+from pymc_apm.mcmc.messages import log
 
 Values = dict[str, Array]
 
@@ -36,6 +37,10 @@ _ROUNDING, _QUADRATURE_ERROR = 1e-6, 2e-4
 _MOST_COUNTS = 20_000  # on each side of a discrete variable's start
 _BATCH = 200_000  # densities evaluated at once
 _LACKS_FACTOR = "PyMC leaves a factor out of its density"
+UNVERIFIED = (
+    "The prior of %r has a joint density of its own, which is taken to integrate to one. If it "
+    "lacks a constant, the result is off by that."
+)
 _JOINT = (
     "its values have a joint density whose integral is not known, as its transform or its class is "
     "not the usual one"
@@ -44,6 +49,10 @@ _JOINT = (
 
 class Unnormalised(Exception):
     """Says why no known correction makes a variable's density integrate to one."""
+
+
+class Unverified(Unnormalised):
+    """Says that a user's own joint density cannot be integrated, so its constant is up to them."""
 
 
 def correction_of(model: Any, rv: Any, is_sampled: bool) -> float | Callable[[Values], float]:
@@ -73,7 +82,12 @@ def correction_of(model: Any, rv: Any, is_sampled: bool) -> float | Callable[[Va
         if Family.UNKNOWN not in families and distributions.has_monotone_transform(model, rv):
             with contextlib.suppress(NotImplementedError):  # PyMC lacks some CDFs
                 return _of_truncation(model, rv)
-        _check_by_integration(model, rv)
+        try:
+            _check_by_integration(model, rv)
+        except Unnormalised as reason:
+            if reason.args == (_JOINT,) and is_whole:
+                raise Unverified(_JOINT) from None
+            raise
     return 0.0
 
 
@@ -81,6 +95,9 @@ def why_not_one(model: Any, rv: Any) -> str:
     """Say why a variable's density may not integrate to one as it stands; else nothing."""
     try:
         correction = correction_of(model, rv, is_sampled=False)
+    except Unverified:
+        log.warning(UNVERIFIED, rv.name)
+        return ""
     except Unnormalised as reason:
         return str(reason)
     if not callable(correction) and abs(correction) < _ROUNDING:

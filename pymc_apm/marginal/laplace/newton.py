@@ -28,6 +28,7 @@ from pymc_apm.marginal.laplace.records import Gaussian, Pattern, Products, Searc
 
 _MOST_STEPS, _MOST_PASSES, _MOST_RETREATS = 50, 150, 16
 _SHRINK = 0.3
+_WIDENING = 1.35  # of a standard deviation in one step
 #: Beyond this square of a Newton step the search has failed, and that step is not to be trusted.
 TRUSTED = 4.0
 #: How a search ended: with no Gaussian that can be used, short of a mode, or at one.
@@ -191,7 +192,7 @@ def find_mode(
                 gaussian.distance[b] = step[j] * step[j]
             if retreats[b] >= _MOST_RETREATS or not abs(step[j]) < np.inf:
                 step[j] = 0.0
-            is_widening = gaussian.scale[j] > search.most_widening * search.previous_scale[j]
+            is_widening = gaussian.scale[j] > _WIDENING * search.previous_scale[j]
             is_unfinished |= abs(step[j]) > tolerance or (is_widening and step[j] != 0)
             search.previous_scale[j] = gaussian.scale[j]
         steps += 1

@@ -118,7 +118,6 @@ class Search(NamedTuple):
     least_faults: Array
     retreats: Array  # in a row
     share: Array  # of the latest step that is kept
-    most_widening: float = 1.35  # of a standard deviation in the last step
 
     @classmethod
     def empty(cls, size: int, entries: int, blocks: int) -> "Search":
