@@ -146,7 +146,9 @@ def chosen_core(model: Any, build: Callable[[Any], Core]) -> Core:
         try:
             trial = _tried(build(DerivedEstimator(model, latent)))
             if found := _missed_mass(trial):
-                reasons |= dict.fromkeys(found.names, "particles would miss part of their posterior")
+                reasons |= dict.fromkeys(
+                    found.names, "particles would miss part of their posterior"
+                )
                 with_modes += found.names if found.missed.has_other_modes else []
             is_risky = bool(found) or _is_needless(trial) or _has_misleading_surrogate(trial)
             trials.append(Trial(trial.core, trial.cost * _HOPELESS**is_risky, trial.sigma))

@@ -137,11 +137,11 @@ def test_the_evidence_is_that_of_the_normalised_prior(make):
 
 
 def test_a_joint_density_of_ones_own_is_trusted_with_a_warning(said):
-    def log_density(x):
-        return pm.logp(pm.Normal.dist(), x[0]) + pm.logp(pm.Normal.dist(x[0]), x[1])
+    def log_density(x, mean):
+        return pm.logp(pm.Normal.dist(mean[0]), x[0]) + pm.logp(pm.Normal.dist(x[0]), x[1])
 
     with pm.Model():
-        pm.CustomDist("x", logp=log_density, signature="->(n)", shape=2, initval=np.zeros(2))
+        pm.CustomDist("x", np.zeros(2), logp=log_density, signature="(n)->(n)")
         step = APM(estimator=lambda params, n, rng: 0.0 * params["x"][0])
     evidence = log_evidence(run(step, 200, tune=200, chains=1), step, 1)
     assert abs(evidence.estimate) < 4.5 * evidence.standard_error

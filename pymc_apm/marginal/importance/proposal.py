@@ -48,7 +48,9 @@ class Proposal:
     def _fit_cubics(self, n: int) -> None:
         laplace, probes = self.laplace, self.probes
         self._call(skewness.probe, *laplace.fitted, probes, skewness.SIDES, probes.residuals)
-        self._call(skewness.fit_cubics, laplace.pattern, laplace.gaussian, probes, self.cubics, int(n))
+        self._call(
+            skewness.fit_cubics, laplace.pattern, laplace.gaussian, probes, self.cubics, int(n)
+        )
 
     def _expand_at_means(self, n: int) -> None:
         laplace, blocks = self.laplace, self.laplace.order.blocks
@@ -57,7 +59,9 @@ class Proposal:
         means = laplace.unwhitened(to_mean)
         is_sound = laplace.expand_at(means)
         # An exponential tail has no curvature there, and a cubic at the mode follows it better.
-        is_kept = (is_sound & (laplace.gaussian.distance < TRUSTED) & (laplace.search.faults == 0))[blocks]
+        is_kept = (is_sound & (laplace.gaussian.distance < TRUSTED) & (laplace.search.faults == 0))[
+            blocks
+        ]
         if not is_kept.all() and not laplace.expand_at(np.where(is_kept, means, mode)):
             is_kept[:] = False
             laplace.expand_at(mode)

@@ -201,7 +201,9 @@ def fit_cubics(
             is_followed = _LEAST_FALL < left < _MOST_FALL and _LEAST_FALL < right < _MOST_FALL
             probes.is_misfit[j] = not is_followed
             probes.findings[DOUBTFUL] |= not (is_followed and min(left, right) > _SURE_FALL)
-        elif (left < _SURE_FALL and not right < _STEEP) or (right < _SURE_FALL and not left < _STEEP):
+        elif (left < _SURE_FALL and not right < _STEEP) or (
+            right < _SURE_FALL and not left < _STEEP
+        ):
             # A half-normal's mean lies 0.8 of its scale from its mode.
             side, fall = (-1.0, left) if left < _SURE_FALL else (1.0, right)
             probes.to_mean[j] = side * 0.8 / math.sqrt(max(fall, 0.05))
