@@ -5,7 +5,7 @@
     count_quantiles         binomial and Poisson quantiles, by a bounded expansion
     row_draws               binomial, Poisson and gamma draws for all particles at once
     special                 SciPy's special functions, callable from compiled code
-    caching                 Numba's cache
+    caching                 kernels kept on disk (`kernel_files`) until their `sources` change
 
 The rest lets a user's NumPy code compile: `fast_random` and `array_random` stand in for its
 Generator, `fast_numpy` and `more_numpy` for its functions, and `densities` for scipy.stats. Each is

@@ -1,38 +1,64 @@
 """Compiled PyTensor functions at the least cost per call."""
 
 import contextlib
+import shutil
+import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
+import numba
 import pytensor
 from pymc.pytensorf import compile as compile_graph
 from pytensor.compile.mode import Mode
-from pytensor.link.numba import cache as numba_cache
 
 from pymc_apm.marginal.factor_graph.graphs import may_index_by
 from pymc_apm.mcmc.exclusive import exclusive
-from pymc_apm.numerics import caching  # noqa: F401 (for its numbering)
+from pymc_apm.numerics.caching import HAS_UNIQUE_NAMES
+
+_OPTIONS = {"on_unused_input": "ignore", "trust_input": True}
 
 
 @contextlib.contextmanager
-def _own_cache() -> Iterator[None]:
-    """Keep this code apart, in PyTensor's disk cache, from code with clashing names.
+def _own_cache() -> Iterator[Path]:
+    """Keep this code in a folder of its own within PyTensor's disk cache.
 
     What PyTensor 2 stored without the numbering of `caching` can compute one model's prior in place
-    of another's.
+    of another's. And PyTensor would go on using what its earlier versions have compiled.
     """
-    shared = getattr(numba_cache, "NUMBA_CACHE_PATH", None)
-    if shared is None:
-        with pytensor.config.change_flags(numba__cache=False):
-            yield
-        return
-    numba_cache.NUMBA_CACHE_PATH = shared / "pymc_apm"
+    from pytensor.link.numba import cache  # not public, so the caller is ready for any error
+
+    shared = cache.NUMBA_CACHE_PATH
+    versions = f"{pytensor.__version__}-{numba.__version__}-{sys.implementation.cache_tag}"
+    folder = shared / "pymc_apm" / versions
+    folder.mkdir(parents=True, exist_ok=True)
+    cache.NUMBA_CACHE_PATH = folder
     try:
-        numba_cache.NUMBA_CACHE_PATH.mkdir(exist_ok=True)
-        yield
+        yield folder
     finally:
-        numba_cache.NUMBA_CACHE_PATH = shared
+        cache.NUMBA_CACHE_PATH = shared
+
+
+def _with_numba(inputs: list[Any], outputs: list[Any], example: Sequence[Any]) -> Any:
+    """Return the function compiled by Numba; None if that fails even without the disk cache."""
+
+    def compiled() -> Any:
+        function = compile_graph(inputs, outputs, mode="NUMBA", **_OPTIONS)
+        function(*example)
+        return function
+
+    folder = None
+    if HAS_UNIQUE_NAMES:
+        with contextlib.suppress(Exception), _own_cache() as folder:
+            return compiled()
+    # An Op may lack Numba support; a real error will recur in the run.
+    with contextlib.suppress(Exception), pytensor.config.change_flags(numba__cache=False):
+        function = compiled()
+        if folder is not None:  # so the cache was at fault: its disk is full, or a file is damaged
+            shutil.rmtree(folder, ignore_errors=True)
+        return function
+    return None
 
 
 class CompiledFunction:
@@ -50,17 +76,11 @@ class CompiledFunction:
         exact = pytensor.config.change_flags(numba__fastmath=False)
         with exclusive(), model, exact, warnings.catch_warnings():
             warnings.filterwarnings("ignore", message=".*(object mode|Cannot cache|contiguous).*")
-            options = {"on_unused_input": "ignore", "trust_input": True}
-            self._function: Any = None
             # Numba's indexing does not always check its bounds, and would write past an array.
-            if not may_index_by(inputs, outputs):
-                # An Op may lack Numba support; a real error will recur in the run.
-                with contextlib.suppress(Exception), _own_cache():
-                    function = compile_graph(inputs, outputs, mode="NUMBA", **options)
-                    function(*example)
-                    self._function = function
+            is_safe = not may_index_by(inputs, outputs)
+            self._function = _with_numba(inputs, outputs, example) if is_safe else None
             if self._function is None:
-                self._function = compile_graph(inputs, outputs, mode=Mode("cvm"), **options)
+                self._function = compile_graph(inputs, outputs, mode=Mode("cvm"), **_OPTIONS)
         self._explicit = len(inputs)
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -6,8 +6,12 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pymc as pm
 import pytest
+from pytensor.link.numba import cache
 from scipy import stats
+
+from pymc_apm.step.compiled import CompiledFunction
 
 SCRIPT = """
 import sys
@@ -51,3 +55,26 @@ def test_each_cached_prior_keeps_its_own_constants(filled_by, tmp_path):
         log_priors(filled_by, scale)
     np.testing.assert_allclose(log_priors("ours", 3, 5), 3 * stats.norm.logpdf(1, 0, [3, 5]))
     assert any((tmp_path / "numba" / "pymc_apm").iterdir())
+
+
+@pytest.mark.slow
+def test_a_damaged_or_unwritable_cache_costs_only_a_compilation(tmp_path, monkeypatch):
+    def check():
+        with pm.Model() as model:
+            x = pm.Flat("x", shape=3)
+        outputs = model.replace_rvs_by_values([(x**2).sum()])
+        function, _ = CompiledFunction(model, model.value_vars, outputs, [np.ones(3)]).current()
+        assert hasattr(function, "py_func"), "Numba did not compile it"
+        assert function(np.arange(3.0))[0] == 5
+
+    monkeypatch.setattr(cache, "NUMBA_CACHE_PATH", tmp_path)
+    check()
+    files = list(tmp_path.rglob("*.nb[ic]"))
+    assert files
+    for path in files:
+        path.write_bytes(b"damaged")
+    check()
+    assert not any(path.exists() for path in files)
+    (tmp_path / "file").touch()
+    monkeypatch.setattr(cache, "NUMBA_CACHE_PATH", tmp_path / "file")
+    check()

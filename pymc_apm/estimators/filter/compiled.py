@@ -22,7 +22,7 @@ from pymc_apm.mcmc.estimator import Values
 from pymc_apm.mcmc.exclusive import exclusive
 from pymc_apm.mcmc.interrupts import call_uninterrupted
 from pymc_apm.numerics import special
-from pymc_apm.numerics.caching import cached
+from pymc_apm.numerics.caching import HAS_UNIQUE_NAMES, cached
 
 
 class NotCompilable(Exception):
@@ -197,7 +197,8 @@ class CompiledLoop:
         code = None
         with contextlib.suppress(Exception):
             result = self._entry.overloads[self._types]
-            if not result.library.has_dynamic_globals and self.outside.is_unchanged():
+            is_portable = HAS_UNIQUE_NAMES and not result.library.has_dynamic_globals
+            if is_portable and self.outside.is_unchanged():
                 code = (_machine(), self._proof(), cloudpickle.dumps(result._reduce()))
         return {**self.__dict__, "_entry": code, "outside": None}
 

@@ -1,0 +1,76 @@
+"""The machine code of kernels on disk, in place of Numba's own cache.
+
+Numba's looks only at a kernel's own file, and so misses a change in a callee. It also writes its
+index before the code, so that after a failed write the index vouches for the old code. Here each
+file vouches for itself, and whatever goes wrong costs a compilation.
+"""
+
+import contextlib
+import hashlib
+import pickle
+import secrets
+import sys
+from pathlib import Path
+from types import FunctionType
+from typing import Any
+
+import llvmlite
+import numba
+import numpy as np
+import scipy
+from numba.core.base import BaseContext
+from numba.core.caching import FunctionCache, NullCache
+from numba.core.codegen import Codegen
+from numba.core.compiler import CompileResult
+from numba.core.serialize import dumps
+
+_VERSIONS = (sys.version, *(own.__version__ for own in (numba, llvmlite, np, scipy)))
+_SEAL_BYTES = hashlib.sha256().digest_size
+
+
+class KernelFiles(NullCache):
+    """One function's compilations, a file for each. ``stamp`` is the digest of its sources."""
+
+    def __init__(self, function: FunctionType, options: dict[str, Any], stamp: bytes) -> None:
+        self._folder = Path(FunctionCache(function).cache_path)  # Numba finds one that is writable
+        self._name = f"{function.__module__.rpartition('.')[2]}.{function.__name__}"
+        self._stamp = stamp
+        ordered = {k: sorted(v) if isinstance(v, set) else v for k, v in sorted(options.items())}
+        captured = [cell.cell_contents for cell in function.__closure__ or ()]
+        self._recipe = (_VERSIONS, ordered, function.__code__.co_code, dumps(captured))
+        self._line = function.__code__.co_firstlineno  # tells apart two functions of one name
+
+    def _path(self, signature: object, codegen: Codegen) -> Path:
+        key = repr((signature, codegen.magic_tuple(), self._recipe))
+        return self._folder / f"{self._name}.{hashlib.sha256(key.encode()).hexdigest()[:20]}.nbc"
+
+    def _seal(self, path: Path, contents: bytes) -> bytes:
+        return hashlib.sha256(self._stamp + path.name.encode() + contents).digest()
+
+    def load_overload(self, signature: object, context: BaseContext) -> CompileResult | None:
+        """Return the stored code if it is whole, and was compiled from today's sources."""
+        with contextlib.suppress(Exception):
+            context.refresh()
+            path = self._path(signature, context.codegen())
+            stored = path.read_bytes()
+            seal, contents = stored[:_SEAL_BYTES], stored[_SEAL_BYTES:]
+            if seal == self._seal(path, contents):
+                compiled_for, code = pickle.loads(contents)
+                if compiled_for == (signature, self._line):  # two types may print alike
+                    return CompileResult._rebuild(context, *code)
+        return None
+
+    def save_overload(self, signature: object, result: CompileResult) -> None:
+        """Store the code if it holds no address of this process, and the disk allows."""
+        with contextlib.suppress(Exception):
+            if result.lifted or result.library.has_dynamic_globals:
+                return
+            path = self._path(signature, result.codegen)
+            contents = dumps(((signature, self._line), result._reduce()))
+            unfinished = path.with_suffix(f".{secrets.token_hex(4)}")
+            try:
+                self._folder.mkdir(parents=True, exist_ok=True)
+                unfinished.write_bytes(self._seal(path, contents) + contents)
+                unfinished.replace(path)
+            finally:
+                unfinished.unlink(missing_ok=True)
