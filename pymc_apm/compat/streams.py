@@ -1,6 +1,7 @@
-"""The random streams of a compiled filter in the first two releases.
+"""The random streams of a compiled filter in earlier releases.
 
-Strict code drew counts one by one, as Numba does. Natural code drew all that NumPy would.
+In version 0, strict code drew counts one by one, as Numba does, and natural code drew all that
+NumPy would. Version 1 left the noncentral draws to Numba.
 """
 
 import functools
@@ -15,9 +16,8 @@ from numba.extending import overload_method
 from pymc_apm.arrays import Array
 from pymc_apm.compat.binomials import NUMBA_SERIES, NUMPY_SERIES, binomials
 from pymc_apm.estimators.filter.dialects import Natural, Strict
-from pymc_apm.estimators.filter.uncompiled import like_compiled
 from pymc_apm.numerics import single_draws
-from pymc_apm.numerics.array_random import allow_arrays, subtype
+from pymc_apm.numerics.array_random import RowGenerator, allow_arrays, subtype, with_arrays
 from pymc_apm.numerics.fast_random import (
     FastGenerator,
     any_array,
@@ -49,7 +49,6 @@ class EarlierNatural(Natural):
     """The natural dialect with its earlier stream."""
 
     generator, convert = subtype(_LikeNumpy, "Generator, as NumPy's")
-    in_numpy = staticmethod(like_compiled)
 
 
 _method = functools.partial(overload_method, _LikeNumba, strict=False)
@@ -149,4 +148,27 @@ def _share_out(rng: Any, counts: Array, chances: Array) -> Array:
     return out
 
 
-allow_arrays(_natural, _share_out)
+allow_arrays(_natural, _share_out, {})
+
+
+class _NumbasNoncentral(RowGenerator):
+    pass
+
+
+class _FirstVersion:
+    generator, convert = subtype(_NumbasNoncentral, "Generator, with Numba's noncentral draws")
+
+
+class _FirstStrict(_FirstVersion, Strict):
+    pass
+
+
+class _FirstNatural(_FirstVersion, Natural):
+    pass
+
+
+for _name in single_draws.NONCENTRAL:
+    with_arrays(_name, functools.partial(overload_method, _NumbasNoncentral, strict=False))
+
+#: The strict and the natural dialect of each earlier version.
+DIALECTS = {0: (EarlierStrict, EarlierNatural), 1: (_FirstStrict, _FirstNatural)}

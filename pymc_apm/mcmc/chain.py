@@ -14,6 +14,8 @@ from pymc_apm.mcmc.adaptation.noise import target_sigma
 from pymc_apm.mcmc.adaptation.schedule import PHASES, Adaptation
 from pymc_apm.mcmc.epochs import Epochs
 from pymc_apm.mcmc.estimator import Estimator
+from pymc_apm.mcmc.filter_audit import around, find_difference
+from pymc_apm.mcmc.filter_mode import FilterMode, filters_in
 from pymc_apm.mcmc.likelihood import Likelihood
 from pymc_apm.mcmc.messages import MessageQueue, to_flags
 from pymc_apm.mcmc.monitor import AUDIT_EVERY, Monitor, audit, look_for_costly_times
@@ -45,6 +47,13 @@ STATISTICS: dict[str, type] = {
 }
 #: The ``estimate_seed`` of a correlated chain, whose estimates no single seed repeats.
 NO_SEED = -1
+#: The warm-up draws at which compiled filters are compared with NumPy, on the way to the posterior.
+_COMPARED_AT = (32, 128, 512)
+_COMPARING = 100  # the purpose of those random numbers
+_ONE_CHAIN = (
+    " Each chain looks for such a difference by itself, and one that is rare may escape another "
+    "chain, so sample again once it is mended."
+)
 _OF_SAMPLER = ("stream", "tuning", "state", "progress")
 _OF_CHAIN = ("adaptation", "epochs", "messages", "warming_up", "draws", "monitor")
 
@@ -86,6 +95,11 @@ class Chain:
         """Begin at ``position``, with the random numbers that belong to ``key``."""
         settings = self.settings
         self._make_sampler(Stream(key), _first_tuning(settings, position))
+        self._compare_filters([position])
+        self._begin_warmup(position)
+
+    def _begin_warmup(self, position: Array) -> None:
+        settings = self.settings
         self.place(position)
         audit(self.sampler, self.messages)
         if settings.needs_warmup:
@@ -96,8 +110,40 @@ class Chain:
     def place(self, position: Array) -> None:
         """Put the chain at or near ``position``, with a new estimate."""
         sampler = self.sampler
-        sampler.state, tuning = find_start(sampler, sampler.unwound(position), self.settings)
+        with filters_in(sampler.mode):
+            sampler.state, tuning = find_start(sampler, sampler.unwound(position), self.settings)
         sampler.retune(tuning)
+
+    def _compare_filters(self, positions: list[Array]) -> bool:
+        """Go over to NumPy if a compiled filter differs from it there; return whether one did."""
+        sampler = self.sampler
+        if sampler.mode is FilterMode.NUMPY:
+            return False
+        with filters_in(sampler.mode):
+            problem = find_difference(sampler, positions, self.side_generator(_COMPARING))
+        if problem:
+            # The message is also the chain's record of its mode.
+            self.messages.send("uncompiled", problem=problem + _ONE_CHAIN)
+            sampler.mode = FilterMode.NUMPY
+        return bool(problem)
+
+    def _posterior_points(self) -> list[Array]:
+        is_learnt = self.adaptation is not None and not self.adaptation.is_learning
+        return around(self.sampler, is_learnt, self.side_generator(_COMPARING))
+
+    def _audit_filters(self, has_just_learnt: bool) -> None:
+        """Compare them in warm-up, which begins again if it has learnt from the wrong model."""
+        sampler, adaptation = self.sampler, self.adaptation
+        if has_just_learnt:
+            positions = self._posterior_points()
+        elif self.draws in _COMPARED_AT and (adaptation is None or adaptation.is_learning):
+            positions = [sampler.state.position]
+        else:
+            return
+        if self._compare_filters(positions):
+            position = sampler.state.position
+            sampler.retune(_first_tuning(self.settings, position))
+            self._begin_warmup(position)
 
     def _make_sampler(self, stream: Stream, tuning: Tuning) -> None:
         self.sampler = sampler = Sampler(self.target, self.likelihood, stream, tuning)
@@ -118,6 +164,17 @@ class Chain:
 
     def stop_tuning(self) -> None:
         """Freeze what warm-up has learnt."""
+        adaptation, position = self.adaptation, self.sampler.state.position
+        was_compared = adaptation is not None and not adaptation.is_learning
+        if self._compare_filters([position] if was_compared else self._posterior_points()):
+            self.place(position)  # the estimate that it carries came from the compiled code
+            self.messages.send(
+                "short_warmup", reason="it ran on a filter that was compiled wrongly"
+            )
+        with filters_in(self.sampler.mode):
+            self._freeze()
+
+    def _freeze(self) -> None:
         if self.adaptation is not None:
             self.adaptation.finish(self.sampler, self.settings, self.messages)
         self.monitor.end_tuning(self.sampler, self.settings, self.messages, self.draws)
@@ -126,15 +183,24 @@ class Chain:
 
     def draw(self) -> dict[str, Any]:
         """Make one draw's transitions and return its statistics."""
-        sampler, likelihood = self.sampler, self.likelihood
+        sampler, adaptation = self.sampler, self.adaptation
         self.draws += 1
         sampler.far_below, sampler.gradient_calls, sampler.divergences = None, 0, 0
         steps, accepted = sampler.tuning.steps_per_draw, 0
-        if self.adaptation is None and self.epochs is None:
-            for _ in range(steps):
-                accepted += sampler.transition()
-        else:
-            steps, accepted = self._adaptive_draw()
+        was_learning = adaptation is not None and adaptation.is_learning
+        with filters_in(sampler.mode):
+            if adaptation is None and self.epochs is None:
+                for _ in range(steps):
+                    accepted += sampler.transition()
+            else:
+                steps, accepted = self._adaptive_draw()
+        if self.warming_up:
+            self._audit_filters(bool(was_learning and adaptation and not adaptation.is_learning))
+        return self._report(steps, accepted)
+
+    def _report(self, steps: int, accepted: int) -> dict[str, Any]:
+        """Let the monitor see the latest draw, and return its statistics."""
+        sampler, likelihood = self.sampler, self.likelihood
         if self.warming_up:
             self.monitor.watch_tuning(sampler, accepted, steps)
         else:
@@ -216,3 +282,5 @@ class Chain:
         self._make_sampler(saved["stream"], saved["tuning"])
         self.sampler.state, self.sampler.progress = saved["state"], saved["progress"]
         vars(self).update({name: saved[name] for name in _OF_CHAIN})
+        if "uncompiled" in self.messages.sent:
+            self.sampler.mode = FilterMode.NUMPY

@@ -4,6 +4,7 @@
 and the one derived from a model override what they know better.
 """
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -96,6 +97,24 @@ class Engine:
     def prepare(self, params: Values) -> None:
         """Read the data afresh, check it against ``params`` and compile."""
 
+    @property
+    def may_be_compiled(self) -> bool:
+        """Whether it may run the user's functions as compiled code."""
+        return False
+
+    @property
+    def differs_from_numpy(self) -> bool:
+        """Whether it has given that code up, having found that it means something else."""
+        return False
+
+    def compare_with_numpy(self, params: Values, n: int, rng: np.random.Generator) -> str:
+        """Say how that code differs from NumPy at ``params``, if it does. This changes nothing."""
+        return ""
+
+    def in_numpy(self) -> "Engine":
+        """Return an engine that is like this one, but never runs that code."""
+        return self
+
     def approximate(self, params: Values) -> tuple[float, Values]:
         """Return a smooth stand-in for the log-likelihood, or -inf, and its gradient by input."""
         raise NotImplementedError
@@ -185,6 +204,13 @@ class BuiltIn:
     """A public estimator: its arguments, and the `Engine` that they make."""
 
     _engine: Any
+
+
+def uncompiled(estimator: BuiltIn) -> BuiltIn:
+    """Return a copy that runs the user's functions in NumPy."""
+    twin = copy.copy(estimator)
+    twin._engine = estimator._engine.in_numpy()
+    return twin
 
 
 def engine_of(estimator: Any) -> Any:

@@ -22,8 +22,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_apm.arrays import Array
+from pymc_apm.mcmc.captured import engines_in
+from pymc_apm.mcmc.filter_mode import FilterMode, filters_in
 from pymc_apm.mcmc.hamiltonian import Hamiltonian, Point, Trajectory
-from pymc_apm.mcmc.likelihood import EstimatorError, Likelihood
+from pymc_apm.mcmc.likelihood import EstimatorError, Likelihood, same_estimate
 from pymc_apm.mcmc.proposal import BLOCK, Move
 from pymc_apm.mcmc.state import State, Target, Tuning
 from pymc_apm.mcmc.streams import SEED_LIMIT, Reseeder, Stream
@@ -76,6 +78,8 @@ class Sampler:
         # A proposal fitted to a periodic target would widen for ever, so these places are held
         # to the one turn around the proposal's mean. Any whole turn gives the angle its exact law.
         self.angles: list[int] = []
+        #: How the estimator's compiled filters run, if it has any.
+        self.mode = FilterMode.SETTLED
         #: Makes linear algebra round alike wherever the chain runs.
         self.one_thread: Callable[[], Any] = contextlib.nullcontext
         #: For prefetching: the estimates known to come next, and the transitions left under this
@@ -199,7 +203,24 @@ class Sampler:
         return np.array([state.log_target for state in self.estimates(positions, tuning)])
 
     def repeat(self, state: State) -> State:
-        """Compute ``state`` again from its position and its seed or normals."""
+        """Compute ``state`` again from its position and its seed or normals.
+
+        It may date from before the chain went over to NumPy, or from a release that could not
+        compile its filter. So if it does not come out again, the other mode is tried.
+        """
+        with filters_in(self.mode):
+            again = self._computed(state)
+        if same_estimate(again.log_estimate, state.log_estimate) or not any(
+            engine.may_be_compiled for engine in engines_in(self.likelihood.estimator)
+        ):
+            return again
+        mode = FilterMode.COMPILED if self.mode is FilterMode.NUMPY else FilterMode.NUMPY
+        with filters_in(mode), contextlib.suppress(EstimatorError):
+            other = self._computed(state)
+            return other if same_estimate(other.log_estimate, state.log_estimate) else again
+        return again
+
+    def _computed(self, state: State) -> State:
         position, n = state.position, state.n_particles
         log_prior, params = self.target.evaluate(position)
         if log_prior == -math.inf:

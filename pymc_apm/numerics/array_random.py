@@ -41,12 +41,12 @@ def subtype(kind: type, name: str) -> tuple[Any, Any]:
     return own, convert
 
 
-class _RowGenerator(FastGenerator):
-    pass
+class RowGenerator(FastGenerator):
+    """The subtype."""
 
 
-ROW_GENERATOR, as_rows = subtype(_RowGenerator, "numpy.random.Generator")
-_method = functools.partial(overload_method, _RowGenerator, strict=False, jit_options=INNER)
+ROW_GENERATOR, as_rows = subtype(RowGenerator, "numpy.random.Generator")
+_method = functools.partial(overload_method, RowGenerator, strict=False, jit_options=INNER)
 
 
 def _flat(value: Any, shape: Any, kind: Any) -> Any:
@@ -152,25 +152,33 @@ def _gamma(rng: Any, shape: Any, scale: Any = 1.0, size: Any = None) -> Any:
     return lambda rng, shape, scale=1.0, size=None: _gammas(as_plain(rng), shape, scale, size)
 
 
-def _with_arrays(name: str, parameters: str, method: Any) -> None:
-    """Let one sampler take arrays. Numba needs the arguments spelt out."""
+def with_arrays(name: str, method: Any, one: Callable[..., float] | None = None) -> None:
+    """Let a sampler take arrays. It draws by ``one(rng, ...)``, or else by Numba's own method.
+
+    Numba needs the arguments spelt out.
+    """
+    parameters = RULES[name][0]
     names = [parameter.split("=")[0] for parameter in parameters.split(", ")]
     listed, signature = ", ".join(names), f"rng, {parameters}, size=None"
+    convert, call = ("as_plain", "one(source, ") if one else ("as_fast", f"source.{name}(")
     source = f"""
 def overload({signature}):
-    if not any(isinstance(value, Array) for value in [{listed}]):
+    if not any_array({listed}) and one is None:
         return lambda {signature}: as_fast(rng).{name}({listed}, size)
+    if not any_array({listed}) and is_none(size):
+        return lambda {signature}: one(as_plain(rng), {listed})
     def draw({signature}):
-        extent, source = shape_of(size, {" + ".join(names)}, 0), as_fast(rng)
+        extent, source = shape_of(size, {" + ".join(names)}, 0), {convert}(rng)
         values = ({"".join(f"spread({n}, extent), " for n in names)})
         out = np.empty(extent, np.{"int64" if name in COUNTS else "float64"})
         flat = out.ravel()
         for i in range(flat.size):
-            flat[i] = source.{name}({", ".join(f"item(values[{k}], i)" for k in range(len(names)))})
+            flat[i] = {call}{", ".join(f"item(values[{k}], i)" for k in range(len(names)))})
         return out
     return draw
 """
-    namespace: dict[str, Any] = {"np": np, "Array": types.Array, "as_fast": as_fast}
+    namespace: dict[str, Any] = {"np": np, "one": one, "as_fast": as_fast, "as_plain": as_plain}
+    namespace |= {"any_array": any_array, "is_none": is_none}
     namespace |= {"shape_of": shape_of, "spread": spread, "item": item}
     exec(source, namespace)
     method(name)(namespace["overload"])
@@ -205,11 +213,16 @@ def _multinomial(draw: Callable[..., Array]) -> Any:
     return overload
 
 
-def allow_arrays(method: Any, multinomials: Callable[..., Array]) -> None:
-    """Give a subtype the other samplers with arrays of parameters. ``method`` overloads one."""
+def allow_arrays(
+    method: Any, multinomials: Callable[..., Array], own: dict[str, Callable[..., float]]
+) -> None:
+    """Give a subtype the other samplers with arrays of parameters.
+
+    ``method`` overloads one, and ``own`` holds the single draws that replace Numba's.
+    """
     method("multinomial")(_multinomial(multinomials))
-    for name, (parameters, _) in RULES.items():
-        _with_arrays(name, parameters, method)
+    for name in RULES:
+        with_arrays(name, method, own.get(name))
 
 
-allow_arrays(_method, row_draws.multinomials)
+allow_arrays(_method, row_draws.multinomials, single_draws.NONCENTRAL)

@@ -64,7 +64,7 @@ def _with_files(
     files = KernelFiles(function, options | {"compiler": compiler.__name__}, stamp)
     if compiler is numba.cfunc:
         (signature,) = arguments
-        kernel = CFunc(function, (signature.args, signature.return_type), {}, dict(options))
+        kernel: Any = CFunc(function, (signature.args, signature.return_type), {}, dict(options))
         kernel._cache = files
         kernel.compile()
     elif compiler is numba.vectorize:

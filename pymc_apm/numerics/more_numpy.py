@@ -27,8 +27,11 @@ def _provided(choose: Callable[..., Any], **options: Any) -> Any:
     return function
 
 
-def _along(reduce: Any, keeps_length: bool = False) -> Any:
-    """Return a reduction that takes ``axis=`` on a matrix."""
+def _along(reduce: Any, in_numpy: Callable[[Array], Array] | None = None) -> Any:
+    """Return a reduction that takes ``axis=`` on a matrix.
+
+    One that keeps the length of that axis must come with its original, ``in_numpy``.
+    """
     one = numba.njit(lambda values: reduce(values))
 
     def along(a: Any, axis: Any = None) -> Any:
@@ -41,17 +44,20 @@ def _along(reduce: Any, keeps_length: bool = False) -> Any:
             rows = a.T if axis % 2 == 0 else a
             return np.array([one(rows[i]) for i in range(len(rows))])
 
+        # NumPy's result may be wider than its argument, as when truths are counted.
+        kind = in_numpy(np.ones(1, as_dtype(a.dtype))).dtype.type if in_numpy else None
+
         def in_place(a: Any, axis: Any = None) -> Any:
-            out = a.copy()
+            out = a.astype(kind)
             rows = out.T if axis % 2 == 0 else out
             for i in range(len(rows)):
                 rows[i] = one(rows[i])
             return out
 
-        return None if a.ndim != 2 else in_place if keeps_length else by_row
+        return None if a.ndim != 2 else in_place if in_numpy else by_row
 
     provided = _provided(along)
-    return provided if keeps_length else _with_keepdims(provided)
+    return provided if in_numpy else _with_keepdims(provided)
 
 
 def _with_keepdims(reduce: Any) -> Any:
@@ -245,9 +251,9 @@ def replacements() -> dict[Any, Any]:
     gamma, binom = compiled_ufunc(special.gamma), compiled_ufunc(special.binom)
     return {
         **{function: _along(function) for function in reductions},
-        np.cumsum: _along(np.cumsum, keeps_length=True),
+        np.cumsum: _along(np.cumsum, np.cumsum),
         special.logsumexp: _along(_log_sum_exp),
-        special.softmax: _along(_softmax, keeps_length=True),
+        special.softmax: _along(_softmax, special.softmax),
         special.factorial: numba.vectorize(lambda n: 0.0 if n < 0 else gamma(n + 1.0)),
         special.comb: numba.vectorize(lambda n, k: binom(n, k) if 0 <= k <= n else 0.0),
         np.tile: _tile,

@@ -77,3 +77,28 @@ def gamma(rng: Any, shape: Any, scale: Any) -> Any:
     if shape < 0 or scale < 0:
         raise ValueError("rng.gamma needs shape >= 0 and scale >= 0")
     return np.nan if shape != shape else rng.gamma(np.float64(shape), np.float64(scale))
+
+
+@numba.njit
+def noncentral_chisquare(rng: Any, df: float, nonc: float) -> float:
+    """Draw from that distribution. For df <= 1, Numba's inherits the fault of its Poisson draw."""
+    if df <= 0 or nonc < 0:
+        raise ValueError("a noncentral draw needs df > 0 and nonc >= 0")
+    if df != df or nonc != nonc:
+        return np.nan
+    if df <= 1 and 0 < nonc / 2 <= LARGEST_POISSON:
+        return rng.chisquare(df + 2.0 * poisson(rng, nonc / 2, 0))
+    return rng.noncentral_chisquare(np.float64(df), np.float64(nonc))
+
+
+@numba.njit(error_model="numpy")
+def noncentral_f(rng: Any, dfnum: float, dfden: float, nonc: float) -> float:
+    """Draw from the noncentral F distribution."""
+    if dfden <= 0:
+        raise ValueError("rng.noncentral_f needs dfden > 0")
+    numerator = noncentral_chisquare(rng, dfnum, nonc) * dfden
+    return np.nan if dfden != dfden else numerator / (rng.chisquare(np.float64(dfden)) * dfnum)
+
+
+#: The methods of ``rng`` that these two replace.
+NONCENTRAL = {"noncentral_chisquare": noncentral_chisquare, "noncentral_f": noncentral_f}

@@ -1,10 +1,11 @@
 """A finished run's draws, as its estimator saw them."""
 
 import contextlib
+import functools
 import itertools
 import math
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -13,15 +14,34 @@ from pymc_apm.arrays import Array
 from pymc_apm.diagnostics import groups
 from pymc_apm.diagnostics.positions import checked_core, variables_in
 from pymc_apm.mcmc.chain import NO_SEED
-from pymc_apm.mcmc.engine import Replayable
+from pymc_apm.mcmc.engine import Replayable, uncompiled
 from pymc_apm.mcmc.estimator import Params, copy_params
-from pymc_apm.mcmc.likelihood import noise_level
+from pymc_apm.mcmc.filter_mode import FilterMode, filters_in
+from pymc_apm.mcmc.likelihood import EstimatorError, noise_level
+from pymc_apm.mcmc.messages import log
 from pymc_apm.mcmc.streams import SEED_LIMIT, Reseeder
 from pymc_apm.results.labels import labelled
 from pymc_apm.results.provenance import NOT_REPEATED
 from pymc_apm.workers.pool import Workers
 
 _MOST_ROUNDINGS = 400
+
+
+class _Way(NamedTuple):
+    """How a run's filters may have made an estimate: in which mode, and with which streams."""
+
+    mode: FilterMode
+    streams: Callable[[], contextlib.AbstractContextManager[None]] = contextlib.nullcontext
+
+
+_USUAL, _IN_NUMPY = _Way(FilterMode.SETTLED), _Way(FilterMode.NUMPY)
+
+
+def _try(mode: FilterMode, run: Callable[..., tuple[float, Any]], *call: Any) -> tuple[float, Any]:
+    """Return what ``run`` gives; NaN if it fails, as another chain may have had another mode."""
+    with contextlib.suppress(EstimatorError), filters_in(mode):
+        return run(*call)
+    return math.nan, None
 
 
 class Replay:
@@ -36,7 +56,9 @@ class Replay:
                 "This needs a step holding a ParticleFilter, Panel or RandomEffects. Your own "
                 "estimator returns only its total; log_evidence can compare such models."
             )
+        #: For new estimates. It gives up its compiled code if the run turns out to have done so.
         self.estimator: Any = core.estimator
+        self._original: Any = core.estimator
         self.engine: Any = core.engine
         self.draws = groups.posterior(idata)
         steps = groups.step_statistics(idata)
@@ -50,8 +72,8 @@ class Replay:
         self._tolerance = 1e-5 if single else 1e-10
         self._params_at = core.target.natural.params_function(expected)
         self.generator = Reseeder()
-        self._way: Any = None  # the latest that has worked
-        self._earlier: list[Any] = []
+        self._worked: list[_Way] = []  # the latest first
+        self._earlier: list[_Way] = []
         self.stats = steps[0]
         for stats in steps[1:]:
             if not self.repeats(0, 0):
@@ -93,42 +115,67 @@ class Replay:
         self, chain: int, draw: int, run: Callable[..., tuple[float, Any]], *extra: Any
     ) -> Any:
         """Return what ``run(estimator, params, n, seed, *extra)`` gives beside its estimate."""
-        ways = self._ways(chain, draw)
+        if not self._worked and self.engine.may_be_compiled:
+            # A direct call compares the filter with NumPy, which an earlier release has not done.
+            with contextlib.suppress(EstimatorError), np.errstate(all="ignore"):
+                self._original(self.params(chain, draw), 2, self.generator(0))
+        ways, failures = self._ways(chain, draw), []
         for most in (2, None):  # the other roundings come last, as they are many
-            for way in ways:
-                with way():
+            # A run in NumPy that has no stored positions is among the earlier ways.
+            for way in ways if most else (way for way in ways if way != _IN_NUMPY):
+                with way.streams(), filters_in(way.mode):
                     for params in itertools.islice(self._guesses(chain, draw), most):
                         call = copy_params(params), *self._call(chain, draw), *extra
-                        estimate, result = run(self.estimator, *call)
+                        try:
+                            estimate, result = run(self._original, *call)
+                        except EstimatorError as error:  # perhaps only in this way
+                            failures.append(error)
+                            break
                         if self._is_stored(chain, draw, estimate):
-                            self._way = way
+                            self._note(way)
                             return result
-        raise _NotRepeated(NOT_REPEATED)
+        raise failures[0] if failures else _NotRepeated(NOT_REPEATED)
 
-    def _ways(self, chain: int, draw: int) -> list[Any]:
-        """Return contexts in which to repeat a draw's estimate, the likeliest first.
+    def _note(self, way: _Way) -> None:
+        """Take in that a way has repeated an estimate."""
+        if way == _IN_NUMPY and way not in self._worked:
+            self.estimator = uncompiled(self._original)
+        if way.mode is FilterMode.COMPILED and way not in self._worked:
+            log.warning(
+                "This result holds draws from compiled code that does not give what NumPy gives, "
+                "so its posterior may be wrong. Sample again."
+            )
+        self._worked = list(dict.fromkeys([way, *self._worked]))
+
+    def _ways(self, chain: int, draw: int) -> list[_Way]:
+        """Return the ways in which to repeat a draw's estimate, the likeliest first.
 
         A run that was resumed in warm-up may begin with an estimate from before it was stopped.
         """
+        if not self.engine.may_be_compiled:
+            return [_USUAL]
+        compiled = FilterMode.COMPILED if self.engine.differs_from_numpy else FilterMode.SETTLED
+        ways = [_USUAL, _Way(compiled) if self.engine.differs_from_numpy else _IN_NUMPY]
         seeds, stats = self.column("estimate_seed")[chain], self.stats
         versions = self.column("estimator_version") if "estimator_version" in stats else np.zeros(1)
         is_earlier = versions.min() < self.engine.version
         may_be_carried = seeds[draw] == seeds[0] != seeds[-1] and not is_earlier
-        if not is_earlier and not (may_be_carried and self._only_last_repeats(chain)):
-            return [contextlib.nullcontext]
-        from pymc_apm.compat.filters import earlier_ways
+        if is_earlier or (may_be_carried and self._only_last_repeats(chain)):
+            from pymc_apm.compat.filters import earlier_ways
 
-        self._earlier = self._earlier or earlier_ways(self.estimator)
-        first = self._way or (*self._earlier[: int(is_earlier)], contextlib.nullcontext)[0]
-        return list(dict.fromkeys([first, contextlib.nullcontext, *self._earlier]))
+            self._earlier = self._earlier or [
+                _Way(compiled, streams) for streams in earlier_ways(self._original)
+            ]
+            ways = [*self._earlier[: int(is_earlier)], *ways, *self._earlier]
+        return list(dict.fromkeys([*self._worked, *ways]))
 
     def _only_last_repeats(self, chain: int) -> bool:
         def repeats(draw: int) -> bool:
             n, seed = self._call(chain, draw)
-            estimate = self.estimator(
-                copy_params(self.params(chain, draw)), n, self.generator(seed)
-            )
-            return self._is_stored(chain, draw, estimate)
+            call = copy_params(self.params(chain, draw)), n, self.generator(seed)
+            with contextlib.suppress(EstimatorError), filters_in(FilterMode.SETTLED):
+                return self._is_stored(chain, draw, self._original(*call))
+            return False
 
         return not repeats(0) and repeats(-1)
 
@@ -153,8 +200,9 @@ class Replay:
         ]
         parts = [self.repeat(*tasks[0][0], run, *tasks[0][1])]  # what is wrong shows at once
         calls = [(self.params(*at), *self._call(*at), *extra) for at, extra in tasks[1:]]
-        with self._way():
-            found = list(workers.map(self.estimator, run, calls))
+        way = self._worked[0]
+        with way.streams():
+            found = workers.map(self._original, functools.partial(_try, way.mode, run), calls)
         for (at, extra), (estimate, part) in zip(tasks[1:], found, strict=True):
             parts.append(part if self._is_stored(*at, estimate) else self.repeat(*at, run, *extra))
         values = np.concatenate(parts)

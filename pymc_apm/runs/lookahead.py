@@ -11,6 +11,7 @@ import numpy as np
 from pymc_apm.arrays import Array
 from pymc_apm.mcmc.chain import Chain
 from pymc_apm.mcmc.estimator import Values, copy_params
+from pymc_apm.mcmc.filter_mode import current_mode
 from pymc_apm.mcmc.prefetching import Guesser
 from pymc_apm.mcmc.transition import Call
 from pymc_apm.workers.estimates import Outcome, attempt
@@ -36,7 +37,7 @@ class Lookahead:
         self.width = 1  # tasks to keep under way
         self.seconds: float | None = None  # per estimate, lately
         self._chain: Chain
-        self._guess = Guesser()
+        self._guess, self._mode = Guesser(), current_mode()
         self._running: dict[Future[list[Outcome]], list[Key]] = {}
         self._asked: dict[Key, tuple[int, float]] = {}  # N and the log prior
         self._outcomes: dict[Key, Outcome] = {}
@@ -53,6 +54,12 @@ class Lookahead:
 
     def _fetch(self, params: Values, n: int, seed: int, position: Array) -> Outcome:
         key, losses = (seed, position.tobytes()), 0
+        if current_mode() is not self._mode:  # what was guessed belongs to another estimator
+            while self._running:
+                self._collect(key)
+            for guessed in list(self._asked):
+                self._forget(guessed)
+            self._mode = current_mode()
         if key in self._asked and self._asked[key][0] != n:  # N has changed since the guess
             while self._is_running(key):
                 self._collect(key)
@@ -81,7 +88,9 @@ class Lookahead:
 
     def _send(self, calls: dict[Key, tuple[Values, int, int]]) -> None:
         self._running[
-            self._workers.submit(self._payload, attempt, list(calls.values()), attempts=1)
+            self._workers.submit(
+                self._payload, attempt, list(calls.values()), self._mode, attempts=1
+            )
         ] = list(calls)
 
     def _send_guesses(self, needed: Key) -> None:

@@ -4,7 +4,7 @@ from rich import progress
 from rich.console import Console
 
 from pymc_apm.runs.segments import Segment
-from pymc_apm.step.progress import COLUMNS, fields
+from pymc_apm.step.progress import COLUMNS, cropped, fields, printable
 
 
 class ChainProgress(progress.Progress):
@@ -12,11 +12,11 @@ class ChainProgress(progress.Progress):
 
     def __init__(self, chains: int, total: int, *, visible: bool) -> None:
         super().__init__(
-            progress.TextColumn("{task.description}"),
-            progress.BarColumn(bar_width=10),
-            progress.MofNCompleteColumn(),
-            progress.TextColumn("{task.fields[stats]}"),
-            progress.TimeRemainingColumn(elapsed_when_finished=True),
+            progress.TextColumn("{task.description}", table_column=cropped()),
+            progress.BarColumn(bar_width=10, table_column=cropped()),
+            progress.MofNCompleteColumn(table_column=cropped()),
+            progress.TextColumn("{task.fields[stats]}", table_column=cropped()),
+            progress.TimeRemainingColumn(elapsed_when_finished=True, table_column=cropped()),
             console=Console(quiet=not visible),
             disable=not visible,
         )
@@ -31,5 +31,5 @@ class ChainProgress(progress.Progress):
         latest["accept_rate"] = segment.columns["accept_rate"][-200:].mean()
         shown = fields(latest)
         figures = (f"{heading} {shown[name]:{style}}" for name, heading, style, _ in COLUMNS[1:])
-        stats = " ".join([shown["phase"], *figures])
+        stats = printable(" ".join([shown["phase"], *figures]), self.console)
         self.update(self._lines[chain], completed=min(segment.stop, self._total), stats=stats)

@@ -9,7 +9,10 @@ from typing import Any
 import numpy as np
 
 from pymc_apm.mcmc.checks import positive_number, whole_number
+from pymc_apm.mcmc.filter_audit import find_difference
+from pymc_apm.mcmc.filter_mode import filters_in
 from pymc_apm.runs.checkpoints import identity
+from pymc_apm.runs.checkpoints.archive import CheckpointError
 from pymc_apm.runs.checkpoints.folder import Checkpoint, opened
 from pymc_apm.runs.executors import Dispatcher
 from pymc_apm.runs.scheduler import Record, Scheduler
@@ -162,6 +165,20 @@ def _plan(core: Core, records: list[Record], tune: int) -> dict[str, Any]:
     }
 
 
+def _compare_filters(core: Core, record: Record) -> None:
+    """Refuse kept draws from compiled code that differs from NumPy. Earlier releases kept them."""
+    chain = core.new_chain(record.point)
+    chain.restore(record.segments[-1].snapshot)
+    sampler = chain.sampler
+    with filters_in(sampler.mode):
+        problem = find_difference(sampler, [sampler.state.position], np.random.default_rng(0))
+    if problem:
+        raise CheckpointError(
+            f"The checkpoint's draws may be wrong. They come from a particle filter, and {problem} "
+            "Sample again in a new folder."
+        )
+
+
 def _resume(
     store: Checkpoint,
     plan: dict[str, Any],
@@ -192,3 +209,6 @@ def _resume(
         identity.verify(
             core, started[0].point, [record.segments for record in started], tune, store.recorder
         )
+    for record in started:
+        if record.done > tune:
+            _compare_filters(core, record)

@@ -78,7 +78,7 @@ class CompiledFunction:
             warnings.filterwarnings("ignore", message=".*(object mode|Cannot cache|contiguous).*")
             # Numba's indexing does not always check its bounds, and would write past an array.
             is_safe = not may_index_by(inputs, outputs)
-            self._function = _with_numba(inputs, outputs, example) if is_safe else None
+            self._function: Any = _with_numba(inputs, outputs, example) if is_safe else None
             if self._function is None:
                 self._function = compile_graph(inputs, outputs, mode=Mode("cvm"), **_OPTIONS)
         self._explicit = len(inputs)

@@ -19,6 +19,16 @@ _ROOM = 111  # what those need beside PyMC's own, which share out the rest of th
 _STACKED = "{phase}\nN {n_particles}\nσ̂ {sigma_hat}\nacc {accept_rate}"
 
 
+def printable(text: str, console: Console) -> str:
+    """Spell out σ̂ where the output cannot hold it, as in a file on Windows."""
+    return text if console.encoding.startswith("utf") else text.replace("σ̂", "sigma")
+
+
+def cropped(heading: str = "", width: int | None = None) -> Column:
+    """Return a column that is cut short without "…", which some encodings lack."""
+    return Column(heading, width=width, no_wrap=True, overflow="crop")
+
+
 def fields(stats: dict[str, Any]) -> dict[str, Any]:
     """Return what the columns show of a draw's statistics."""
     shown = {name: stats.get(name, 0) for name, *_ in COLUMNS}
@@ -28,9 +38,12 @@ def fields(stats: dict[str, Any]) -> dict[str, Any]:
 def columns() -> list[Any]:
     """Return the columns for PyMC's display; in a narrow one, a single column of four lines."""
     cells = {name: f"{{task.fields[{name}]:{style}}}" for name, _, style, _ in COLUMNS}
-    if Console().width < _ROOM:
-        return [TextColumn(_STACKED.format(**cells), table_column=Column("Chain", width=8))]
+    console = Console()
+    if console.width < _ROOM:
+        text = _STACKED.format(**cells)
+        plain = printable(text, console)
+        return [TextColumn(plain, table_column=cropped("Chain", 8 if plain == text else 10))]
     return [
-        TextColumn(cells[name], table_column=Column(heading, width=width))
+        TextColumn(cells[name], table_column=cropped(printable(heading, console), width))
         for name, heading, _, width in COLUMNS
     ]

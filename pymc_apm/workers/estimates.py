@@ -10,6 +10,7 @@ import cloudpickle
 import numpy as np
 
 from pymc_apm.mcmc.estimator import Values
+from pymc_apm.mcmc.filter_mode import FilterMode, filters_in
 from pymc_apm.mcmc.streams import Reseeder
 
 
@@ -36,13 +37,15 @@ def _packed(error: Exception) -> bytes:
     return packed
 
 
-def attempt(estimator: Any, calls: Sequence[tuple[Values, int, int]]) -> list[Outcome]:
+def attempt(
+    estimator: Any, calls: Sequence[tuple[Values, int, int]], mode: FilterMode = FilterMode.DIRECT
+) -> list[Outcome]:
     """Make an estimate for each (params, N, seed)."""
     generator, outcomes = Reseeder(), []
     for params, n, seed in calls:
         started, value, problem = time.perf_counter(), None, None
         try:
-            with np.errstate(all="ignore"):  # the chain may never come here
+            with filters_in(mode), np.errstate(all="ignore"):  # the chain may never come here
                 value = estimator(params, n, generator(seed))
         except Exception as error:
             problem = _packed(error)

@@ -14,7 +14,7 @@ from typing import Any
 
 import cloudpickle
 
-from pymc_apm.estimators.captured import as_numbers, holdings
+from pymc_apm.mcmc.captured import as_numbers, holdings
 
 _LOADING = threading.Lock()
 _MOST_KEPT = 8

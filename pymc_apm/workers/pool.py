@@ -1,6 +1,7 @@
 """One way to start tasks, whoever runs them."""
 
 import contextlib
+import functools
 import math
 import multiprocessing
 import os
@@ -163,7 +164,8 @@ class Workers:
             if self._is_closed:
                 raise RuntimeError("The run is over.")
             if not self.is_local:
-                return self._executor.submit(_call, *task)
+                # Bound, or Dask would look into the arguments, and run what resembles a task.
+                return self._executor.submit(functools.partial(_call, *task))
             if self._executor is not None:
                 with contextlib.suppress(BrokenExecutor):
                     return self._executor.submit(_call, *task)

@@ -1,7 +1,9 @@
 import importlib
+import io
 import multiprocessing
 import os
 import signal
+import sys
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from unittest import mock
@@ -9,10 +11,13 @@ from unittest import mock
 import numpy as np
 import pymc as pm
 import pytest
+from rich.console import Console
+from rich.progress import Progress
 
 import pymc_apm
 from examples import models
 from pymc_apm import APM, EstimatorError, summary
+from pymc_apm.step import progress
 from tests.helpers import assert_same_run, noisy, run, theta_model
 
 OPTIONS = {"tune": 300, "chains": 2, "random_seed": 1, "discard_tuned_samples": False}
@@ -106,6 +111,17 @@ def test_dask_gives_the_same_draws_even_if_a_worker_is_killed(step, expected, tm
     assert marker.exists() and not calls
 
 
+@pytest.mark.slow
+@pytest.mark.lowest
+def test_dask_passes_the_calls_of_a_result_on_unchanged(step, expected):
+    from distributed import Client
+
+    options = {"processes": False, "protocol": "tcp://", "n_workers": 1, "threads_per_worker": 1}
+    with Client(host="127.0.0.1", dashboard_address=None, **options) as client:
+        there = pymc_apm.log_evidence(expected, step, 1, executor=client)
+    assert there.estimate == pymc_apm.log_evidence(expected, step, 1).estimate
+
+
 def test_progress_and_messages(capsys, said):
     sample(APM(estimator=noisy(), model=theta_model()), tune=0, progressbar=True, cores=2)
     shown = capsys.readouterr().out
@@ -162,3 +178,17 @@ def test_a_worker_with_an_older_module_is_reported(tmp_path, monkeypatch, said):
         idata = sample(step, 5, tune=5, executor=pool)
     assert said("other code or values for SHIFT")
     assert "other_worker" in summary(idata).attrs["warnings"]
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "ascii"])
+@pytest.mark.parametrize("width", [30, 200])
+def test_progress_is_shown_on_an_output_without_unicode(encoding, width, monkeypatch):
+    output = io.TextIOWrapper(io.BytesIO(), encoding)
+    monkeypatch.setattr(sys, "stdout", output)
+    monkeypatch.setenv("COLUMNS", str(width))
+    step = pymc_apm.APM(estimator=noisy(), model=theta_model())
+    idata = pymc_apm.sample(5, step=step, tune=5, chains=1, cores=1, random_seed=1)
+    assert idata.posterior.sizes["draw"] == 5
+    with Progress(*progress.columns(), console=Console()) as display:  # as in pm.sample
+        display.add_task("", **progress.fields({}))
+    assert b"sigma" in output.buffer.getvalue()

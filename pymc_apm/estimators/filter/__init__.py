@@ -8,5 +8,5 @@ weights grow uneven. With W the normalised weights before time t, the estimate
 is unbiased (Del Moral 2004), which makes the chain particle marginal Metropolis-Hastings (Andrieu,
 Doucet and Holenstein 2010). Open `loop.py` first: it is that formula, and runs both in NumPy and
 compiled. `engine` holds the data, and `choosing`, `dialects` and `compiled` get the user's
-functions through Numba.
+functions through Numba. `comparison` checks that they still mean there what they mean in NumPy.
 """

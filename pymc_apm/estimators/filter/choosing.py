@@ -12,9 +12,6 @@ from pymc_apm.estimators.filter.complaints import explain
 from pymc_apm.estimators.filter.outside import Outside
 from pymc_apm.estimators.filter.passing import AsRecord, AsTuple
 from pymc_apm.mcmc.estimator import Values, copy_params
-from pymc_apm.mcmc.likelihood import EstimatorError
-
-_TRIAL_TIMES, _TRIALS = 4, 4
 
 
 class Compiler:
@@ -35,9 +32,9 @@ class Compiler:
         params: Values,
         observed: Array,
         arguments: Callable[[], Any],
-        trial: Callable[..., Any],
+        trial: Callable[[], list[Array]],
     ) -> None:
-        """Compile unless the loop still fits. ``trial(loop, rng, times)`` makes a small pass."""
+        """Compile unless the loop still fits. ``trial()`` gives a small NumPy pass's states."""
         if self._outside is None and self.loop is not None:  # just arrived in a worker
             self._outside = Outside(self._functions.values())
         if (
@@ -60,11 +57,9 @@ class Compiler:
             )
         except NotCompilable:
             # A mistake in the functions gets a clearer message from NumPy than from Numba.
-            states = trial(None, np.random.default_rng(0), None).states
+            states = trial()
             state = states[0].astype(np.result_type(*states))
-            self.loop = _checked(
-                CompiledLoop(self._functions, params, passing, arguments(), state, natural), trial
-            )
+            self.loop = CompiledLoop(self._functions, params, passing, arguments(), state, natural)
         if self.library is not None:
             self.library.append(self.loop)
 
@@ -85,23 +80,3 @@ def _dialects() -> tuple[Any, Any]:
     except Exception as error:
         raise NotCompilable(explain("a helper", error)) from None
     return Strict, Natural
-
-
-def _checked(loop: CompiledLoop, trial: Callable[..., Any]) -> CompiledLoop:
-    """Return a loop in the natural dialect if it repeats NumPy's pass, draw for draw."""
-    for seed in range(_TRIALS):  # some versions of NumPy differ from Numba in rare binomial draws
-        with contextlib.suppress(EstimatorError):
-            ours = trial(loop, np.random.default_rng(seed), _TRIAL_TIMES)
-            theirs = trial(None, loop.dialect.in_numpy(np.random.default_rng(seed)), _TRIAL_TIMES)
-            pairs = [
-                (ours.log_estimate, theirs.log_estimate),
-                (np.array(ours.states), np.array(theirs.states)),
-            ]
-            if all(
-                np.shape(a) == np.shape(b) and np.allclose(a, b, 1e-5, 1e-8, True) for a, b in pairs
-            ):
-                return loop
-    raise NotCompilable(
-        "the functions, compiled, do not give what they give in NumPy.\nInstead, use arrays in "
-        "place of lists, and draw only from rng."
-    )

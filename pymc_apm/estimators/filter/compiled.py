@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import hashlib
+import inspect
 import warnings
 from typing import Any
 from unittest import mock
@@ -18,6 +19,7 @@ from pymc_apm.arrays import Array
 from pymc_apm.estimators.filter.complaints import explain
 from pymc_apm.estimators.filter.loop import ROLES, check_states, make_loop
 from pymc_apm.estimators.filter.outside import Outside
+from pymc_apm.mcmc.captured import names_in
 from pymc_apm.mcmc.estimator import Values
 from pymc_apm.mcmc.exclusive import exclusive
 from pymc_apm.mcmc.interrupts import call_uninterrupted
@@ -87,14 +89,15 @@ class CompiledLoop:
         self._passing = passing(params)
         self.outside = Outside(functions.values())
         self._example = copy.deepcopy((params, arguments))
+        self._state = np.empty((0,) * state.ndim, state.dtype)
         self._types = (
             numba.typeof(self._passing.pack(params)),
             numba.int64,
             numba.typeof(np.random.default_rng(0)),
-            *map(numba.typeof, arguments),
+            *map(numba.typeof, (*arguments, 0, self._state)),
         )
-        self._state = np.empty((0,) * state.ndim, state.dtype)
         self._entry = self._compile()
+        self._in_python: dict[str, Any] | None = None
 
     def _compile(self) -> Any:
         try:
@@ -123,11 +126,14 @@ class CompiledLoop:
         loop = numba.njit(loop, inline="always")
 
         @numba.njit(no_cfunc_wrapper=True)
-        def entry(packed, n, rng, observed, seen, threshold, place, report, ancestry, weights):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
+        def entry(
+            packed: Any, n: int, rng: Any, observed: Array, seen: Array, threshold: float,
+            place: Array, report: Array, ancestry: Array, weights: Array, first: int, before: Array,
+        ) -> tuple[float, list[Array]]:  # fmt: skip
             states = [np.empty(empty, dtype)]
             value = loop(
                 unpack(packed), n, convert(rng), observed, seen, threshold, place, report, states,
-                ancestry, weights,
+                ancestry, weights, first, before,
             )  # fmt: skip
             return value, states[1:]
 
@@ -179,15 +185,37 @@ class CompiledLoop:
         )
 
     def __call__(
-        self, params: Values, n: int, rng: np.random.Generator, *arguments: Any
+        self,
+        params: Values,
+        n: int,
+        rng: np.random.Generator,
+        arguments: tuple[Any, ...],
+        first: int = 0,
+        before: Array | None = None,
     ) -> tuple[float, list[Array]]:
-        return call_uninterrupted(self._entry, self._passing.pack(params), n, rng, *arguments)
+        x = self._state if before is None else np.array(before, self._state.dtype, order="C")
+        packed = self._passing.pack(params)
+        return call_uninterrupted(self._entry, packed, n, rng, *arguments, first, x)
+
+    def in_python(self) -> dict[str, Any]:
+        """Return the functions that this code must agree with."""
+        if self._in_python is None:
+            self._in_python = self.dialect.in_python(self._functions, self.outside.values)
+        return self._in_python
+
+    def reads_single_precision(self, params: Values) -> bool:
+        """Whether the functions may round to float32. NumPy and Numba do so at other places."""
+        codes = (own for own in self.outside.values if inspect.iscode(own))
+        return any("float32" in names_in(code) for code in codes) or any(
+            own is np.float32 or getattr(own, "dtype", None) == np.float32
+            for own in (*params.values(), *self.outside.values)
+        )
 
     def _proof(self) -> bytes:
         """Return a digest of one small pass: its estimate and all of its states."""
         params, arguments = copy.deepcopy(self._example)
         arguments[0].flags.writeable = False
-        value, states = self(params, arguments[-1].size, np.random.default_rng(0), *arguments)
+        value, states = self(params, arguments[-1].size, np.random.default_rng(0), arguments)
         return hashlib.sha256(np.float64(value).tobytes() + np.array(states).tobytes()).digest()
 
     # Numba pickles a function as its source, so each spawned worker would compile it again. Its
@@ -200,7 +228,7 @@ class CompiledLoop:
             is_portable = HAS_UNIQUE_NAMES and not result.library.has_dynamic_globals
             if is_portable and self.outside.is_unchanged():
                 code = (_machine(), self._proof(), cloudpickle.dumps(result._reduce()))
-        return {**self.__dict__, "_entry": code, "outside": None}
+        return {**self.__dict__, "_entry": code, "outside": None, "_in_python": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
@@ -220,7 +248,10 @@ class CompiledLoop:
         self._entry = self._compile()
 
 
-def _loaded(packed, n, rng, observed, seen, threshold, place, report, ancestry, weights):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
+def _loaded(
+    packed: Any, n: int, rng: Any, observed: Array, seen: Array, threshold: float,
+    place: Array, report: Array, ancestry: Array, weights: Array, first: int, before: Array,
+) -> None:  # fmt: skip
     """Lends its signature to machine code that was compiled in another process."""
 
 

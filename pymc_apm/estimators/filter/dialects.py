@@ -2,7 +2,7 @@
 
 The *strict* dialect is what Numba compiles as it stands. The *natural* one adds plain helpers,
 SciPy, more of NumPy and the `idioms`. The first compiles sooner, so a filter that is fit for it
-always uses it. A trial pass in NumPy, with the same random numbers, must vouch for the second.
+always uses it. Either may differ from NumPy, which `comparison` looks for.
 """
 
 import functools
@@ -14,11 +14,11 @@ import numba
 import numpy as np
 from numba.extending import is_jitted
 
-from pymc_apm.estimators.captured import ABSENT, as_numbers, cell_value, is_library, names_in
 from pymc_apm.estimators.filter.idioms import NaturalCompiler
 from pymc_apm.estimators.filter.outside import is_own_function, plain
 from pymc_apm.estimators.filter.passing import as_record
 from pymc_apm.estimators.filter.same_draws import with_compiled_draws
+from pymc_apm.mcmc.captured import ABSENT, as_numbers, cell_value, is_library, names_in
 from pymc_apm.numerics import densities, more_numpy, special
 from pymc_apm.numerics.array_random import ROW_GENERATOR, as_rows
 from pymc_apm.numerics.caching import INNER
@@ -40,7 +40,7 @@ class Strict:
     """
 
     generator, convert = ROW_GENERATOR, as_rows
-    is_natural = False
+    is_natural, in_numpy = False, staticmethod(with_compiled_draws)
     options: ClassVar[dict[str, Any]] = {"error_model": "numpy", "boundscheck": True, **INNER}
 
     def __init__(self, is_double: bool) -> None:
@@ -55,6 +55,14 @@ class Strict:
         copy = _empty_copy(plain(function))
         self._fill(copy, plain(function), True)
         return numba.njit(copy, **self.options)
+
+    @staticmethod
+    def in_python(functions: dict[str, Any], outside: list[Any]) -> dict[str, Any]:
+        """Return the functions as plain Python, given all the values that they read."""
+        if not any(map(is_jitted, outside)):
+            return functions
+        copier = _Python(is_double=False)
+        return {role: copier.role(function) for role, function in functions.items()}
 
     def _fill(self, copy: Any, function: Any, is_ours: bool) -> None:
         """Give a copy its globals and its closure; ``is_ours`` unless the user decorated it."""
@@ -97,10 +105,36 @@ class Strict:
         return self._done[original]
 
 
+class _Python(Strict):
+    """Leaves plain functions plain, around fresh copies of the helpers that the user decorated."""
+
+    def role(self, function: Any) -> Any:
+        if isinstance(function, functools.partial):
+            return functools.partial(self.role(function.func), *function.args, **function.keywords)
+        if (function := plain(function)) not in self._done:
+            self._done[function] = copy = _empty_copy(function)
+            self._fill(copy, function, True)
+        return self._done[function]
+
+    def _renewed(self, value: Any, names: list[str], is_ours: bool, within: tuple[Any, ...]) -> Any:
+        renewed = super()._renewed(value, names, is_ours, within)
+        if not is_ours or not is_own_function(value):
+            return renewed
+        if not is_jitted(value):
+            return self.role(value)
+
+        def call(*arguments: Any, **keywords: Any) -> Any:
+            # Numba cannot take params as a dict.
+            has_dict = any(isinstance(own, dict) for own in (*arguments, *keywords.values()))
+            return (self.role(value) if has_dict else renewed)(*arguments, **keywords)
+
+        return call
+
+
 class Natural(Strict):
     """Also replaces what Numba does not know by stand-ins."""
 
-    is_natural, in_numpy = True, staticmethod(with_compiled_draws)
+    is_natural = True
     options: ClassVar[dict[str, Any]] = Strict.options | {"pipeline_class": NaturalCompiler}
 
     def role(self, function: Any) -> Any:

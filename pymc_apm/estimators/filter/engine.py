@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import inspect
 import math
 from typing import Any
 
@@ -11,17 +12,33 @@ from pymc_apm.arrays import Array
 from pymc_apm.estimators import columns
 from pymc_apm.estimators.filter import mistakes
 from pymc_apm.estimators.filter.choosing import Compiler
+from pymc_apm.estimators.filter.comparison import Comparison
 from pymc_apm.estimators.filter.compiled import CompiledLoop, NotCompilable
+from pymc_apm.estimators.filter.outside import outside_values
 from pymc_apm.estimators.filter.passes import FilterRun, arguments_for, make_pass
 from pymc_apm.estimators.filter.times import Clock, index_of
 from pymc_apm.estimators.filter.uncompiled import like_compiled
+from pymc_apm.mcmc.captured import names_in
 from pymc_apm.mcmc.checks import whole_number
 from pymc_apm.mcmc.engine import Replayable
 from pymc_apm.mcmc.estimator import Values, copy_params
+from pymc_apm.mcmc.filter_mode import FilterMode, current_mode, filters_in
 from pymc_apm.mcmc.likelihood import EstimatorError
 from pymc_apm.mcmc.messages import Warnings
 
 _DOUBLINGS = 8  # of N, after a pass that has lost every particle
+_FIRST_CALLS = 4  # with new params, which are all compared with NumPy; then the 8th, the 16th, ...
+_DIFFERS = (
+    "its compiled code does not give what NumPy gives: {}.\nNumba treats some code differently, "
+    "above all whole numbers or truth values where a fraction or a count is meant, and slices "
+    "that overlap. Converting to floats, or copying the slice, usually lets it compile."
+)
+
+
+def _stream_version(functions: dict[str, Any]) -> int:
+    """Version 2 has changed only the noncentral draws, so other filters keep theirs."""
+    codes = (own for f in functions.values() for own in outside_values(f) if inspect.iscode(own))
+    return 2 if any("noncentral_" in name for code in codes for name in names_in(code)) else 1
 
 
 class FilterEngine(Replayable):
@@ -31,7 +48,7 @@ class FilterEngine(Replayable):
     is_chaotic = True  # through resampling, or the dynamics themselves
     stores_position = "by place"
     can_correlate = False
-    granule, version = 16, 1
+    granule = 16
     overhead = 32.0  # each array that a step makes has a cost of its own
 
     def __init__(
@@ -50,19 +67,22 @@ class FilterEngine(Replayable):
         self.inputs = inputs
         self.compile = compile
         self.compiler = Compiler(functions)
+        self.version = _stream_version(functions)
+        #: How its compiled code was found to differ from NumPy. A panel's units share this.
+        self.differences: list[str] = []
         self._is_new = True
-        #: Kept here for `compat`: this filter's compiler under earlier streams.
-        self.earlier: Compiler | None = None
+        #: Kept here for `compat`: this filter's compiler under each earlier version of the streams.
+        self.earlier: dict[int, Compiler] = {}
         self.state_type: Any = None  # known after a latent draw
         self.state_names, self.simulate = state_names, simulate
         self._read(observed)
         self._watch = columns.Watch(observed)
 
-    def join(self, warned: Warnings, library: list[CompiledLoop]) -> None:
-        """Make this copy a unit of a panel, which shares its messages and its compiled loops."""
+    def join(self, warned: Warnings, library: list[CompiledLoop], differences: list[str]) -> None:
+        """Make this copy a unit of a panel, which shares these three among its units."""
         self.warned, self._watch = warned, copy.copy(self._watch)
-        self.compiler, self.earlier = Compiler(self.functions), None
-        self.compiler.library = library
+        self.compiler, self.earlier = Compiler(self.functions), {}
+        self.compiler.library, self.differences = library, differences
 
     def _read(self, observed: Any) -> None:
         observed = columns.current("observed", observed)
@@ -78,6 +98,9 @@ class FilterEngine(Replayable):
         values.flags.writeable = False
         self._observed = values
         self._seen = ~np.isnan(values).reshape(len(values), -1).all(axis=1)
+        # The loop that has been compared with NumPy on these data; and the direct calls since.
+        self._compared: CompiledLoop | None = None
+        self._calls, self._last_call = 0, b""
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
@@ -98,6 +121,9 @@ class FilterEngine(Replayable):
         self.hear(params)
         self._follow_data(params)
         loop = self._loop_for(params)
+        if loop is not None and current_mode() is FilterMode.DIRECT:
+            self._compare_if_due(loop, params, n)
+            loop = None if self.differences else loop
         threshold = math.inf if always_resample else self._threshold
         arguments = arguments_for(
             self._observed, self._seen, threshold, n, report=report, history=history
@@ -111,16 +137,21 @@ class FilterEngine(Replayable):
             self._clock = None
 
     def _loop_for(self, params: Values) -> CompiledLoop | None:
-        def arguments(n: int = 3, times: int | None = None) -> tuple[Any, ...]:
-            data = self._observed[:times], self._seen[:times]
-            return arguments_for(*data, self._threshold, n, report=False, history=True)
+        """Return the compiled loop for this pass; None if it is to run in NumPy."""
 
-        def trial(loop: CompiledLoop | None, rng: Any, times: int | None) -> FilterRun:
+        def arguments(n: int = 3) -> tuple[Any, ...]:
+            data = self._observed, self._seen, self._threshold
+            return arguments_for(*data, n, report=False, history=True)
+
+        def trial() -> list[Array]:
+            call = copy_params(params), np.random.default_rng(0), arguments(5)
             with np.errstate(all="ignore"):
-                call = copy_params(params), rng, arguments(5, times)
-                return make_pass(self.functions, loop, *call)
+                return make_pass(self.functions, None, *call).states
 
-        if self.compile is False:
+        mode = current_mode()
+        if self.compile is False or mode is FilterMode.NUMPY:
+            return None
+        if self.differences and mode is not FilterMode.COMPILED:
             return None
         try:
             self.compiler.update(params, self._observed, arguments, trial)
@@ -130,22 +161,68 @@ class FilterEngine(Replayable):
                     f"Numba cannot compile the particle filter. In {problem}"
                 ) from None
             self.compile = False
-            self.warned.warn("uncompiled", problem=problem)
+            self.warned.warn("uncompiled", problem=f"Numba cannot compile it. In {problem}")
         return self.compiler.loop
+
+    @property
+    def may_be_compiled(self) -> bool:
+        return self.compile is not False
+
+    @property
+    def differs_from_numpy(self) -> bool:
+        return bool(self.differences)
+
+    def compare_with_numpy(self, params: Values, n: int, rng: np.random.Generator) -> str:
+        params = copy_params(params)
+        self._follow_data(params)
+        try:
+            loop = self._loop_for(params)
+        except EstimatorError:  # the functions fail, as a pass will report
+            return ""
+        found = loop and Comparison(loop, self._observed, self._seen, params).difference(n, rng)
+        if found and self.compile:
+            raise ValueError(
+                f"The particle filter cannot be compiled, because {_DIFFERS.format(found)} "
+                "Or leave compile=True out, to run it in NumPy."
+            )
+        return _DIFFERS.format(found) if found else ""
+
+    def _settle(self, params: Values, n: int) -> None:
+        """Compare the compiled code with NumPy, and give it up for good if they differ."""
+        if problem := self.compare_with_numpy(params, n, np.random.default_rng(self._calls)):
+            self.differences.append(problem)
+            self.warned.warn("uncompiled", problem=problem)
+        self._compared = self.compiler.loop
+
+    def _compare_if_due(self, loop: CompiledLoop, params: Values, n: int) -> None:
+        """Compare at the first few new params or sizes of direct calls, then ever more rarely."""
+        call = b"".join([bytes([n.bit_length()]), *(own.tobytes() for own in params.values())])
+        if loop is self._compared and call == self._last_call:
+            return
+        count = self._calls + 1 if loop is self._compared else 1
+        if count <= _FIRST_CALLS or count.bit_count() == 1:
+            self._settle(params, n)
+        self._calls, self._last_call = count, call
+
+    def in_numpy(self) -> "FilterEngine":
+        engine = copy.copy(self)
+        engine.compile, engine._watch = False, copy.copy(self._watch)
+        return engine
 
     def prepare(self, params: Values) -> None:
         self._follow_data(params)
+        self._calls, self._last_call = 0, b""
         # The chain may start elsewhere; if not, it reports the failure with the values.
         with contextlib.suppress(EstimatorError):
-            self._loop_for(copy_params(params))
+            if self._loop_for(copy_params(params)) not in (None, self._compared):
+                self._settle(params, 1)
         with contextlib.suppress(EstimatorError), np.errstate(all="ignore"):
             if self._is_new:
                 self._is_new = False
                 self._look_for_mistakes(params)
             if self.state_names:
-                self._check_names(
-                    self.run(params, 2, np.random.default_rng(0), history=True).states[0]
-                )
+                with filters_in(FilterMode.SETTLED):
+                    self._check_names(self.run(params, 2, np.random.default_rng(0)).states[0])
 
     def _look_for_mistakes(self, params: Values) -> None:
         if not self._seen.any():

@@ -49,8 +49,9 @@ class ParticleFilter(BuiltIn):
     ess_threshold : float, default 0.8
         Resample when the effective sample size falls below this share of N. 0 is never, 1 always.
     compile : bool, optional
-        By default the filter is compiled with Numba if the functions allow it, and otherwise says
-        why and runs in NumPy. True makes that an error; False does not try.
+        By default the filter is compiled with Numba if the functions allow it and give there what
+        they give in NumPy. Otherwise it says why and runs in NumPy. True makes that an error; False
+        does not try.
     states : sequence of str, optional
         Names for the columns of ``x``, used by `sample_latent` and in plots.
     simulate_observation : callable, optional

@@ -113,7 +113,14 @@ class _Rewriter:
         elif attribute and not is_of_module and name in more_numpy.methods():
             call.args.insert(0, attribute.value)
             call.func = self._constant(more_numpy.methods()[name])
-            attribute.attr = "real"  # which every array and number has
+            self._discard(attribute)
+
+    def _discard(self, expression: Any) -> None:
+        """Replace an expression that is no longer used, and that Numba could not type."""
+        for block in self._function.blocks.values():
+            for statement in block.find_insts(ir.Assign):
+                if statement.value is expression:
+                    statement.value = ir.Const(None, expression.loc)
 
     def add(self, statement: Any) -> None:
         value: Any = getattr(statement, "value", None)
@@ -130,7 +137,7 @@ class _Rewriter:
         ):
             stack = self._constant(np.column_stack)
             statement.value = ir.Expr.call(stack, [value.index], (), value.loc)
-            self._definition(value.value).attr = "pi"  # anything that has a type
+            self._discard(self._definition(value.value))
         elif op == "getitem":
             value.index = self._as_index(value.index)
         elif isinstance(statement, ir.SetItem):

@@ -93,14 +93,20 @@ def make_loop(
         states: Any,
         ancestry: Array,
         weights: Array,
+        first: int,
+        before: Array,
     ) -> float:
-        """Return the log estimate. ``report``, ``states`` and ``ancestry`` are filled if sized."""
+        """Return the log estimate. ``report`` and ``ancestry`` are filled if they are sized.
+
+        ``states`` gets the last time's, or with ``ancestry`` every time's. The pass begins at time
+        ``first``; if that is not 0, from the states ``before`` it.
+        """
         log_weights, parents = np.empty(n), np.empty(n, np.uint32)
         log_estimate, ess = 0.0, _level(log_weights, weights)
         place[TIME], place[STAGE] = 0, INITIAL
-        x = initial(params, n, rng)
+        x = before if first else initial(params, n, rng)
         if guided_start:  # noqa: SIM102 (Numba prunes only a bare condition)
-            if seen[0]:
+            if seen[0] and not first:
                 place[STAGE] = INITIAL_PROPOSAL
                 x, log_ratios = initial_proposal(params, n, observed[0], rng)
                 add_weights(log_weights, log_ratios)
@@ -108,7 +114,7 @@ def make_loop(
         if check(x, shape, n):
             place[NAN_TIME], place[NAN_STAGE] = 0, place[STAGE]
 
-        for t in range(seen.size):
+        for t in range(first, seen.size):
             if t > 0:
                 if ess < threshold * n:
                     chosen = ancestry[t] if ancestry.size else parents
@@ -135,9 +141,10 @@ def make_loop(
                 log_estimate += increment
             if report.size:
                 report[t, 0], report[t, 1] = ess, increment
-            if ancestry.size:
+            is_last = increment == -np.inf or t == seen.size - 1
+            if ancestry.size or is_last:
                 states.append(x.copy())
-            if increment == -np.inf:
+            if is_last:
                 break
         return log_estimate
 

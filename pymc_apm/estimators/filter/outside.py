@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numba.extending import is_jitted
 
-from pymc_apm.estimators.captured import ABSENT, is_library, names_in, references
+from pymc_apm.mcmc.captured import ABSENT, is_library, names_in, references
 
 # Of these, the same object means the same state. That is quick to see, and every pass looks.
 _FIXED = (int, float, str, types.FunctionType, types.CodeType, types.ModuleType)
@@ -77,10 +77,10 @@ class Outside:
 
     def __init__(self, functions: Iterable[Any]) -> None:
         self._readers = _readers(functions)
-        self._alive = [read() for read in self._readers]  # so that no id is used again
+        self.values = [read() for read in self._readers]  # kept, so that no id is used again
         #: Equal for two sets of functions exactly if they would compile alike.
-        self.state = [*map(_frozen, self._alive)]
-        self._fixed = [value if isinstance(value, _FIXED) else _NOTHING for value in self._alive]
+        self.state = [*map(_frozen, self.values)]
+        self._fixed = [value if isinstance(value, _FIXED) else _NOTHING for value in self.values]
 
     def is_unchanged(self) -> bool:
         for read, fixed, state in zip(self._readers, self._fixed, self.state, strict=True):

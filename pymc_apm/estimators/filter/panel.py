@@ -66,16 +66,18 @@ class PanelEngine(Replayable):
 
     name = "Panel"
     is_chaotic, stores_position, can_correlate = True, "by place", False
-    version, overhead = FilterEngine.version, FilterEngine.overhead
+    overhead = FilterEngine.overhead
 
     def __init__(self, units: dict[Any, FilterEngine]) -> None:
         if len({str(name) for name in units}) < len(units):
             raise ValueError(f"The names of the units must differ as text, got {list(units)}.")
         self.warned = Warnings(kind for unit in units.values() for kind in unit.warned)
         library: list[Any] = []
+        self._differences = [text for unit in units.values() for text in unit.differences]
+        self.version = max(unit.version for unit in units.values())
         self.units = {name: copy.copy(unit) for name, unit in units.items()}
         for unit in self.units.values():
-            unit.join(self.warned, library)
+            unit.join(self.warned, library, self._differences)
         own = {
             f"{name}/{key}": value
             for name, unit in units.items()
@@ -138,6 +140,25 @@ class PanelEngine(Replayable):
     def prepare(self, params: Values) -> None:
         for name, unit in self.units.items():
             unit.prepare(self.params_of(name, params))
+
+    @property
+    def may_be_compiled(self) -> bool:
+        return any(unit.may_be_compiled for unit in self.units.values())
+
+    @property
+    def differs_from_numpy(self) -> bool:
+        return bool(self._differences)
+
+    def compare_with_numpy(self, params: Values, n: int, rng: np.random.Generator) -> str:
+        for name, unit in self.units.items():
+            if problem := unit.compare_with_numpy(self.params_of(name, params), n, rng):
+                return f"in the unit {name!r} {problem}"
+        return ""
+
+    def in_numpy(self) -> "PanelEngine":
+        engine = copy.copy(self)
+        engine.units = {name: unit.in_numpy() for name, unit in self.units.items()}
+        return engine
 
     def _times(self) -> tuple[Any, list[Array]]:
         """Return the times of all units together, and the places of each unit's among them."""

@@ -19,7 +19,10 @@ _NO_ANCESTRY = np.empty((0, 0), dtype=np.uint32)
 
 @dataclass
 class FilterRun:
-    """One pass. ``report`` (ESS and increment by time) and the history are empty unless asked."""
+    """One pass. Unless asked for, there is no ``report`` (ESS and increment by time) or history.
+
+    ``states`` then holds only those of the last time.
+    """
 
     log_estimate: float
     report: Array
@@ -69,16 +72,19 @@ def make_pass(
     params: Values,
     rng: np.random.Generator,
     arguments: tuple[Any, ...],
+    first: int = 0,
+    before: Array | None = None,
 ) -> FilterRun:
-    """Run the compiled loop, or else the functions in NumPy."""
+    """Run the compiled loop, or else the functions in NumPy, from the states before ``first``."""
     observed, seen, threshold, place, table, ancestry, weights = arguments
     try:
         if compiled is not None:
-            value, states = compiled(params, weights.size, rng, *arguments)
+            value, states = compiled(params, weights.size, rng, arguments, first, before)
         else:
             states = []
             rest = observed, seen, threshold, place, table, states, ancestry, weights
-            value = python_loop(functions)(params, weights.size, like_compiled(rng), *rest)
+            start = first, None if before is None else before.copy()
+            value = python_loop(functions)(params, weights.size, like_compiled(rng), *rest, *start)
     except Exception as error:
         reraise_interrupt(error)
         problem = _blame(error, place, observed[place[TIME]])

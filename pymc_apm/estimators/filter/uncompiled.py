@@ -7,6 +7,7 @@ import numpy as np
 
 from pymc_apm.arrays import Array
 from pymc_apm.estimators.filter.loop import ROLES, make_loop
+from pymc_apm.estimators.filter.outside import plain
 from pymc_apm.numerics.parameter_rules import BINOMIAL_NEEDS, RULES
 
 
@@ -61,14 +62,16 @@ def _whole(n: Any, refusal: str) -> Any:
 
 
 def _allowing_negative_zero(method: Any) -> Any:
-    def plain(value: Any) -> Any:
+    def unsigned(value: Any) -> Any:
         return value + 0.0 if np.asarray(value).dtype.kind == "f" else value
 
     def draw(self: Any, *arguments: Any, **options: Any) -> Any:
         try:
             return method(self, *arguments, **options)
         except ValueError:  # NumPy reads the sign bit, and so takes -0.0 for negative
-            return method(self, *map(plain, arguments), **{k: plain(v) for k, v in options.items()})
+            return method(
+                self, *map(unsigned, arguments), **{k: unsigned(v) for k, v in options.items()}
+            )
 
     return draw
 
@@ -84,7 +87,8 @@ def like_compiled(rng: np.random.Generator) -> np.random.Generator:
 
 def python_loop(functions: dict[str, Any]) -> Callable[..., float]:
     """Return the uncompiled filter for the user's functions, named as in `ROLES`."""
-    initial, transition, log_observation, proposal, initial_proposal = map(functions.get, ROLES)
+    own = (plain(functions.get(role)) for role in ROLES)  # Numba cannot take params as a dict
+    initial, transition, log_observation, proposal, initial_proposal = own
 
     def states_from(function: Any) -> Any:
         return lambda *arguments: _as_states(function(*arguments))

@@ -1,0 +1,43 @@
+"""What the user's functions cost in Python, measured without the clock."""
+
+import contextlib
+import inspect
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from types import FrameType
+
+from pymc_apm.estimators.filter.outside import is_own_function, outside_values, plain
+
+
+class LineCounter:
+    """Counts the lines that are run in the files of some functions and of their own helpers."""
+
+    def __init__(self, functions: Iterable[Callable[..., object]]) -> None:
+        reached = (own for function in functions for own in (function, *outside_values(function)))
+        self._files = {
+            plain(own).__code__.co_filename
+            for own in reached
+            if is_own_function(own) and inspect.isfunction(plain(own))
+        }
+        self.count = 0
+
+    def _trace(
+        self, frame: FrameType, event: str, argument: object
+    ) -> Callable[..., object] | None:
+        if frame.f_code.co_filename not in self._files:
+            return None
+        self.count += 1
+        return self._trace
+
+    @contextlib.contextmanager
+    def counting(self, is_on: bool = True) -> Iterator[None]:
+        """Set `count` to the number of lines run within this context."""
+        if not is_on:
+            yield
+            return
+        before, self.count = sys.gettrace(), 0
+        sys.settrace(self._trace)  # type: ignore[arg-type]
+        try:
+            yield
+        finally:
+            sys.settrace(before)
