@@ -117,7 +117,7 @@ class Chain:
     def _compare_filters(self, positions: list[Array]) -> bool:
         """Go over to NumPy if a compiled filter differs from it there; return whether one did."""
         sampler = self.sampler
-        if sampler.mode is FilterMode.NUMPY:
+        if not sampler.filters or sampler.mode is FilterMode.NUMPY:
             return False
         with filters_in(sampler.mode):
             problem = find_difference(sampler, positions, self.side_generator(_COMPARING))
@@ -163,10 +163,11 @@ class Chain:
         )
 
     def stop_tuning(self) -> None:
-        """Freeze what warm-up has learnt."""
+        """Freeze what warm-up has learnt, and whether the filters run compiled."""
         adaptation, position = self.adaptation, self.sampler.state.position
         was_compared = adaptation is not None and not adaptation.is_learning
-        if self._compare_filters([position] if was_compared else self._posterior_points()):
+        has_more = self.sampler.filters and not was_compared
+        if self._compare_filters(self._posterior_points() if has_more else [position]):
             self.place(position)  # the estimate that it carries came from the compiled code
             self.messages.send(
                 "short_warmup", reason="it ran on a filter that was compiled wrongly"
@@ -194,7 +195,7 @@ class Chain:
                     accepted += sampler.transition()
             else:
                 steps, accepted = self._adaptive_draw()
-        if self.warming_up:
+        if self.warming_up and sampler.filters:
             self._audit_filters(bool(was_learning and adaptation and not adaptation.is_learning))
         return self._report(steps, accepted)
 

@@ -5,7 +5,6 @@ import contextlib
 import numpy as np
 
 from pymc_apm.arrays import Array
-from pymc_apm.mcmc.captured import engines_in
 from pymc_apm.mcmc.engine import Engine
 from pymc_apm.mcmc.estimator import Params
 from pymc_apm.mcmc.transition import Sampler
@@ -26,22 +25,22 @@ def around(sampler: Sampler, is_learnt: bool, rng: np.random.Generator) -> list[
 
 def find_difference(sampler: Sampler, positions: list[Array], rng: np.random.Generator) -> str:
     """Say how a compiled filter differs from NumPy at one of these positions, if any does."""
-    engines = [own for own in engines_in(sampler.likelihood.estimator) if own.may_be_compiled]
-    for position in positions if engines else ():
+    for position in positions if sampler.filters else ():
         log_prior, params = sampler.target.evaluate(position)
         if log_prior == -np.inf:
             continue
         n = sampler.tuning.particles_at(position)
-        for engine, own in _calls(sampler, engines, params, n, rng):
+        for engine, own in _calls(sampler, params, n, rng):
             if difference := engine.compare_with_numpy(own, n, rng):
                 return difference
     return ""
 
 
 def _calls(
-    sampler: Sampler, engines: list[Engine], params: Params, n: int, rng: np.random.Generator
+    sampler: Sampler, params: Params, n: int, rng: np.random.Generator
 ) -> list[tuple[Engine, Params]]:
     """Return the params that each engine gets in one estimate. A user's function may alter them."""
+    engines = sampler.filters
     if sampler.likelihood.engine in engines:
         return [(sampler.likelihood.engine, params)]
     for engine in engines:

@@ -78,8 +78,10 @@ class Sampler:
         # A proposal fitted to a periodic target would widen for ever, so these places are held
         # to the one turn around the proposal's mean. Any whole turn gives the angle its exact law.
         self.angles: list[int] = []
-        #: How the estimator's compiled filters run, if it has any.
-        self.mode = FilterMode.SETTLED
+        #: The estimator's filters that may be compiled, and how they run. If it hides them, as in a
+        #: cache, the chain cannot compare them with NumPy, and they must do so themselves.
+        self.filters = [own for own in engines_in(likelihood.estimator) if own.may_be_compiled]
+        self.mode = FilterMode.SETTLED if self.filters else FilterMode.DIRECT
         #: Makes linear algebra round alike wherever the chain runs.
         self.one_thread: Callable[[], Any] = contextlib.nullcontext
         #: For prefetching: the estimates known to come next, and the transitions left under this
@@ -210,9 +212,7 @@ class Sampler:
         """
         with filters_in(self.mode):
             again = self._computed(state)
-        if same_estimate(again.log_estimate, state.log_estimate) or not any(
-            engine.may_be_compiled for engine in engines_in(self.likelihood.estimator)
-        ):
+        if not self.filters or same_estimate(again.log_estimate, state.log_estimate):
             return again
         mode = FilterMode.COMPILED if self.mode is FilterMode.NUMPY else FilterMode.NUMPY
         with filters_in(mode), contextlib.suppress(EstimatorError):

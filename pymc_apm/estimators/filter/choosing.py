@@ -23,9 +23,10 @@ class Compiler:
         #: The loops of a panel's units, which share those that they can.
         self.library: list[CompiledLoop] | None = None
         self._outside: Outside | None = None
+        self._in_python: dict[str, Any] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_outside": None}
+        return {**self.__dict__, "_outside": None, "_in_python": None}
 
     def update(
         self,
@@ -44,7 +45,7 @@ class Compiler:
             and self._outside.is_unchanged()
         ):
             return
-        self.loop, self._outside = None, Outside(self._functions.values())
+        self.loop, self._outside, self._in_python = None, Outside(self._functions.values()), None
         for loop in self.library or ():
             if loop.outside.state == self._outside.state and loop.fits(params, observed):
                 self.loop = loop
@@ -62,6 +63,13 @@ class Compiler:
             self.loop = CompiledLoop(self._functions, params, passing, arguments(), state, natural)
         if self.library is not None:
             self.library.append(self.loop)
+
+    def in_python(self) -> dict[str, Any]:
+        """Return the functions that the loop must agree with. Call `update` first."""
+        assert self.loop is not None and self._outside is not None
+        if self._in_python is None:
+            self._in_python = self.loop.dialect.in_python(self._functions, self._outside.values)
+        return self._in_python
 
     def _first_state(self, params: Values) -> Array:
         with (

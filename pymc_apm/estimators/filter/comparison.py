@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_apm.arrays import Array
-from pymc_apm.estimators.filter.compiled import CompiledLoop
+from pymc_apm.estimators.filter.choosing import Compiler
 from pymc_apm.estimators.filter.effort import LineCounter
 from pymc_apm.estimators.filter.passes import arguments_for, make_pass
 from pymc_apm.mcmc.estimator import Values, copy_params
@@ -50,21 +50,26 @@ class _Step(NamedTuple):
 class Comparison:
     """One filter at one value of its params."""
 
-    def __init__(self, loop: CompiledLoop, observed: Array, seen: Array, params: Values) -> None:
+    def __init__(self, compiler: Compiler, observed: Array, seen: Array, params: Values) -> None:
+        loop = compiler.loop
+        assert loop is not None
         self._loop, self._observed, self._seen, self._params = loop, observed, seen, params
-        self._functions = loop.in_python()
+        self._functions = compiler.in_python()
         self._lines = LineCounter(self._functions.values())
         self._generator = Reseeder()
         self._is_single = loop.reads_single_precision(params)
 
     @np.errstate(all="ignore")
-    def difference(self, n: int, rng: np.random.Generator) -> str:
-        """Describe the first difference, in a pass of at least ``n`` particles; "" if none."""
-        times = self._seen.size
+    def difference(self, n: int, units: int, rng: np.random.Generator) -> str:
+        """Describe the first difference, in a pass of at least ``n`` particles; "" if none.
+
+        The effort is shared among so many ``units`` of a panel.
+        """
+        times = self._seen.size * units
         most = max(n, int(np.clip(_PARTICLES // times, *_USUAL)))
         loops = self._loops_over_particles()
         size, last = _FEW if loops else most, None
-        for t, seed in enumerate(rng.integers(SEED_LIMIT, size=times).tolist()):
+        for t, seed in enumerate(rng.integers(SEED_LIMIT, size=self._seen.size).tolist()):
             # One particle in many can make both versions fail, where a pass with few would not.
             for count in (size, _FEW):
                 x = None if last is None else _resampled(last, count, rng)

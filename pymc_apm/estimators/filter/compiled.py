@@ -97,7 +97,6 @@ class CompiledLoop:
             *map(numba.typeof, (*arguments, 0, self._state)),
         )
         self._entry = self._compile()
-        self._in_python: dict[str, Any] | None = None
 
     def _compile(self) -> Any:
         try:
@@ -197,12 +196,6 @@ class CompiledLoop:
         packed = self._passing.pack(params)
         return call_uninterrupted(self._entry, packed, n, rng, *arguments, first, x)
 
-    def in_python(self) -> dict[str, Any]:
-        """Return the functions that this code must agree with."""
-        if self._in_python is None:
-            self._in_python = self.dialect.in_python(self._functions, self.outside.values)
-        return self._in_python
-
     def reads_single_precision(self, params: Values) -> bool:
         """Whether the functions may round to float32. NumPy and Numba do so at other places."""
         codes = (own for own in self.outside.values if inspect.iscode(own))
@@ -228,7 +221,7 @@ class CompiledLoop:
             is_portable = HAS_UNIQUE_NAMES and not result.library.has_dynamic_globals
             if is_portable and self.outside.is_unchanged():
                 code = (_machine(), self._proof(), cloudpickle.dumps(result._reduce()))
-        return {**self.__dict__, "_entry": code, "outside": None, "_in_python": None}
+        return {**self.__dict__, "_entry": code, "outside": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)

@@ -70,7 +70,7 @@ class FilterEngine(Replayable):
         self.version = _stream_version(functions)
         #: How its compiled code was found to differ from NumPy. A panel's units share this.
         self.differences: list[str] = []
-        self._is_new = True
+        self._is_new, self._units = True, 1
         #: Kept here for `compat`: this filter's compiler under each earlier version of the streams.
         self.earlier: dict[int, Compiler] = {}
         self.state_type: Any = None  # known after a latent draw
@@ -78,8 +78,11 @@ class FilterEngine(Replayable):
         self._read(observed)
         self._watch = columns.Watch(observed)
 
-    def join(self, warned: Warnings, library: list[CompiledLoop], differences: list[str]) -> None:
-        """Make this copy a unit of a panel, which shares these three among its units."""
+    def join(
+        self, units: int, warned: Warnings, library: list[CompiledLoop], differences: list[str]
+    ) -> None:
+        """Make this copy one of the ``units`` of a panel, which share the other arguments."""
+        self._units = units
         self.warned, self._watch = warned, copy.copy(self._watch)
         self.compiler, self.earlier = Compiler(self.functions), {}
         self.compiler.library, self.differences = library, differences
@@ -179,7 +182,10 @@ class FilterEngine(Replayable):
             loop = self._loop_for(params)
         except EstimatorError:  # the functions fail, as a pass will report
             return ""
-        found = loop and Comparison(loop, self._observed, self._seen, params).difference(n, rng)
+        if loop is None:
+            return ""
+        comparison = Comparison(self.compiler, self._observed, self._seen, params)
+        found = comparison.difference(n, self._units, rng)
         if found and self.compile:
             raise ValueError(
                 f"The particle filter cannot be compiled, because {_DIFFERS.format(found)} "

@@ -77,7 +77,7 @@ class PanelEngine(Replayable):
         self.version = max(unit.version for unit in units.values())
         self.units = {name: copy.copy(unit) for name, unit in units.items()}
         for unit in self.units.values():
-            unit.join(self.warned, library, self._differences)
+            unit.join(len(units), self.warned, library, self._differences)
         own = {
             f"{name}/{key}": value
             for name, unit in units.items()

@@ -1,6 +1,8 @@
 """Where compiled code means something else than NumPy, a filter gives NumPy's answer."""
 
 import functools
+import itertools
+from concurrent.futures import ThreadPoolExecutor
 
 import numba
 import numpy as np
@@ -127,6 +129,9 @@ def far_step(kind="alone", method=APM, **options):
     estimator = own = make(DATA)
     if kind == "wrapped":
         estimator = lambda params, n, rng: own(params, n, rng)  # noqa: E731
+    if kind == "hidden":
+        estimator = lambda params, n, rng: next(endless)(params, n, rng)  # noqa: E731
+        endless = itertools.repeat(own)
     if kind == "panel":
         estimator = Panel({"short": make([2.0]), "long": own})
         for unit in engine_of(estimator).units.values():
@@ -141,7 +146,7 @@ def assert_right(idata):
     assert abs(idata.posterior["a"].mean() - MEAN) < 0.15  # compiled, it is off by 0.47
 
 
-@pytest.mark.parametrize("kind", ["alone", "wrapped", "panel"])
+@pytest.mark.parametrize("kind", ["alone", "wrapped", "hidden", "panel"])
 def test_a_difference_at_the_posterior_is_found_in_warmup(kind, said):
     step = far_step(kind)
     assert not said()
@@ -159,10 +164,14 @@ def test_a_chain_that_goes_over_at_the_end_of_tuning_carries_no_compiled_estimat
     assert pymc_apm.sample_latent(idata, plain).sizes["draw"] == 20
 
 
+@pytest.mark.once
 def test_such_a_run_resumes_and_replays_wherever_it_ran(tmp_path, said):
     step = far_step()
     whole = pymc_apm.sample(30, step=step, **OPTIONS)
     assert_same_run(whole, pymc_apm.sample(30, step=step, **OPTIONS | {"cores": 2}))
+    with ThreadPoolExecutor(1) as pool:  # with estimates made ahead
+        ahead = pymc_apm.sample(30, step=step, executor=pool, **OPTIONS | {"cores": 3})
+    assert_same_run(whole, ahead)
     for draws in (5, 30):
         resumed = pymc_apm.sample(draws, step=far_step(), checkpoint=tmp_path / "run", **OPTIONS)
     assert_same_run(whole, resumed)
