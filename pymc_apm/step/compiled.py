@@ -5,10 +5,10 @@ import shutil
 import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-import numba
 import pytensor
 from pymc.pytensorf import compile as compile_graph
 from pytensor.compile.mode import Mode
@@ -30,7 +30,7 @@ def _own_cache() -> Iterator[Path]:
     from pytensor.link.numba import cache  # not public, so the caller is ready for any error
 
     shared = cache.NUMBA_CACHE_PATH
-    versions = f"{pytensor.__version__}-{numba.__version__}-{sys.implementation.cache_tag}"
+    versions = f"{pytensor.__version__}-{metadata.version('numba')}-{sys.implementation.cache_tag}"
     folder = shared / "pymc_apm" / versions
     folder.mkdir(parents=True, exist_ok=True)
     cache.NUMBA_CACHE_PATH = folder
