@@ -12,9 +12,6 @@ from pymc_apm.estimators.filter.complaints import explain
 from pymc_apm.estimators.filter.outside import Outside
 from pymc_apm.estimators.filter.passing import AsRecord, AsTuple
 from pymc_apm.mcmc.estimator import Values, copy_params
-from pymc_apm.mcmc.likelihood import EstimatorError
-
-_TRIAL_TIMES, _TRIALS = 4, 4
 
 
 class Compiler:
@@ -26,18 +23,19 @@ class Compiler:
         #: The loops of a panel's units, which share those that they can.
         self.library: list[CompiledLoop] | None = None
         self._outside: Outside | None = None
+        self._in_python: dict[str, Any] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_outside": None}
+        return {**self.__dict__, "_outside": None, "_in_python": None}
 
     def update(
         self,
         params: Values,
         observed: Array,
         arguments: Callable[[], Any],
-        trial: Callable[..., Any],
+        trial: Callable[[], list[Array]],
     ) -> None:
-        """Compile unless the loop still fits. ``trial(loop, rng, times)`` makes a small pass."""
+        """Compile unless the loop still fits. ``trial()`` gives a small NumPy pass's states."""
         if self._outside is None and self.loop is not None:  # just arrived in a worker
             self._outside = Outside(self._functions.values())
         if (
@@ -47,7 +45,7 @@ class Compiler:
             and self._outside.is_unchanged()
         ):
             return
-        self.loop, self._outside = None, Outside(self._functions.values())
+        self.loop, self._outside, self._in_python = None, Outside(self._functions.values()), None
         for loop in self.library or ():
             if loop.outside.state == self._outside.state and loop.fits(params, observed):
                 self.loop = loop
@@ -60,13 +58,18 @@ class Compiler:
             )
         except NotCompilable:
             # A mistake in the functions gets a clearer message from NumPy than from Numba.
-            states = trial(None, np.random.default_rng(0), None).states
+            states = trial()
             state = states[0].astype(np.result_type(*states))
-            self.loop = _checked(
-                CompiledLoop(self._functions, params, passing, arguments(), state, natural), trial
-            )
+            self.loop = CompiledLoop(self._functions, params, passing, arguments(), state, natural)
         if self.library is not None:
             self.library.append(self.loop)
+
+    def in_python(self) -> dict[str, Any]:
+        """Return the functions that the loop must agree with. Call `update` first."""
+        assert self.loop is not None and self._outside is not None
+        if self._in_python is None:
+            self._in_python = self.loop.dialect.in_python(self._functions, self._outside.values)
+        return self._in_python
 
     def _first_state(self, params: Values) -> Array:
         with (
@@ -85,23 +88,3 @@ def _dialects() -> tuple[Any, Any]:
     except Exception as error:
         raise NotCompilable(explain("a helper", error)) from None
     return Strict, Natural
-
-
-def _checked(loop: CompiledLoop, trial: Callable[..., Any]) -> CompiledLoop:
-    """Return a loop in the natural dialect if it repeats NumPy's pass, draw for draw."""
-    for seed in range(_TRIALS):  # some versions of NumPy differ from Numba in rare binomial draws
-        with contextlib.suppress(EstimatorError):
-            ours = trial(loop, np.random.default_rng(seed), _TRIAL_TIMES)
-            theirs = trial(None, loop.dialect.in_numpy(np.random.default_rng(seed)), _TRIAL_TIMES)
-            pairs = [
-                (ours.log_estimate, theirs.log_estimate),
-                (np.array(ours.states), np.array(theirs.states)),
-            ]
-            if all(
-                np.shape(a) == np.shape(b) and np.allclose(a, b, 1e-5, 1e-8, True) for a, b in pairs
-            ):
-                return loop
-    raise NotCompilable(
-        "the functions, compiled, do not give what they give in NumPy.\nInstead, use arrays in "
-        "place of lists, and draw only from rng."
-    )
