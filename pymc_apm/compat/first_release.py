@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from pymc_apm.estimators.captured import names_in
 from pymc_apm.estimators.filter.engine import FilterEngine
 from pymc_apm.estimators.filter.outside import outside_values, plain
+from pymc_apm.mcmc.captured import names_in
 from pymc_apm.mcmc.engine import engine_of
 
 _STEADY = {"normal", "standard_normal", "random", "uniform"}

@@ -9,10 +9,12 @@ L = Π_b L_b, and a product of independent unbiased estimates of the L_b is unbi
     importance/     particles from that Gaussian, weighted by the terms: the estimate of L_b.
     elimination/    the sums over discrete blocks.
     mixed/          blocks with both kinds of value, made from the last three.
+    missed_mass/    what the particles do not reach, which their noise cannot show.
     expression/     the scalar formulas that they all compute with.
 
 An importance weight p(y, u | θ) / q(u) has the mean L_b for any q that covers the support and does
-not depend on the particles. So a poor mode costs only noise, while a wrong term gives a wrong
-posterior. `prior_sampling` stands in where no Gaussian can be fitted, and `guard` checks the whole
-against PyMC's own density. Open `engine.py` first, then `analysis.py`.
+not depend on the particles. So a poor q costs only noise, as long as its particles reach all
+the mass, while a wrong term gives a wrong posterior. `prior_sampling` stands in where no Gaussian
+can be fitted, and `guard` checks the whole against PyMC's own density.
+Open `engine.py` first, then `analysis.py`.
 """

@@ -123,7 +123,7 @@ class Engine:
         """Fix, once, where its searches begin.
 
         ``locate()`` gives the params at the posterior's centre, those with each parameter that it
-        reads moved in turn, and those parameters' standard deviations.
+        reads moved in turn, those parameters' standard deviations, and the params in some tails.
         """
 
     def latent_values(self, state: Any, point: Callable[..., Any], rng: Any) -> dict[str, Array]:

@@ -145,8 +145,8 @@ TEXTS = {
         "that you set at run time through inputs=."
     ),
     "uncompiled": (
-        "The particle filter runs in NumPy, which is slower, because Numba cannot compile it. In "
-        "{problem}\nOr pass compile=False to hide this message."
+        "The particle filter runs in NumPy, which is slower, because {problem}\n"
+        "Or pass compile=False to hide this message."
     ),
     "try_correlation": (
         "N was tuned to {n}. If the likelihood is a product over many independent groups, "

@@ -157,12 +157,17 @@ def _with_stored_choice(core: Core, plan: dict[str, Any] | None) -> Core:
 
 
 def _plan(core: Core, records: list[Record], tune: int) -> dict[str, Any]:
-    return {
+    plan = {
         "settings": identity.describe(core, records[0].point, tune, len(records)),
         "latent": [rv.name for rv in core.engine.latent],
         "keys": [record.key for record in records],
         "starts": np.array([core.target.flatten(record.point) for record in records]),
     }
+    for name, usual in core.engine.start.items():  # a search may need the initvals again
+        starts = np.array([record.point[name] for record in records])
+        if not (starts == usual).all():
+            plan[f"starts of {name}"] = starts
+    return plan
 
 
 def _compare_filters(core: Core, record: Record) -> None:
@@ -202,6 +207,9 @@ def _resume(
     for chain, record in enumerate(records):
         record.key = plan["keys"][chain]
         record.point = record.point | core.target.unflatten(plan["starts"][chain])
+        for name, usual in core.engine.start.items():
+            starts = plan.get(f"starts of {name}")
+            record.point[name] = usual if starts is None else np.asarray(starts[chain])
         record.segments = store.read_chain(chain, record.key)
         record.saved = len(record.segments)
     started = [record for record in records if record.segments]

@@ -9,9 +9,9 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from pymc_apm.arrays import Array
-from pymc_apm.estimators.captured import as_numbers, captured, engines_in, holdings
 from pymc_apm.marginal.engine import DerivedEstimator
 from pymc_apm.mcmc.adaptation.optimum import Optimum, find_optimum
+from pymc_apm.mcmc.captured import as_numbers, captured, engines_in, holdings
 from pymc_apm.mcmc.chain import STATISTICS, Chain
 from pymc_apm.mcmc.engine import engine_of
 from pymc_apm.mcmc.estimator import Estimator, Params, Values

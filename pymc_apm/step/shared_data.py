@@ -10,7 +10,7 @@ from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
 
 from pymc_apm.arrays import Array
-from pymc_apm.estimators.captured import as_numbers
+from pymc_apm.mcmc.captured import as_numbers
 from pymc_apm.mcmc.engine import Engine
 from pymc_apm.mcmc.messages import Warnings
 

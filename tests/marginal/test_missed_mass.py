@@ -1,4 +1,4 @@
-"""Each way to lose mass, put back by a patch, must give a warning; and the measure is calibrated."""
+"""Each way to lose mass, put back by a patch, must give a warning of the right size."""
 
 import numpy as np
 import pymc as pm

@@ -10,7 +10,8 @@ y_j = T_j(z_j) is a rising cubic of a standard normal. Its weight is p(y, u | θ
 The residuals are whatever the expansion leaves out, so this is an identity for any û, slopes,
 curvatures and T, and the mean of W is the likelihood however poor those are. They only set the
 noise: `skewness` chooses T, and `mean_shift` changes the slopes. An angle more than half a turn
-from û gets the weight zero.
+from û gets the weight zero. A value that is a block by itself, and that no cubic fits, is drawn
+from `pieces` instead. `proposal` puts these parts together.
 
 A long block is drawn in `stages`, and resampled between them. That is sequential Monte Carlo, whose
 product of mean weights is unbiased too (Del Moral 2004, proposition 7.4.1; with a Gaussian

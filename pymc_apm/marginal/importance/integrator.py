@@ -73,7 +73,7 @@ class Continuous:
         for coefficients in (pilots.centre, *tails):
             if self.laplace.fit(coefficients, TOLERANCE):
                 self.proposal.shape(2)
-                is_needed |= lone.count > np.count_nonzero(self.proposal.probes.is_misfit)
+                is_needed |= lone.count > int(self.proposal.probes.is_misfit.sum())
         lone.looks_far = is_needed
 
     def draw(self, n: int, key: int) -> tuple[Array, Array]:

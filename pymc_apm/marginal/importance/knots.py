@@ -1,14 +1,14 @@
 """Choosing the knots between which `pieces` interpolates the log density of a lone value.
 
-The first knots lie at the mode, at growing distances from it, and at the `peaks`. If the cubic gives
-none of those a heavy weight, it stays. Otherwise each round adds one knot to each
-value: further out while a tail has any mass, and then in the interval that may add most to the
-variance of the weights,
+The first knots lie at the mode, at growing distances from it, and at the `peaks`. If the cubic
+gives none of those a heavy weight, it stays. Otherwise each round adds one knot to each value:
+further out while a tail has any mass, and then in the interval that may add most to the variance of
+the weights,
 
     (its largest possible mass) × (its largest possible error)².
 
 Both come from extending the lines of the two neighbouring intervals, which bound a concave function
-from above (Gilks 1992). That also finds a peak between two low knots.
+from above. That also finds a peak between two low knots.
 """
 
 import math

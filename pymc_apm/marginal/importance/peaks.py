@@ -24,7 +24,7 @@ Equation = tuple[Node, Node]
 
 
 class Peaks(NamedTuple):
-    """The ``node`` has a row for each peak; those of the value in place j begin at ``starts[j]``."""
+    """The ``node`` has a row for each peak. Those of place j start at ``starts[j]``."""
 
     node: Node
     starts: Array

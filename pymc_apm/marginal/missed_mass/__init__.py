@@ -12,6 +12,6 @@ It is looked for in three ways, all by the model's own density, and the largest 
     trajectories    a Hamiltonian chain, which follows funnels and ridges off the axes
     modes           Newton's method from other starts
 
-A log-concave density needs only the first, unless it is one-sided. None of this changes an estimate. Open `axes.py` first,
-then `survey.py`, which says at which θ a run measures.
+A log-concave density needs only the first, unless it is one-sided. None of this changes an
+estimate. Open `axes.py` first, then `survey.py`, which says at which θ a run measures.
 """

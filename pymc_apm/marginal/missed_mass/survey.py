@@ -37,7 +37,8 @@ def tails(
     engine: "MarginalEngine", target: Any, mean: Array, root: Array, numbers: range
 ) -> list[Array]:
     """Return the tails with these numbers. Each parameter has two, the upper one first."""
-    model, bounded = engine.model, []
+    model = engine.model
+    bounded: list[int] = []
     for rv, part in zip(target.variables, target.parts, strict=True):
         if model.rvs_to_transforms[rv] and model.rvs_to_values[rv] in engine.needed:
             bounded += range(part.start, part.stop)

@@ -1,4 +1,4 @@
-"""The missed mass off the axes, by a short Hamiltonian chain on the latent values (Neal 2011).
+"""The missed mass off the axes, by a short Hamiltonian chain on the latent values.
 
 The chain starts at a particle, and has the model's own density as its target. The share of its
 draws whose weight is beyond reach estimates the share of the mass that is missed. Each block has
