@@ -73,6 +73,25 @@ def _check_sparse(ties: sparse.csr_array) -> None:
         rest.data[:] = 1
 
 
+def check_work(ties: Array) -> None:
+    """Refuse a symmetric matrix of truths that `filled` would refuse in every order.
+
+    A block of V values with E ties has columns whose squared lengths add up to at least E² / V. And
+    if some values each have d ties among themselves, elimination ties d + 1 of them to one another.
+    """
+    degrees = among_kept = np.count_nonzero(ties, axis=1)
+    is_kept = np.ones(degrees.size, bool)
+    while (is_leaving := is_kept & (among_kept**3.0 / 3 <= _MOST_WORK)).any():
+        is_kept &= ~is_leaving
+        among_kept = among_kept - np.count_nonzero(ties[is_leaving], axis=0)
+    if is_kept.any():
+        raise Unsupported(TOO_DENSE)
+    if np.sum(degrees**2.0) / 4 > _MOST_WORK:  # which is at least E² / V for every block
+        blocks = csgraph.connected_components(sparse.csr_array(ties), connection="strong")[1]
+        if ((np.bincount(blocks, degrees) / 2) ** 2 / np.bincount(blocks)).max() > _MOST_WORK:
+            raise Unsupported(TOO_DENSE)
+
+
 def _has_no_hubs(degrees: Array) -> bool:
     return bool(degrees.max() < 30 * np.median(degrees))
 

@@ -14,7 +14,7 @@ from pytensor.graph.traversal import ancestors, toposort
 from pytensor.raise_op import Assert
 
 from pymc_apm.arrays import Array
-from pymc_apm.marginal.expression.limits import Unsupported, check_entries
+from pymc_apm.marginal.expression.limits import LARGEST_DENSE, Unsupported, check_entries
 from pymc_apm.marginal.expression.nodes import Node, leaf, unchecked
 from pymc_apm.marginal.expression.tensors import Tensor, elementwise
 from pymc_apm.marginal.factor_graph.by_class import by_class
@@ -22,6 +22,7 @@ from pymc_apm.marginal.factor_graph.concrete import Point
 from pymc_apm.marginal.factor_graph.coordinates import Coordinates
 from pymc_apm.marginal.factor_graph.dependence import Dependence, Kind
 from pymc_apm.marginal.factor_graph.graphs import core_names, inner_graph, op_names
+from pymc_apm.marginal.factor_graph.pairs import check_pairs, is_large
 from pymc_apm.marginal.factor_graph.rules import RULES, as_dtype
 from pymc_apm.marginal.factor_graph.signs import Signs
 
@@ -62,6 +63,7 @@ class Translator:
         #: For the rules: the variables that they have written another way.
         self.rewritten: dict[Any, Any] = {}
         self.coordinates = Coordinates(self._trial_inputs)
+        self._arguments, self._is_busy = (latent, points), False
         for variable in latent:
             self.bind(variable, self.coordinates.new(np.shape(points[0][variable])))
 
@@ -91,14 +93,36 @@ class Translator:
             if self.kind(variable) != Kind.LATENT:
                 self._tensors[variable] = self._without_latents(variable)
             else:
-                known = [v for v, kind in self.dependence.kinds.items() if kind != Kind.LATENT]
-                for node in toposort([variable], blockers=[*known, *self._tensors]):
-                    if (
-                        self.kind(node.outputs[0]) == Kind.LATENT
-                        and node.outputs[0] not in self._tensors
-                    ):
-                        self._tensors.update(zip(node.outputs, self._translated(node), strict=True))
+                self._translate(variable)
         return self._tensors[variable]
+
+    def shape(self, variable: Any) -> tuple[int, ...]:
+        """Return that of a variable that has been translated, or that reads no latent values."""
+        is_latent = self.kind(variable) == Kind.LATENT
+        return self.tensor(variable).shape if is_latent else np.shape(self.points[0][variable])
+
+    def _translate(self, variable: Any) -> None:
+        # Rules ask for parts of a density, of which a later step may keep only a few elements.
+        is_whole, self._is_busy = not self._is_busy, True
+        may_be_dense = is_whole and self.coordinates.count > LARGEST_DENSE
+        known = [v for v, kind in self.dependence.kinds.items() if kind != Kind.LATENT]
+        try:
+            for node in toposort([variable], blockers=[*known, *self._tensors]):
+                if self.kind(node.outputs[0]) != Kind.LATENT or node.outputs[0] in self._tensors:
+                    continue
+                if may_be_dense and is_large(node, self.shape):
+                    check_pairs(self._scratch(), variable)
+                    may_be_dense = False
+                self._tensors.update(zip(node.outputs, self._translated(node), strict=True))
+        finally:
+            self._is_busy = not is_whole
+
+    def _scratch(self) -> "Translator":
+        """Return another translator, whose work leaves our order of the coefficients as it is."""
+        other = Translator(*self._arguments)
+        other.points, other.binary, other._is_busy = self.points, self.binary, True
+        other.coordinates.is_discrete[:] = self.coordinates.is_discrete[: other.coordinates.count]
+        return other
 
     def _translated(self, node: Any) -> list[Tensor]:
         try:

@@ -1,0 +1,377 @@
+"""Refusing a term over all pairs of thousands of latent values, before it is built.
+
+Translating an array of millions of elements takes seconds and gigabytes for each operation. So the
+large arrays of a density are first followed by their `outlines`. A pass forwards finds some of the
+latent values that each element reads. A pass backwards finds the elements that count towards the
+density, since a mask or an index may keep few of them. A nonlinear function that counts ties the
+values it reads to one another.
+
+Whatever cannot be followed is taken to tie nothing. So this finds only ties that the translation
+would find too, and what it lets pass meets the same limit later.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from pytensor.compile.builders import OpFromGraph
+from pytensor.graph.traversal import toposort
+
+from pymc_apm.arrays import Array
+from pymc_apm.marginal import ordering
+from pymc_apm.marginal.expression.limits import WIDE_SUM, check_entries
+from pymc_apm.marginal.factor_graph.dependence import Kind
+from pymc_apm.marginal.factor_graph.graphs import core_names, inner_graph, op_names
+from pymc_apm.marginal.factor_graph.outlines import (
+    EVERYWHERE,
+    MOST_MEMBERS,
+    NOWHERE,
+    Outline,
+    Read,
+    both,
+    compact,
+    either,
+    merged,
+    with_axes,
+)
+from pymc_apm.marginal.factor_graph.rules.numbers import on_numbers
+
+_LARGE = 400_000  # elements, which take about a second to translate
+_MOST_VALUES = 16_000  # whose matrix of ties takes 256 MB
+_INDEXING = {"Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1"}
+_WRITING = {"IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1"}
+_MOVING = {
+    *_INDEXING,
+    *_WRITING,
+    "Reshape",
+    "Alloc",
+    "ExtractDiag",
+    "Repeat",
+    "JoinDims",
+    "SplitDims",
+}
+_UNCHANGED = {"CheckAndRaise", "SpecifyShape", "ViewOp"}
+_REDUCING = {"Sum", "Max", "LogSumExp"}
+#: Elementwise Ops that pass a slope on, and those that also have a curvature.
+_SLOPED = {
+    *("Add", "Sub", "Neg", "Identity", "Cast", "Second", "Switch", "Mul", "TrueDiv"),
+    *("Maximum", "Minimum", "ScalarMaximum", "ScalarMinimum", "Clip", "Conj", "Real"),
+}
+_CURVED = {
+    *("Sqr", "Sqrt", "Pow", "Abs", "Reciprocal", "Exp", "Expm1", "Log", "Log1p", "Log1mexp"),
+    *("Sigmoid", "Softplus", "Tanh", "Sin", "Cos", "Erf", "Erfc", "Erfcx", "GammaLn"),
+}
+
+
+class _Step(NamedTuple):
+    """What one node of the graph does."""
+
+    result: Outline
+    #: From the elements of the result that count, those of each input that do.
+    back: Callable[[Array], list[tuple[Any, Array]]] = lambda _: []
+    ties: Sequence[tuple[Read, Read]] = ()
+
+
+def is_large(node: Any, shape_of: Callable[[Any], tuple[int, ...]]) -> bool:
+    """Whether a node may make a large array, given the shapes of its inputs."""
+    names, shape = core_names(node.op), getattr(node.outputs[0].type, "shape", ())
+    if "Elemwise" in names:
+        shape = np.broadcast_shapes(*map(shape_of, node.inputs))
+    elif _is_product(node):
+        left, right = map(shape_of, node.inputs)
+        shape = (*left[:-1], right[-1])
+    elif names & _INDEXING and None in shape:
+        indices = [shape_of(item)[::-1] for item in node.inputs[1:] if _is_index(item)]
+        shape = tuple(map(max, itertools.zip_longest(*indices, fillvalue=1)))
+    return math.prod(length or 1 for length in shape) >= _LARGE
+
+
+def _is_index(variable: Any) -> bool:
+    return "int" in getattr(variable.type, "dtype", "")
+
+
+def _is_product(node: Any) -> bool:
+    return "Dot" in core_names(node.op) and all(
+        item.ndim >= 2 and not hasattr(item.type, "format") for item in node.inputs
+    )
+
+
+def check_pairs(translator: Any, density: Any) -> None:
+    """Refuse a density that plainly ties too many values. The translator serves for small parts."""
+    follower = _Follower(translator)
+    follower.follow(density)
+    counting = {density: EVERYWHERE}
+    pairs: dict[frozenset[int], tuple[Array, Array, Array]] = {}
+    while follower.steps:
+        output, step = follower.steps.popitem()
+        counts = counting.pop(output, NOWHERE)
+        if step is None or not counts.any():
+            continue
+        for first, second in step.ties:
+            key = frozenset((id(first.ids), id(second.ids)))
+            earlier = pairs[key][2] if key in pairs else NOWHERE
+            where = either(earlier, both(counts, first.where, second.where))
+            pairs[key] = first.ids, second.ids, where
+        for item, own in step.back(counts):
+            counting[item] = either(counting.get(item, NOWHERE), own)
+    # Discrete and continuous values are eliminated apart.
+    is_discrete = translator.coordinates.is_discrete
+    for is_wanted in (~is_discrete, is_discrete):
+        if (ties := _matrix(list(pairs.values()), is_wanted)) is not None:
+            ordering.check_work(ties)
+
+
+def _matrix(pairs: list[tuple[Array, Array, Array]], is_wanted: Array) -> Array | None:
+    """Return which of the wanted values are tied to which, unless they are too many to list."""
+    is_read = np.zeros(is_wanted.size + 1, bool)  # `NO_LATENT` has the last place
+    for ids in {id(own): own for pair in pairs for own in pair[:2]}.values():
+        is_read[ids] = True
+    is_read &= np.r_[is_wanted, False]
+    size = int(np.count_nonzero(is_read))
+    if not 0 < size <= _MOST_VALUES:
+        return None
+    numbers = np.where(is_read, np.cumsum(is_read) - 1, size)
+    ties = np.zeros((size + 1, size + 1), bool)
+    for first, second, where in pairs:
+        ties[np.where(where, numbers[first], size), numbers[second]] = True
+    np.fill_diagonal(ties, False)
+    return (ties | ties.T)[:size, :size]
+
+
+class _Follower:
+    """The pass forwards."""
+
+    def __init__(self, translator: Any) -> None:
+        self._translator, self._kind = translator, translator.kind
+        #: For each array that is large or comes from one, in order. None if it cannot be followed.
+        self.steps: dict[Any, _Step | None] = {}
+        self._small: dict[Any, Outline] = {}
+
+    def follow(self, variable: Any) -> None:
+        """Add the steps that lead to a variable."""
+        for node in toposort([variable], blockers=self.steps):
+            output = node.outputs[0]
+            if self._kind(output) != Kind.LATENT or output in self.steps:
+                continue
+            if any(i in self.steps for i in node.inputs) or is_large(node, self._translator.shape):
+                step = self._step(node)
+                self.steps |= dict.fromkeys(node.outputs) | {output: step}
+
+    def _outline(self, variable: Any) -> Outline | None:
+        if variable in self.steps:
+            step = self.steps[variable]
+            return step.result if step else None
+        if variable not in self._small:
+            translator, kind = self._translator, self._kind(variable)
+            if kind == Kind.LATENT:
+                found = Outline.of_tensor(translator.tensor(variable))
+            elif kind == Kind.DATA:
+                found = Outline.of_data(np.asarray(translator.points[0][variable]))
+            else:
+                found = Outline(translator.shape(variable), [], EVERYWHERE, EVERYWHERE)
+            self._small[variable] = found
+        return self._small[variable]
+
+    def _step(self, node: Any) -> _Step | None:
+        names, first = set(op_names(node.op)), node.inputs[0]
+        if "Elemwise" in names:
+            return self._elementwise(node)
+        if _is_product(node):
+            return self._product(node)
+        if "Join" in names:
+            return self._joined(node)
+        if isinstance(node.op, OpFromGraph):
+            self.follow(first := inner_graph(node.op, node.inputs)[0])
+        elif not names & {*_UNCHANGED, *_MOVING, *_REDUCING, "DimShuffle"}:
+            return None
+        if (given := self._outline(first)) is None:
+            return None
+        if names & _UNCHANGED or isinstance(node.op, OpFromGraph):
+            return _Step(given, lambda counts: [(first, counts)])
+        if "DimShuffle" in names:
+            return _shuffled(first, given, node.op.new_order)
+        if names & _REDUCING:
+            axes = np.arange(first.ndim) if node.op.axis is None else np.atleast_1d(node.op.axis)
+            return _reduced(first, given, tuple(axes % max(first.ndim, 1)))
+        is_written, kinds = bool(names & _WRITING), list(map(self._kind, node.inputs[1:]))
+        if Kind.LATENT in kinds:
+            return self._looked_up(node, given) if names & _INDEXING else None
+        indices = kinds[1:] if is_written else kinds
+        return None if any(indices) else self._moved(node, given, is_written)
+
+    def _moved(self, node: Any, given: Outline, is_written: bool) -> _Step:
+        point, size = self._translator.points[0], math.prod(given.shape)
+        arrays = {0: np.arange(size, dtype=float).reshape(given.shape)}
+        if is_written:  # what is written over reads nothing
+            arrays[1] = np.full(np.shape(point[node.inputs[1]]), np.nan)
+        places = np.asarray(on_numbers(node, arrays, point.__getitem__)[0])
+        is_kept = compact(~np.isnan(places))
+        places = np.where(is_kept, places, 0).astype(np.int32)
+
+        def back(counts: Array) -> list[tuple[Any, Array]]:
+            found = np.zeros(size, bool)
+            found[places[np.broadcast_to(both(counts, is_kept), places.shape)]] = True
+            return [(node.inputs[0], compact(found.reshape(given.shape)))]
+
+        own = given.moved(places.shape, lambda a: np.broadcast_to(a, given.shape).ravel()[places])
+        reads = [read.masked(is_kept) for read in own.reads]
+        holds, fails = both(is_kept, own.may_hold), both(is_kept, own.may_fail)
+        return _Step(Outline(own.shape, reads, holds, fails), back)
+
+    def _joined(self, node: Any) -> _Step | None:
+        # Before PyTensor 3, the axis of a Join is its first input.
+        ndim, inputs = node.outputs[0].ndim, node.inputs
+        if inputs[0].ndim < ndim:
+            axis, inputs = int(self._translator.points[0][inputs[0]]), inputs[1:]
+        else:
+            axis = node.op.axis
+        parts = [part for part in map(self._outline, inputs) if part]
+        if len(parts) < len(inputs):
+            return None
+        is_open = np.concatenate([np.broadcast_to(p.is_open, p.shape) for p in parts], axis)
+        shape, is_open = is_open.shape, compact(is_open)
+
+        def back(counts: Array) -> list[tuple[Any, Array]]:
+            ends = np.cumsum([part.shape[axis] for part in parts])[:-1]
+            pieces = np.split(np.broadcast_to(counts, shape), ends, axis)
+            return list(zip(inputs, map(compact, pieces), strict=True))
+
+        return _Step(Outline(shape, [], is_open, is_open), back)
+
+    def _looked_up(self, node: Any, table: Outline) -> _Step | None:
+        """Follow a block model's ``table[z[:, None], z]``, or its ``table[z][:, z]``."""
+        places = [place for place, item in enumerate(node.inputs) if place and _is_index(item)]
+        indices = [own for own in (self._outline(node.inputs[k]) for k in places) if own]
+        if len(indices) < len(places):
+            return None
+        shape = np.broadcast_shapes(*(index.shape for index in indices))
+        reads = [read for index in indices for read in index.reads]
+        if len(indices) == len(shape) == 1 and len(table.shape) == 2:
+            numbers = np.arange(math.prod(table.shape), dtype=float).reshape(table.shape)
+            given = {0: numbers, places[0]: np.zeros(1, int)}
+            first = on_numbers(node, given, self._translator.points[0].__getitem__)[0]
+            if not np.array_equal(first, numbers[:, :1]):
+                return None
+            shape, reads = (table.shape[0], *shape), [*reads, *table.member(1, 0).reads]
+        elif len(indices) != len(table.shape) or len(shape) != node.outputs[0].ndim:
+            return None
+        check_entries(math.prod(shape))
+        result = Outline.of_reads(shape, self._of_discrete(reads))
+        return _Step(result, ties=list(itertools.combinations(result.reads, 2)))
+
+    def _of_discrete(self, reads: list[Read]) -> list[Read]:
+        is_discrete = np.r_[self._translator.coordinates.is_discrete, True]
+        return [read for read in reads if is_discrete[:-1].any() and is_discrete[read.ids].all()]
+
+    def _product(self, node: Any) -> _Step | None:
+        """Follow a matrix product by its first few summands."""
+        if Kind.DATA in map(self._kind, node.inputs):
+            return None
+        left, right = map(self._outline, node.inputs)
+        if not left or not right or left.shape[-1] >= WIDE_SUM:
+            return None
+        batch = np.broadcast_shapes(left.shape[:-2], right.shape[:-2])
+        shape = (*batch, left.shape[-2], right.shape[-1])
+        check_entries(math.prod(shape) * left.shape[-1])
+        reads: list[Read] = []
+        ties: list[tuple[Read, Read]] = []
+        for k in range(min(left.shape[-1], MOST_MEMBERS)):
+            factors = left.member(-1, k), right.member(-2, k)
+            is_open = both(*(factor.is_open for factor in factors))
+            ones, others = ([read.masked(is_open) for read in own.reads] for own in factors)
+            reads += [*ones, *others]
+            ties += itertools.product(ones, others)
+        return _Step(Outline.of_reads(shape, reads), ties=ties)
+
+    def _elementwise(self, node: Any) -> _Step | None:
+        name, output = op_names(node.op)[0], node.outputs[0]
+        given = list(map(self._outline, node.inputs))
+        known = [item for item, arg in zip(node.inputs, given, strict=True) if arg]
+        for axis, is_unit in enumerate(output.broadcastable):
+            if not is_unit and all(item.broadcastable[axis] for item in known):
+                return None  # only an input that cannot be followed has this length
+        args = [arg or Outline((), [], NOWHERE, NOWHERE) for arg in given]
+        shape = np.broadcast_shapes((1,) * output.ndim, *(arg.shape for arg in args))
+        check_entries(math.prod(shape))
+        masks, may_hold, may_fail = _masks(name, args)
+        if name == "Pow" and self._kind(node.inputs[1]) == Kind.DATA:
+            masks[0] = compact(~np.isin(self._translator.points[0][node.inputs[1]], (0, 1)))
+        own = [[read.masked(mask) for read in a.reads] for a, mask in zip(args, masks, strict=True)]
+        # A comparison ties discrete values, but has no curvature to tie continuous ones.
+        is_flat = name not in _SLOPED | _CURVED or "float" not in output.dtype
+        reads = merged(itertools.chain(*own))
+        reads = self._of_discrete(reads) if is_flat else reads
+        ties: list[tuple[Read, Read]] = []
+        if name not in _SLOPED:
+            ties += itertools.combinations(reads, 2)
+        elif name in ("Mul", "TrueDiv"):
+            for ones, others in itertools.combinations(own, 2):
+                ties += itertools.product(ones, others)
+            ties += itertools.combinations(own[1] if name == "TrueDiv" else [], 2)
+
+        def back(counts: Array) -> list[tuple[Any, Array]]:
+            found = []
+            for item, mask in zip(node.inputs, masks, strict=True):
+                axes = tuple(np.flatnonzero(item.broadcastable).tolist())
+                where = with_axes(both(counts, mask), output.ndim)
+                found.append((item, compact(where.any(axes, keepdims=True))))
+            return found if reads or not is_flat else []
+
+        return _Step(Outline(shape, reads, may_hold, may_fail), back, ties)
+
+
+def _masks(name: str, args: list[Outline]) -> tuple[list[Array], Array, Array]:
+    """Return where each argument matters, and where the result may hold and may fail."""
+    holds, fails = [arg.may_hold for arg in args], [arg.may_fail for arg in args]
+    if name in ("Mul", "AND"):
+        return [both(*holds)] * len(args), both(*holds), either(*fails)
+    if name == "OR":
+        return [both(*fails)] * len(args), either(*holds), both(*fails)
+    if name == "Switch":
+        may_hold, may_fail = (
+            either(both(holds[0], own[1]), both(fails[0], own[2])) for own in (holds, fails)
+        )
+        return [args[0].is_open, holds[0], fails[0]], may_hold, may_fail
+    if name == "Second":
+        return [NOWHERE, EVERYWHERE], holds[1], fails[1]
+    if name == "TrueDiv":
+        return [EVERYWHERE, holds[0]], holds[0], either(fails[0], args[1].is_open)
+    if name == "Invert":
+        return [EVERYWHERE], fails[0], holds[0]
+    is_open = either(*(arg.is_open for arg in args))
+    return [EVERYWHERE] * len(args), is_open, is_open
+
+
+def _shuffled(variable: Any, given: Outline, order: tuple[int | str, ...]) -> _Step:
+    kept = [axis for axis in order if isinstance(axis, int | np.integer)]
+    axes = kept + [axis for axis in range(len(given.shape)) if axis not in kept]
+
+    def arranged(shape: tuple[int, ...]) -> tuple[int, ...]:
+        return tuple(1 if isinstance(axis, str) else shape[axis] for axis in order)
+
+    def move(array: Array) -> Array:
+        return array.transpose(axes).reshape(arranged(array.shape))
+
+    def back(counts: Array) -> list[tuple[Any, Array]]:
+        lengths = zip(with_axes(counts, len(order)).shape, order, strict=True)
+        shape = [length for length, axis in lengths if axis != "x"] + [1] * (len(axes) - len(kept))
+        return [(variable, compact(counts.reshape(shape).transpose(np.argsort(axes))))]
+
+    return _Step(given.moved(arranged(given.shape), move), back)
+
+
+def _reduced(variable: Any, given: Outline, axes: tuple[int, ...]) -> _Step:
+    """Follow a sum by its members if they are few. A long one may get a coordinate of its own."""
+    shape = tuple(length for axis, length in enumerate(given.shape) if axis not in axes)
+    reads: list[Read] = []
+    if len(axes) == 1 and given.shape[axes[0]] < WIDE_SUM:
+        for k in range(min(given.shape[axes[0]], MOST_MEMBERS)):
+            reads += given.member(axes[0], k).moved(shape, lambda a: a.squeeze(axes)).reads
+    is_open = compact(with_axes(given.is_open, len(given.shape)).any(axes))
+
+    def back(counts: Array) -> list[tuple[Any, Array]]:
+        return [(variable, compact(np.expand_dims(with_axes(counts, len(shape)), axes)))]
+
+    return _Step(Outline(shape, merged(reads), is_open, is_open), back)
