@@ -16,6 +16,7 @@ from pymc_apm.arrays import Array
 from pymc_apm.marginal.elimination.kernel import (
     decode,
     eliminate,
+    load_batch,
     load_states,
     place_of,
     place_windows,
@@ -152,25 +153,31 @@ def differentiate(machine: Machine, tables: Tables, cliques: Cliques, plan: Plan
             target[i] = 0.0
     for f in range(tables.families.size):
         family, own = tables.families[f], plan.programs[f]
-        for combination in range(family.combinations if own.first < own.last else 0):
+        width, batch, count = family.combinations, family.batch, family.rows * family.batch
+        for combination in range(0, width if own.first < own.last else 0, batch):
             masses = cliques.masses[family.table + combination :]
             chances, matters = memory[own.chances :], False
-            for r in range(family.rows):
-                chances[r] = masses[np.uint64(r * family.combinations)]
-                matters |= chances[r] > _NEGLIGIBLE
+            for b in range(batch):
+                for r in range(family.rows):
+                    chance = masses[np.uint64(r * width + b)] if combination + b < width else 0.0
+                    chances[np.uint64(r * batch + b)] = chance
+                    matters |= chance > _NEGLIGIBLE
             if not matters:
                 continue
-            load_states(machine, tables, f, combination)
-            run(machine, own.program, 0, family.rows)
+            if batch > 1:
+                load_batch(machine, tables, f, combination)
+            else:
+                load_states(machine, tables, f, combination)
+            run(machine, own.program, 0, count)
             for d in range(own.first, own.last):
                 deposit = plan.deposits[d]
                 source, target = memory[deposit.source :], memory[deposit.target :]
                 if deposit.places == _BY_ROW:
-                    for r in range(family.rows):
+                    for r in range(count):
                         target[r] += source[r]
                     continue
                 places = memory[deposit.places :]
-                for r in range(family.rows):
+                for r in range(count):
                     if 0 <= places[r] < deposit.size:
                         target[np.uint64(places[r])] += source[r]
     run(machine, plan.last, 0, 1)

@@ -11,6 +11,7 @@ from scipy import sparse
 from pymc_apm.arrays import Array
 from pymc_apm.marginal import ordering
 from pymc_apm.marginal.elimination import gradient, kernel
+from pymc_apm.marginal.elimination.change_points import by_running_sums
 from pymc_apm.marginal.elimination.records import Results, States, Windows
 from pymc_apm.marginal.elimination.states import MOST_CELLS, WINDOW, Intervals, choose_intervals
 from pymc_apm.marginal.elimination.tables import grouped, laid_out
@@ -18,7 +19,7 @@ from pymc_apm.marginal.equal_rows import equal_groups
 from pymc_apm.marginal.expression.algebra import ranges, total
 from pymc_apm.marginal.expression.assembler import Assembler
 from pymc_apm.marginal.expression.limits import GRADIENT_NODES, Unsupported, limited_nodes
-from pymc_apm.marginal.factor_graph.support import FARTHEST, limits, outer_limits
+from pymc_apm.marginal.factor_graph.support import FARTHEST, limit_by_others, limits, outer_limits
 from pymc_apm.marginal.factor_graph.terms import Term, naming
 from pymc_apm.numerics.caching import Shortcuts
 
@@ -48,7 +49,9 @@ class Discrete:
         self._limits, self._outer = (low, high, start), outer_limits(terms)
         #: The limits on the values that depend on the coefficients.
         self.moving_limits = [*self._moving, *self._outer]
-        groups = grouped([term for term in terms if term.value.degree])
+        shortened, spans = by_running_sums([term for term in terms if term.value.degree], low, high)
+        limit_by_others(terms, low, high, np.isfinite(spans[0]))
+        groups = grouped(shortened)
         reads = [
             ordering.incidence(np.indices(g.ids.shape)[0].ravel(), g.ids.ravel(), (g.count, size))
             for g in groups
@@ -70,7 +73,7 @@ class Discrete:
             return [*own, (joined.sum(), name)]
 
         with naming(name):
-            found = choose_intervals(terms, low, high, lambda k: sum(n for n, _ in cells(k)))
+            found = choose_intervals(terms, low, high, lambda k: sum(n for n, _ in cells(k)), spans)
         counts = np.bincount(found.owners, found.counts)
         if sum(n for n, _ in cells(counts)) > MOST_CELLS:
             with naming(max(cells(counts))[1]):

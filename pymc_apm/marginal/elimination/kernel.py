@@ -52,16 +52,44 @@ def load_states(machine: Machine, tables: Tables, f: int, combination: int) -> b
 
 
 @subroutine
+def load_batch(machine: Machine, tables: Tables, f: int, first: int) -> bool:
+    """Do the same for a batch of combinations. After the last, they begin again."""
+    family, has_changed, period = tables.families[f], False, 1
+    for a in range(family.first, family.last):
+        argument = tables.arguments[a]
+        held, inputs = tables.held[argument.held :], machine.memory[argument.address :]
+        # The argument keeps each of its states for a period.
+        digit, left = first // period % argument.radix, period - first % period
+        for b in range(family.batch):
+            state = digit * (family.rows + 1)
+            for r in range(family.rows):
+                inputs[np.uint64(r * family.batch + b)] = held[np.uint64(state + r)]
+            has_changed |= held[np.uint64(state + family.rows)] != 0
+            left -= 1
+            if left == 0:
+                digit, left = digit + 1 if digit + 1 < argument.radix else 0, period
+        period *= argument.radix
+    return has_changed
+
+
+@subroutine
 def tabulate(machine: Machine, tables: Tables, states: States, is_new: bool) -> None:
     """Evaluate each term at every combination of states: those that θ or the states change."""
     for f in range(tables.families.size):
         family = tables.families[f]
         _hold_states(tables, states, f, is_new and not family.fixed)
-        for combination in range(family.combinations):
-            if load_states(machine, tables, f, combination):
+        output, width, batch = machine.memory[family.output :], family.combinations, family.batch
+        for combination in range(0, width, batch):
+            table = tables.values[family.table + combination :]
+            if batch > 1:
+                if load_batch(machine, tables, f, combination):
+                    run(machine, family.program, 0, family.rows * batch)
+                    for r in range(family.rows):
+                        own, row = output[r * batch :], table[r * width :]
+                        for b in range(min(batch, width - combination)):
+                            row[b] = own[b] if own[b] < np.inf else -np.inf
+            elif load_states(machine, tables, f, combination):
                 run(machine, family.program, 0, family.rows)
-                output = machine.memory[family.output :]
-                table, width = tables.values[family.table + combination :], family.combinations
                 for r in range(family.rows):
                     table[np.uint64(r * width)] = output[r] if output[r] < np.inf else -np.inf
 

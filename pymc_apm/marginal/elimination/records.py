@@ -8,11 +8,15 @@ from pymc_apm.arrays import Array
 
 #: Terms that share a program. It reads the arguments from ``first`` up to ``last``, and writes at
 #: ``output``; the results for each combination of their states are kept from ``table`` on. Those
-#: that are ``fixed`` do not depend on θ.
+#: that are ``fixed`` do not depend on θ. One run of the program covers the ``rows`` for each of a
+#: ``batch`` of combinations: row first, then combination.
 FAMILY = np.dtype(
     [
         (name, np.int64)
-        for name in ("program", "rows", "first", "last", "output", "table", "combinations", "fixed")
+        for name in (
+            *("program", "rows", "first", "last", "output", "table", "combinations", "fixed"),
+            "batch",
+        )
     ]
 )
 #: Where a program reads one of its latent values, where their numbers are, their most states, and

@@ -11,10 +11,13 @@ from pymc_apm.marginal.equal_rows import equal_groups, over_rows
 from pymc_apm.marginal.expression.algebra import ZERO, apply, rewrite, spelt_out, take
 from pymc_apm.marginal.expression.assembler import Assembler, slot
 from pymc_apm.marginal.expression.calculus import reading_inputs
+from pymc_apm.marginal.expression.interpreter import CHUNK
 from pymc_apm.marginal.expression.nodes import Node, latent_parts, latents_in, leaf, rows_of, walk
 from pymc_apm.marginal.factor_graph.terms import Term, naming
 
 _MOST_PARTS = 100
+#: Starting a program costs about as much as running it on this many rows.
+_FEW_ROWS = 16
 
 
 class Group:
@@ -106,11 +109,13 @@ def laid_out(
     for group in groups:
         rows, homes_of_rows = _distinct(group, kinds)
         count, radices = rows.size, counts[group.ids].max(axis=0)
-        addresses, output = [assembler.reserve(count) for _ in radices], assembler.reserve(count)
+        batch = CHUNK // count if count < _FEW_ROWS and radices.prod() > CHUNK else 1
+        length = count * batch
+        addresses, output = [assembler.reserve(length) for _ in radices], assembler.reserve(length)
         slots = {own: slot(at, 1) for own, at in zip(group.leaves, addresses, strict=True)}
-        node = take(rewrite(group.node, slots.get), rows)
-        nodes.append((node, count))
-        program = assembler.program([(output, node)], count)
+        node = take(rewrite(group.node, slots.get), np.repeat(rows, batch))
+        nodes.append((node, length))
+        program = assembler.program([(output, node)], length)
         families.append(
             [
                 program,
@@ -121,6 +126,7 @@ def laid_out(
                 table,
                 radices.prod(),
                 node not in reading_inputs([node]),
+                batch,
             ]
         )
         for address, ids, radix in zip(addresses, group.ids[rows].T, radices, strict=True):

@@ -9,7 +9,7 @@ import numpy as np
 from pymc_apm.arrays import Array
 from pymc_apm.marginal.expression.limits import WIDEST_TERM, Unsupported, check_entries
 from pymc_apm.marginal.expression.nodes import Node, const, fold, leaf, rows_of, unchecked
-from pymc_apm.marginal.expression.operations import NUMPY, TRUTHS
+from pymc_apm.marginal.expression.operations import NUMPY, TRUTHS, running_sums
 
 ZERO, ONE = const(0.0), const(1.0)
 
@@ -23,7 +23,8 @@ def apply(op: str, *operands: Node | float) -> Node:
         return _lookup(*args)
     if all(arg.op == "const" for arg in args):
         with np.errstate(all="ignore"):
-            return const(NUMPY[op](*(arg.data for arg in args)))
+            function = running_sums if op == "running" else NUMPY[op]
+            return const(function(*(arg.data for arg in args)))
     simpler = _RULES[op](*args) if op in _RULES else None
     return simpler or Node(op, args, None, max(arg.size for arg in args))
 
@@ -36,6 +37,26 @@ def _lookup(places: Node, table: Node) -> Node:
     inside = (places.data >= 0) & (places.data < table.size)
     entries = take(table, np.where(inside, places.data, 0).astype(int))
     return apply("switch", const(inside), entries, np.nan)
+
+
+def gathered(node: Node, rows: Array) -> Node:
+    """Return rows of a node without latent values. Unlike `take`, it computes each only once."""
+    if node.size == 1 or not node.args:
+        return take(node, rows)
+    places = const(rows)
+    return Node("lookup", (places, node), None, places.size)
+
+
+def running(values: Node, is_first: Array) -> Node:
+    """Return the sum of each row and those before it, back to the latest that ``is_first``."""
+    return values if is_first.all() else apply("running", values, const(is_first))
+
+
+def running_back(values: Node, is_first: Array) -> Node:
+    """Return the sum of each row and those after it, up to but without the next that is first."""
+    backwards = np.arange(is_first.size)[::-1]
+    is_last = np.r_[is_first[1:], True]
+    return gathered(running(gathered(values, backwards), is_last[backwards]), backwards)
 
 
 def _add(a: Node, b: Node) -> Node | None:
@@ -237,6 +258,8 @@ def take(root: Node, rows: Array) -> Node:
             return node
         if node.op == "sum":
             return take_sum(node, rows)
+        if node.op == "running":
+            return gathered(node, rows)
         if node.op == "lookup":
             return apply("lookup", fold(node.args[0], taken, rebuilt, done), node.args[1])
         return None if node.args else leaf(node.op, node.data[rows])

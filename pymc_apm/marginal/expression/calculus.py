@@ -6,13 +6,21 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from pymc_apm.marginal.expression.algebra import ONE, ZERO, apply, take, total
+from pymc_apm.marginal.expression.algebra import (
+    ONE,
+    ZERO,
+    apply,
+    gathered,
+    running_back,
+    take,
+    total,
+)
 from pymc_apm.marginal.expression.nodes import Node, fold, rows_of, walk
 from pymc_apm.marginal.expression.operations import TRUTHS
 
 _add, _sub, _mul, _div = (functools.partial(apply, op) for op in ("add", "sub", "mul", "div"))
 _RELATIVE_STEP = 1e-4
-_FLAT = {*TRUTHS, "floor", "rint", "floordiv", "lookup", "opaque"}
+_FLAT = {*TRUTHS, "floor", "rint", "floordiv", "lookup", "opaque", "differing_bits"}
 _SINGULAR = {"div", "sqrt", "log", "log1p", "pow", "gammaln", "psi"}
 
 
@@ -134,6 +142,13 @@ def row_adjoints(root: Node) -> dict[Node, Node]:
     return found
 
 
+def _added_at(places: Node, values: Node, size: int) -> Node:
+    """Return ``size`` rows, into which the values are added at constant places."""
+    rows = places.data.astype(int)
+    order = np.argsort(rows, kind="stable")
+    return total(size, [(rows[order], gathered(values, order))])
+
+
 def pulled_back(seeds: list[tuple[Node, Node, int]], inputs: int) -> Node:
     """Return the gradient of Σ adjoint × node by the coefficients, given (node, adjoint, rows).
 
@@ -142,6 +157,8 @@ def pulled_back(seeds: list[tuple[Node, Node, int]], inputs: int) -> Node:
     roots = [node for node, _, _ in seeds]
     found: dict[Node, Node] = {}
     moving, parts = reading_inputs(roots), []
+    # A running sum holds rows that are impossible. Their adjoint is zero, their slope anything.
+    in_running = set(walk(node for node in walk(roots) if node.op == "running"))
 
     def add(node: Node, adjoint: Node, count: int) -> None:
         if node in moving and not adjoint.equals(0):
@@ -156,6 +173,14 @@ def pulled_back(seeds: list[tuple[Node, Node, int]], inputs: int) -> Node:
         for place, arg in enumerate(node.args):
             if node.op == "sum":
                 add(arg, take(found[node], node.data[place]), node.data[place].size)
-            elif arg in moving:
-                add(arg, _passed_down(node, place, found[node]), node.size)
+            elif arg not in moving:
+                continue
+            elif node.op == "running":
+                add(arg, running_back(found[node], node.args[1].data != 0), node.size)
+            elif node.op == "lookup" and node.args[0].op == "const":
+                add(arg, _added_at(node.args[0], found[node], arg.size), arg.size)
+            else:
+                share = _passed_down(node, place, found[node])
+                is_at_risk = node in in_running and node.op == "mul" and not share.is_finite
+                add(arg, apply("finite", share) if is_at_risk else share, node.size)
     return total(inputs, parts)

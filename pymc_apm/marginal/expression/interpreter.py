@@ -26,14 +26,15 @@ from pymc_apm.numerics.special import special_address
 from pymc_apm.numerics.vector_math import FAST, any_exp, any_log
 
 CHUNK, WIDTH = 256, 7
-_NAMES = ("copy", "fill", "gather", "scatter", "lookup", *operations.NUMPY)
+_NAMES = ("copy", "fill", "gather", "scatter", "lookup", "running", *operations.NUMPY)
 OPCODES = {name: number for number, name in enumerate(_NAMES)}
 (
-    COPY, FILL, GATHER, SCATTER, LOOKUP,
+    COPY, FILL, GATHER, SCATTER, LOOKUP, RUNNING,
     ADD, SUB, MUL, DIV, NEG, SQR, SQRT, EXP, LOG, LOG1P, SOFTPLUS, SIGMOID, LOGADDEXP, ABS, FLOOR,
-    MAX, LT, LE, EQ, AND, OR, NOT, SWITCH, OPAQUE, FINITE, GAMMALN, POW, FLOORDIV, MOD, ARCTAN2,
+    MAX, LT, LE, EQ, AND, OR, NOT, SWITCH, OPAQUE, FINITE, DIFFERING_BITS,
+    GAMMALN, POW, FLOORDIV, MOD, ARCTAN2,
     SIN, COS, TAN, ARCSIN, ARCCOS, ARCTAN, TANH, ARCSINH, EXPM1, RINT, LOG2, LOG10, FIRST_SPECIAL,
-) = range(48)  # fmt: skip
+) = range(50)  # fmt: skip
 #: The places of this interpreter and of the normal quantile function among the `routines`.
 RUN, NDTRI = 0, 1
 
@@ -85,6 +86,16 @@ def _call_interpreter(typing_context: Any, address: Any, arguments: Any) -> Any:
         return context.get_dummy_value()
 
     return types.none(address, arguments), generate
+
+
+@intrinsic
+def leading_zeros(typing_context: Any, number: Any) -> Any:
+    """Count the zero bits before the first one of a 64-bit integer."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.ctlz(values[0], ir.IntType(1)(0))
+
+    return types.int64(types.int64), generate
 
 
 @inline
@@ -209,6 +220,11 @@ def _interpret(code, m, places, routines, begin, end, first, last):  # type: ign
                 for i in range(n): m[o + places[b + i]] += m[a + i]
             elif op == LOOKUP:
                 for i in range(n): m[o + i] = m[b + int(m[a + i])] if 0 <= m[a + i] < c else np.nan
+            elif op == RUNNING:
+                value = 0.0
+                for i in range(n): m[o + i] = value = m[a + i] + _choose(m[b + i], 0.0, value)
+            elif op == DIFFERING_BITS:
+                for i in range(n): m[o + i] = 64 - leading_zeros(int(m[a + i]) ^ int(m[b + i]))
             elif op == GAMMALN:
                 for i in range(n): m[o + i] = _gammaln(m[a + i])
             else:

@@ -12,7 +12,7 @@ import numpy as np
 from pymc_apm.arrays import Array
 from pymc_apm.marginal.expression import intervals
 from pymc_apm.marginal.expression.limits import check_entries, count_node
-from pymc_apm.marginal.expression.operations import NUMPY
+from pymc_apm.marginal.expression.operations import NUMPY, running_sums
 
 #: The degree of anything that is not a polynomial of degree two or less in the latent values.
 CURVED = 3
@@ -24,8 +24,9 @@ class Node:
     The leaves are ``const`` (values), ``input`` (places in the vector of coefficients, which
     depends on the parameters), ``latent`` (numbers of latent values) and ``slot`` (an address in
     the machine). A ``sum`` adds row j of its i-th argument into its own row ``data[i][j]``. A
-    ``lookup`` reads its second argument at the places that its first gives. An input is finite,
-    unless it stands inside an ``unchecked``, which leaves its values as they are.
+    ``lookup`` reads its second argument at the places that its first gives. A ``running`` has the
+    `running_sums` of its arguments, which read no latent values. An input is finite, unless it
+    stands inside an ``unchecked``, which leaves its values as they are.
 
     ``low``, ``high``, ``is_finite`` and ``is_number`` are those of its `intervals.Interval`.
     """
@@ -113,7 +114,7 @@ def _interval(node: Node) -> intervals.Interval:
         return intervals.of_values(node.data)
     if op in ("latent", "input"):
         return intervals.REALS
-    if op in ("slot", "unchecked"):
+    if op in ("slot", "unchecked", "running"):
         return intervals.Interval()
     if op == "lookup":  # NaN outside the table
         return intervals.Interval(args[1].low, args[1].high)
@@ -185,6 +186,8 @@ def evaluate(
         if node.op == "lookup":
             inside = (args[0] >= 0) & (args[0] < args[1].size)
             return np.where(inside, args[1][np.where(inside, args[0], 0).astype(int)], np.nan)
+        if node.op == "running":
+            return running_sums(*args)
         return args[0] if node.op == "unchecked" else np.asarray(NUMPY[node.op](*args), float)
 
     with np.errstate(all="ignore"):

@@ -6,6 +6,20 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from pymc_apm.arrays import Array
+
+
+def _differing_bits(first: Array, second: Array) -> Array:
+    """Return how many bits must be shifted off two whole numbers to make them equal."""
+    return np.frexp(np.asarray(first, np.int64) ^ np.asarray(second, np.int64))[1]
+
+
+def running_sums(values: Array, is_first: Array) -> Array:
+    """Return cumulative sums that begin anew wherever ``is_first``. This one is not elementwise."""
+    runs = np.split(np.broadcast_to(values, is_first.shape), np.flatnonzero(is_first))
+    return np.concatenate([np.cumsum(run) for run in runs])
+
+
 #: These vectorise in the machine.
 FAST: dict[str, Callable[..., Any]] = {
     "add": np.add,
@@ -33,6 +47,7 @@ FAST: dict[str, Callable[..., Any]] = {
     "switch": lambda condition, first, second: np.where(condition != 0, first, second),
     "opaque": np.positive,  # hides its argument from derivatives
     "finite": lambda x: np.where(np.isfinite(x), x, 0.0),
+    "differing_bits": _differing_bits,
     "gammaln": lambda x: np.where(x == -np.inf, np.inf, special.gammaln(x)),  # as in C
     "pow": np.power,
     "floordiv": np.floor_divide,

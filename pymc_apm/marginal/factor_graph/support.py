@@ -1,6 +1,6 @@
 """Where each discrete latent value can lie, and where its mass may hide, read from its terms."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import permutations
 from typing import Any
 
@@ -11,6 +11,7 @@ from pymc_apm.marginal.expression.algebra import ZERO, apply, rewrite
 from pymc_apm.marginal.expression.calculus import differentiator
 from pymc_apm.marginal.expression.nodes import (
     Node,
+    const,
     evaluate,
     fold,
     latent_parts,
@@ -91,6 +92,43 @@ def _limit_of(term: Term) -> Limit | None:
     else:
         least = apply("add", apply("floor", apply("neg", offset)), 1)
     return Limit(rows_of(value.data, term.count), rows_of(slope.data, term.count), least)
+
+
+def limit_by_others(terms: list[Term], low: Array, high: Array, wanted: Array) -> None:
+    """Tighten the limits of the ``wanted`` values by those of others: l > k ≥ 0 gives l ≥ 1."""
+    rules = [
+        (replace(term, node=rewrite(term.node, _without_floor)), values)
+        for term in (terms if wanted.any() else ())
+        if term.forbids and len(values := latent_parts(term.node)) == 2
+    ]
+    for term, values in [*rules, *reversed(rules)]:
+        for other in (value for value in values if value.op == "latent"):
+            ends = (rewrite(term.node, {other: const(end[other.data])}.get) for end in (low, high))
+            one, two = (_limit_of(replace(term, node=node)) for node in ends)
+            if one and two and _is_linear(term.node) and one.least.op == two.least.op == "const":
+                least = np.minimum(one.least.data, two.least.data)
+                is_known = wanted[one.ids] & (one.sign == two.sign) & (least > -FARTHEST / 2)
+                Limit(one.ids, one.sign, const(np.where(is_known, least, -np.inf))).apply(low, high)
+
+
+def is_whole(root: Node) -> bool:
+    """Whether a node is sure to be a whole number, if its latent values are discrete."""
+    return all(
+        (node.data == np.floor(node.data)).all()
+        if node.op == "const"
+        else node.op in ("latent", "add", "sub", "neg", "mul", "sum")
+        for node in walk([root])
+    )
+
+
+def _without_floor(node: Node) -> Node | None:
+    """PyMC rounds the limits of a discrete uniform, which leaves a whole number as it is."""
+    return node.args[0] if node.op == "floor" and is_whole(node.args[0]) else None
+
+
+def _is_linear(condition: Node) -> bool:
+    comparison = condition.args[0] if condition.op == "not" else condition
+    return all(arg.degree < 2 for arg in comparison.args)
 
 
 def outer_limits(terms: list[Term]) -> list[Limit]:

@@ -1,0 +1,264 @@
+"""Terms of a change point, summed over their rows in advance.
+
+Let row i have the log density f_i before a change point k, and g_i from then on. A table over k
+would compute every row for every state. But with the rows sorted by their times t_i,
+
+    Σ_i (f_i if t_i < k, else g_i) = Σ_{i < r(k)} f_i + Σ_{i ≥ r(k)} g_i,
+
+where r(k) counts the times before k. Running sums give the right side for all k at once. With
+several comparisons, each combination of their results holds on one range of rows, which may be
+empty. `comparisons` finds r, and `expression.range_sums` has the sums.
+"""
+
+import functools
+import hashlib
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_apm.arrays import Array
+from pymc_apm.marginal.elimination.comparisons import (
+    LEVEL,
+    RISING,
+    UNKNOWN,
+    Units,
+    least,
+    one_sided,
+)
+from pymc_apm.marginal.equal_rows import equal_groups, over_rows
+from pymc_apm.marginal.expression.algebra import ONE, ZERO, apply, rewrite, spelt_out, take, total
+from pymc_apm.marginal.expression.nodes import Node, const, fold, latent_parts, leaf, rows_of, walk
+from pymc_apm.marginal.expression.operations import TRUTHS
+from pymc_apm.marginal.expression.range_sums import RangeSums
+from pymc_apm.marginal.factor_graph.terms import Term, naming
+
+#: Running sums pay once a unit has so many states for each regime.
+_LEAST_GAIN = 4
+_MOST_REGIMES = 64
+
+
+@dataclass
+class _Piece:
+    """The sum of the terms with these ``numbers``, which read latent values through ``reads``."""
+
+    numbers: list[int]
+    count: int
+    node: Node
+    reads: tuple[Node, ...]
+
+
+def by_running_sums(terms: list[Term], low: Array, high: Array) -> tuple[list[Term], Array]:
+    """Return terms with the same total, in which those of change points have a row for each unit.
+
+    Also return, for each latent value, the first and the last state between which it moves past
+    some rows, or NaN.
+    """
+    spans, found = np.full((2, low.size), np.nan), dict(enumerate(terms))
+    waiting = _alike(terms, low, high)
+    while waiting:
+        pieces = waiting.pop()
+        first = terms[pieces[0].numbers[0]]
+        with naming(first.name):
+            summed = _by_unit(pieces, low, high, spans)
+        if summed:
+            for number in (number for piece in pieces for number in piece.numbers):
+                del found[number]
+            found[pieces[0].numbers[0]] = Term(
+                first.name, first.is_data, np.arange(summed.size), summed, False, None
+            )
+        elif len(pieces) > 1:
+            waiting += [[piece] for piece in pieces]
+    return list(found.values()), spans
+
+
+def _alike(terms: list[Term], low: Array, high: Array) -> list[list[_Piece]]:
+    """Gather the terms that make the same comparisons, even if with other rows of data.
+
+    A density comes in several such terms: a Poisson's sets its zeros apart.
+    """
+
+    def form(read: Node) -> str:
+        def of_leaf(node: Node) -> str | None:
+            if node.op == "latent":
+                return f"{low[node.data].min()} to {high[node.data].max()}"
+            if not node.degree and (node.size == 1 or node.op == "sum"):
+                return node.key.hex()
+            return None if node.args else node.op
+
+        def of_operation(node: Node, args: list[str]) -> str:
+            table = node.args[1].key.hex() if node.op == "lookup" else ""
+            return hashlib.sha1(
+                f"{node.op}{args}{table}".encode(), usedforsecurity=False
+            ).hexdigest()
+
+        return fold(read, of_leaf, of_operation)
+
+    def order(read: Node) -> tuple[str, list[int], bytes]:
+        return form(read), [value.data.min() for value in latent_parts(read)], read.key
+
+    pieces: dict[tuple[int, frozenset[Node]], _Piece] = {}
+    done: dict[Node, Node] = {}
+    has_many_states = high - low + 1 >= 2 * _LEAST_GAIN
+    for number, term in enumerate(terms):
+        values = (node for node in walk([term.node]) if node.op == "latent")
+        if term.count == 1 or not any(has_many_states[value.data].any() for value in values):
+            continue
+        with naming(term.name):
+            node = one_sided(spelt_out(term.value, 0, done))
+        if any(map(_compares_rows, reads := _reads(node))):
+            empty = _Piece([], term.count, ZERO, tuple(sorted(reads, key=order)))
+            piece = pieces.setdefault((term.count, reads), empty)
+            piece.numbers.append(number)
+            piece.node = apply("add", piece.node, node)
+    found: dict[tuple[str, ...], list[_Piece]] = {}
+    for piece in pieces.values():
+        found.setdefault(tuple(map(form, piece.reads)), []).append(piece)
+    return list(found.values())
+
+
+def _compares_rows(node: Node) -> bool:
+    """Whether a node compares latent values with data that differ from row to row."""
+    return node.op in ("lt", "le") and node.degree > 0 and bool(_data_in(node))
+
+
+def _data_in(node: Node) -> list[Node]:
+    return [part for part in over_rows(node) if part.op == "const"]
+
+
+def _reads(root: Node) -> frozenset[Node]:
+    """Return the parts through which a node reads latent values.
+
+    Those are the innermost comparisons with data, conditions without data, and bare values.
+    """
+
+    def is_part(node: Node) -> bool:
+        if node.op not in TRUTHS:
+            return node.op == "latent"
+        return not _data_in(node) or (_compares_rows(node) and not holds_another[node])
+
+    holds_another: dict[Node, bool] = {}
+    for node in walk([root], _latent_arguments):
+        holds_another[node] = any(
+            holds_another[arg] or _compares_rows(arg) for arg in _latent_arguments(node)
+        )
+    nodes = walk([root], lambda node: () if is_part(node) else _latent_arguments(node))
+    return frozenset(node for node in nodes if node.degree and is_part(node))
+
+
+def _latent_arguments(node: Node) -> list[Node]:
+    return [arg for arg in node.args if arg.degree]
+
+
+def _joined(nodes: Sequence[Node], counts: list[int]) -> Node:
+    """Return nodes of one form, end to end."""
+
+    @functools.cache
+    def join(own: tuple[Node, ...]) -> Node:
+        first = own[0]
+        if len(own) == 1 or (first.size == 1 and not first.degree):
+            return first
+        if first.op == "lookup":
+            return apply("lookup", join(tuple(node.args[0] for node in own)), first.args[1])
+        if first.op == "sum":
+            return _stacked(own, counts)
+        if first.args:
+            return apply(first.op, *map(join, zip(*(node.args for node in own), strict=True)))
+        rows = (rows_of(node.data, count) for node, count in zip(own, counts, strict=True))
+        return leaf(first.op, np.concatenate(list(rows)))
+
+    return join(tuple(nodes))
+
+
+def _stacked(nodes: Sequence[Node], counts: list[int]) -> Node:
+    """Return any nodes without latent values, end to end."""
+    rows = np.split(np.arange(sum(counts)), np.cumsum(counts)[:-1])
+    return total(sum(counts), zip(rows, nodes, strict=True))
+
+
+def _by_unit(pieces: list[_Piece], low: Array, high: Array, spans: Array) -> Node | None:
+    """Return a node with a row for each unit, or None if that is not possible or gains little."""
+    counts = [piece.count for piece in pieces]
+    reads = [_joined(own, counts) for own in zip(*(p.reads for p in pieces), strict=True)]
+    values = {value: None for read in reads for value in latent_parts(read)}
+    ids = [rows_of(value.data, sum(counts)) for value in values]
+    labels, cells = equal_groups(ids)[1], math.prod((high - low + 1)[own].max() for own in ids)
+    most_regimes = min(labels.size / (labels.max() + 1), cells / _LEAST_GAIN, _MOST_REGIMES)
+    if most_regimes < 2:
+        return None
+    order = np.lexsort([*(data.data for read in reads for data in _data_in(read)), labels])
+    units, reads = Units(labels[order]), [take(read, order) for read in reads]
+    directions = list(map(units.direction, reads))
+    if UNKNOWN in directions or not any(directions):
+        return None
+
+    # What is the same in all rows of a unit, such as whether there is a change at all, picks
+    # among sums that are made for each of its values.
+    limits = {
+        place: (low[read.data].min(), high[read.data].max()) if read.op == "latent" else (0, 1)
+        for place, read in enumerate(reads)
+        if directions[place] == LEVEL
+    }
+    choices = math.prod(max(last - first + 1, 1) for first, last in limits.values())
+    if 2 * choices > most_regimes:
+        return None
+    turns = {
+        place: units.turning_row(read, low, high)
+        for place, read in enumerate(reads)
+        if place not in limits
+    }
+    rows = list(dict.fromkeys(turn.row for turn in turns.values()))
+    if choices * 2 ** len(rows) > min(most_regimes * _LEAST_GAIN, _MOST_REGIMES):
+        return None
+
+    def regime(given: dict[int, float], passed: Sequence[Node]) -> Node:
+        """Return every row's value, if it lay after the turning rows that are ``passed``."""
+        results = given | {
+            place: (turn.row in passed) == (directions[place] == RISING)
+            for place, turn in turns.items()
+        }
+        parts = [
+            rewrite(p.node, {read: const(results[k]) for k, read in enumerate(p.reads)}.get)
+            for p in pieces
+        ]
+        return take(_stacked(parts, counts), order)
+
+    result, sums = const(np.nan), RangeSums(units.lengths)
+    for chosen in itertools.product(*(np.arange(a, b + 1) for a, b in limits.values())):
+        given, is_picked = dict(zip(limits, chosen, strict=True)), ONE
+        for place, value in given.items():
+            is_picked = apply(
+                "and", is_picked, apply("eq", take(reads[place], units.firsts), value)
+            )
+        own = _over_regimes(functools.partial(regime, given), rows, sums)
+        result = apply("switch", is_picked, own, result)
+
+    # Rows whose latent values have all cancelled must still give their blocks a term.
+    if {take(value, order[units.firsts]) for value in values} != set(latent_parts(result)):
+        return None
+    for owners, first, last in (turn.span for turn in turns.values() if turn.span is not None):
+        np.fmin.at(spans[0], owners.astype(int), first)
+        np.fmax.at(spans[1], owners.astype(int), last)
+    return result
+
+
+def _over_regimes(
+    regime: Callable[[Sequence[Node]], Node], turns: list[Node], sums: RangeSums
+) -> Node:
+    """Add up each regime over the rows after some of the turning rows, and before the others."""
+    if len(turns) == 1:
+        return sums.around(turns[0], regime(()), regime(turns))
+    earliest = functools.partial(functools.reduce, least)
+    latest = functools.partial(functools.reduce, functools.partial(apply, "max"))
+    result = apply(
+        "add",
+        sums.around(earliest(turns), regime(()), ZERO),
+        sums.around(latest(turns), ZERO, regime(turns)),
+    )
+    for size in range(1, len(turns)):
+        for passed in itertools.combinations(turns, size):
+            stop = earliest([row for row in turns if row not in passed])
+            result = apply("add", result, sums.between(latest(passed), stop, regime(passed)))
+    return result
