@@ -28,8 +28,10 @@ from pymc_apm.marginal.elimination.comparisons import (
     least,
     one_sided,
 )
+from pymc_apm.marginal.elimination.tables import by_members
 from pymc_apm.marginal.equal_rows import equal_groups, over_rows
 from pymc_apm.marginal.expression.algebra import ONE, ZERO, apply, rewrite, spelt_out, take, total
+from pymc_apm.marginal.expression.limits import WIDEST_TERM
 from pymc_apm.marginal.expression.nodes import Node, const, fold, latent_parts, leaf, rows_of, walk
 from pymc_apm.marginal.expression.operations import TRUTHS
 from pymc_apm.marginal.expression.range_sums import RangeSums
@@ -56,6 +58,7 @@ def by_running_sums(terms: list[Term], low: Array, high: Array) -> tuple[list[Te
     Also return, for each latent value, the first and the last state between which it moves past
     some rows, or NaN.
     """
+    terms = [part for term in terms for part in by_members(term)]
     spans, found = np.full((2, low.size), np.nan), dict(enumerate(terms))
     waiting = _alike(terms, low, high)
     while waiting:
@@ -99,6 +102,15 @@ def _alike(terms: list[Term], low: Array, high: Array) -> list[list[_Piece]]:
     def order(read: Node) -> tuple[str, list[int], bytes]:
         return form(read), [value.data.min() for value in latent_parts(read)], read.key
 
+    def shortened(node: Node) -> Node | None:
+        """PyMC's check of a mixture's component is one sum over all rows, within each row."""
+        if node.op != "sum" or node.size > 1 or sum(map(len, node.data)) <= WIDEST_TERM:
+            return None
+        members = zip(node.data, node.args, strict=True)
+        inner = [Term(term.name, False, rows, arg, False, None) for rows, arg in members]
+        parts = by_running_sums(inner, low, high)[0]
+        return total(1, [(np.zeros(part.count, int), part.node) for part in parts])
+
     pieces: dict[tuple[int, frozenset[Node]], _Piece] = {}
     done: dict[Node, Node] = {}
     has_many_states = high - low + 1 >= 2 * _LEAST_GAIN
@@ -107,7 +119,7 @@ def _alike(terms: list[Term], low: Array, high: Array) -> list[list[_Piece]]:
         if term.count == 1 or not any(has_many_states[value.data].any() for value in values):
             continue
         with naming(term.name):
-            node = one_sided(spelt_out(term.value, 0, done))
+            node = one_sided(spelt_out(rewrite(term.value, shortened), 0, done))
         if any(map(_compares_rows, reads := _reads(node))):
             empty = _Piece([], term.count, ZERO, tuple(sorted(reads, key=order)))
             piece = pieces.setdefault((term.count, reads), empty)

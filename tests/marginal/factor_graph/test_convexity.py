@@ -1,4 +1,4 @@
-"""A count with a peak at each end has both covered, and the usual counts keep their one window."""
+"""A count with a peak at each end has both covered, and the usual counts are not searched."""
 
 import numpy as np
 import pymc as pm
@@ -6,7 +6,6 @@ import pytensor.tensor as pt
 import pytest
 from scipy import special, stats
 
-from pymc_apm.marginal.elimination.states import WINDOW
 from tests.marginal.brute_force import z_of_mean
 from tests.marginal.subject import Subject
 
@@ -104,8 +103,6 @@ ONE_PEAK = {
 
 
 @pytest.mark.parametrize("name", ONE_PEAK)
-def test_the_usual_counts_keep_one_window(name):
-    assert subject_of(ONE_PEAK[name]).engine.analysis.parts[0][1].window_states.shape == (
-        1,
-        WINDOW + 2,
-    )
+def test_the_usual_counts_are_neither_listed_nor_searched(name):
+    intervals = subject_of(ONE_PEAK[name]).engine.analysis.parts[0][1]._intervals
+    assert intervals.has_window.any() and not intervals.is_searched.any()
