@@ -15,7 +15,7 @@ import hashlib
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -28,7 +28,6 @@ from pymc_apm.marginal.elimination.comparisons import (
     least,
     one_sided,
 )
-from pymc_apm.marginal.elimination.tables import by_members
 from pymc_apm.marginal.equal_rows import equal_groups, over_rows
 from pymc_apm.marginal.expression.algebra import ONE, ZERO, apply, rewrite, spelt_out, take, total
 from pymc_apm.marginal.expression.limits import WIDEST_TERM
@@ -58,23 +57,44 @@ def by_running_sums(terms: list[Term], low: Array, high: Array) -> tuple[list[Te
     Also return, for each latent value, the first and the last state between which it moves past
     some rows, or NaN.
     """
-    terms = [part for term in terms for part in by_members(term)]
-    spans, found = np.full((2, low.size), np.nan), dict(enumerate(terms))
-    waiting = _alike(terms, low, high)
+    spans = np.full((2, low.size), np.nan)
+    return _shortened(terms, low, high, spans), spans
+
+
+def _shortened(terms: list[Term], low: Array, high: Array, spans: Array) -> list[Term]:
+    """Return those terms, and widen the ``spans``."""
+    found, waiting = [[term] for term in terms], _alike(terms, low, high)
     while waiting:
         pieces = waiting.pop()
-        first = terms[pieces[0].numbers[0]]
+        first, new = terms[pieces[0].numbers[0]], []
         with naming(first.name):
             summed = _by_unit(pieces, low, high, spans)
         if summed:
-            for number in (number for piece in pieces for number in piece.numbers):
-                del found[number]
-            found[pieces[0].numbers[0]] = Term(
-                first.name, first.is_data, np.arange(summed.size), summed, False, None
-            )
+            new = [Term(first.name, first.is_data, np.arange(summed.size), summed, False, None)]
         elif len(pieces) > 1:
             waiting += [[piece] for piece in pieces]
-    return list(found.values()), spans
+        elif parts := _by_branches(replace(first, node=pieces[0].node, forbids=False)):
+            new = _shortened(parts, low, high, spans)
+            new = new if sum(term.count for term in new) < first.count else []
+        if new:
+            for number in (number for piece in pieces for number in piece.numbers):
+                found[number] = []
+            found[pieces[0].numbers[0]] = new
+    return [term for own in found for term in own]
+
+
+def _by_branches(term: Term) -> list[Term]:
+    """Split the rows by the branches that their data choose, or return nothing.
+
+    In a branch that it does not take, a row may hold the time of another, which spoils the order.
+    """
+    switches = (node for node in walk([term.node]) if node.op == "switch" and node.degree)
+    masks = [node.args[0].data != 0 for node in switches if node.args[0].op == "const"]
+    groups = equal_groups(masks)[1] if masks else np.zeros(1, int)
+    if not 0 < groups.max() < _MOST_REGIMES:
+        return []
+    parts = [term.subset(np.flatnonzero(groups == k)) for k in range(groups.max() + 1)]
+    return parts if all(part.node.degree for part in parts) else []
 
 
 def _alike(terms: list[Term], low: Array, high: Array) -> list[list[_Piece]]:

@@ -28,7 +28,7 @@ class Group:
         self.ids = np.column_stack([rows_of(own.data, count) for own in leaves])
 
 
-def by_members(term: Term) -> list[Term]:
+def _by_members(term: Term) -> list[Term]:
     """Split the rows by which parts of a sum they have members in.
 
     Spelt out together, each would read the latent values of all parts.
@@ -48,7 +48,7 @@ def grouped(terms: list[Term]) -> list[Group]:
     """
     groups: dict[tuple[int, tuple[Node, ...], bool], Group] = {}
     done: dict[Node, Node] = {}
-    for term in (part for whole in terms for part in by_members(whole)):
+    for term in (part for whole in terms for part in _by_members(whole)):
         with naming(term.name):
             node = spelt_out(term.value, 0, done)
         leaves = tuple(sorted((n for n in walk([node]) if n.op == "latent"), key=lambda n: n.key))
