@@ -127,6 +127,9 @@ MODELS = {
         switch(pm.DiscreteUniform("k", 10, 30, shape=(2, 1)) > T[:45], a, b),
         observed=COUNTS.reshape(2, 45),
     ),
+    "zero inflated by index": lambda a, b: pm.ZeroInflatedPoisson(
+        "y", 0.8, pt.stack([a, b])[(point() <= T).astype(int)], observed=COUNTS
+    ),
     "two points": two_points,
     "ordered points": ordered_points,
     "start and length": start_and_length,

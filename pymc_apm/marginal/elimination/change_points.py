@@ -267,9 +267,11 @@ def _by_unit(pieces: list[_Piece], low: Array, high: Array, spans: Array) -> Nod
         own = _over_regimes(functools.partial(regime, given), rows, sums)
         result = apply("switch", is_picked, own, result)
 
-    # Rows whose latent values have all cancelled must still give their blocks a term.
-    if {take(value, order[units.firsts]) for value in values} != set(latent_parts(result)):
-        return None
+    # A value that has cancelled, as in a check that always holds, must still give each row its
+    # block. So it adds the truth of k < k, which is zero.
+    for value in (take(value, order[units.firsts]) for value in values):
+        if value not in latent_parts(result):
+            result = apply("add", result, apply("lt", value, value))
     for owners, first, last in (turn.span for turn in turns.values() if turn.span is not None):
         np.fmin.at(spans[0], owners.astype(int), first)
         np.fmax.at(spans[1], owners.astype(int), last)
