@@ -68,7 +68,7 @@ class Engine:
     #: Whether it is, or could be written as, a function of standard normals.
     can_correlate = True
     #: Whether it can `approximate`, and whether that is the likelihood itself.
-    has_approximation = is_exact = False
+    has_approximation = is_exact = only_sums = False
     #: Rises when a seed comes to give another estimate; stored with each draw.
     version = 0
     #: Whether the last bit of a parameter can change the whole estimate.

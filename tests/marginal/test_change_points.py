@@ -8,6 +8,7 @@ import pytensor.tensor as pt
 import pytest
 from scipy import special, stats
 
+from pymc_apm import APM
 from pymc_apm.marginal.expression.algebra import apply, running, running_back
 from pymc_apm.marginal.expression.assembler import Numbers
 from pymc_apm.marginal.expression.nodes import const, evaluate, leaf, unchecked
@@ -254,6 +255,27 @@ def test_two_distant_candidates_are_drawn_by_their_chances():
     assert (
         abs(early.mean() - exact) < 4 * np.sqrt(exact * (1 - exact) / 1000) < min(exact, 1 - exact)
     )
+
+
+@pytest.mark.slow
+def test_the_posterior_of_two_distant_candidates_is_the_conjugate_one():
+    model, y = daily(7000)
+    days, totals = np.arange(7001), np.r_[0, y.cumsum()]
+    chances = special.softmax(
+        sum(
+            special.gammaln(1 + total) - (1 + total) * np.log(0.3 + length)
+            for total, length in ((totals, days), (totals[-1] - totals, 7000 - days))
+        )
+    )
+    with model:
+        idata = pm.sample(1000, tune=500, chains=2, cores=1, step=APM(), random_seed=1)
+    assert 0.1 < chances[:3500].sum() < 0.9
+    for draws, exact in (
+        (idata.posterior["k"].to_numpy() < 3500, chances[:3500].sum()),
+        (idata.posterior["a"].to_numpy(), chances @ ((1 + totals) / (0.3 + days))),
+    ):
+        batches = draws.reshape(20, -1).mean(axis=1)
+        assert abs(batches.mean() - exact) < 4 * stats.sem(batches) < 0.2
 
 
 def test_the_interpreter_and_numpy_agree_on_running_sums_and_their_gradient():

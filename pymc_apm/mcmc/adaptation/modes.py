@@ -8,8 +8,10 @@ import math
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy import optimize
 
 from pymc_apm.arrays import Array
+from pymc_apm.mcmc.hamiltonian import Surrogate
 from pymc_apm.mcmc.mixture import inverse_of, multiply_rows
 from pymc_apm.mcmc.transition import Sampler
 
@@ -18,6 +20,7 @@ _REACH = 12.0  # in posterior standard deviations, which the proposal's heavy ta
 _NO_LOG = 75.0
 _CANDIDATES, _MOST_RESTARTS = 6, 3
 _NEGLIGIBLE, _WEIGHTY = 10.0, 3.0  # gaps in log mass
+_MOST_CLIMBED = 15  # parameters, beyond which a chain does not jump between modes
 _TRIES = 10  # for an estimate above zero
 
 
@@ -37,6 +40,19 @@ class Mode:
         """Whether any of the rows lies in the Gaussian's bulk."""
         z = multiply_rows(inverse_of(self.root), np.atleast_2d(points) - self.mean)
         return bool(np.linalg.norm(z, axis=1).min() < widening * (2 + math.sqrt(self.mean.size)))
+
+
+@np.errstate(all="ignore")
+def _climbed(surrogate: Surrogate, start: Array, root: Array) -> Array:
+    """Return a point near the mode above ``start``, for a posterior about as wide as ``root``."""
+
+    def objective(z: Array) -> tuple[float, Array]:
+        log_density, gradient = surrogate(start + root @ z)
+        return (-log_density, -gradient @ root) if log_density > -math.inf else (1e300, 0 * z)
+
+    options = {"maxiter": 12, "gtol": 0.3}
+    found = optimize.minimize(objective, 0 * start, jac=True, method="L-BFGS-B", options=options)
+    return start + root @ found.x
 
 
 @dataclass
@@ -98,6 +114,17 @@ class Modes:
             point = next((point for point in shrunk if log_prior(point) > floor), None)
             if point is not None and not self.covers(point):
                 points.append(sampler.unwound(point))
+        surrogate, engine = sampler.target.surrogate, sampler.likelihood.engine
+        has_sums = engine.only_sums and not engine.is_exact
+        is_smooth = not (sampler.target.integers or sampler.target.angles)
+        if surrogate and has_sums and is_smooth and dimension <= _MOST_CLIMBED:
+            # Low on the flank of a narrow mode, no valley shows. Case: distant change points.
+            with sampler.one_thread():
+                tops = [_climbed(surrogate, point, mode.root) for point in points]
+            points = []
+            for top in tops:
+                if not any(Mode(at, mode.root).covers(top) for at in (mode.mean, *points)):
+                    points.append(top)
         logs = sampler.log_targets(points)
         return [points[k] for k in np.argsort(-logs)[:_CANDIDATES] if logs[k] > -math.inf]
 
