@@ -20,7 +20,7 @@ from pymc_apm.marginal.factor_graph.forward import ForwardDraws, childless
 from pymc_apm.marginal.factor_graph.graphs import without_idle_draws
 from pymc_apm.marginal.factor_graph.reference import Reference
 from pymc_apm.marginal.factor_graph.terms import Refusal, naming
-from pymc_apm.marginal.factor_graph.variables import sources_of
+from pymc_apm.marginal.factor_graph.variables import is_unchanged, sources_of
 from pymc_apm.marginal.guard import Guard
 from pymc_apm.marginal.missed_mass import survey
 from pymc_apm.marginal.prior_sampling import PriorSampler
@@ -216,10 +216,7 @@ class MarginalEngine(_OfModel):
 
     def follow(self) -> None:
         """Analyse the model again if it, or its data, have changed."""
-        is_same = self._sources == sources_of(self.model) and all(
-            _equal(shared.get_value(borrow=True), seen) for shared, seen in self._data.items()
-        )
-        if not is_same:
+        if self._sources != sources_of(self.model) or not is_unchanged(self._data):
             self._analyse()
 
     def estimate(self, params: Values, n: int, rng: np.random.Generator) -> float:
@@ -290,9 +287,3 @@ class MarginalEngine(_OfModel):
 def _some_estimates(analysis: Analysis, coefficients: Array) -> list[float]:
     found = (analysis.integrate(coefficients, 16, key) for key in range(5))
     return [float(own[0].sum()) if own else -math.inf for own in found]
-
-
-def _equal(first: Any, second: Any) -> bool:
-    if hasattr(first, "toarray"):
-        return first.shape == second.shape and not (first != second).nnz
-    return np.shape(first) == np.shape(second) and first.tobytes() == second.tobytes()

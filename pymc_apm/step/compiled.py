@@ -67,6 +67,8 @@ class CompiledFunction:
     ``example`` holds arguments for a first call, which is when Numba really compiles.
     """
 
+    is_stale = False  # it reads the data anew in `current`
+
     def __init__(
         self, model: Any, inputs: list[Any], outputs: list[Any], example: Sequence[Any]
     ) -> None:

@@ -4,7 +4,8 @@ The engine gives log L̃ and its gradient by its inputs c. The chain rule throug
 
     ∇ log π̃(θ) = ∇ [log p(θ) + (∂ log L̃ / ∂c)ᵀ c(θ)],
 
-is left to PyTensor, or for a few parameters to differences, which need no compiling.
+is left to the interpreter. For a graph that is compiled instead, it is left to PyTensor, or for a
+few parameters to differences, which need no second compilation.
 """
 
 import contextlib
@@ -24,6 +25,7 @@ from pymc_apm.mcmc.adaptation.windows import FEW_PARAMETERS
 from pymc_apm.mcmc.likelihood import EstimatorError
 from pymc_apm.step.compiled import CompiledFunction
 from pymc_apm.step.differences import gradient_by_differences
+from pymc_apm.step.interpreted import InterpretedFunction
 
 _MOST_DIFFERENCES = 60
 #: Counted costs: of Python's part in a call of the graph, an estimate and a leapfrog step.
@@ -114,6 +116,10 @@ class ModelSurrogate:
 
     def _evaluate(self, position: Array) -> tuple[float, Array]:
         target = self._target
+        is_interpreted = isinstance(self.compiled, InterpretedFunction)
+        if self.is_exact and is_interpreted:
+            prior, likelihood = self.compiled(position, *target.other_values)
+            return float(prior) + float(likelihood), self.compiled.gradient(1.0)
         if self.is_exact and self._call and not target.integers:
             prior, likelihood, gradient = self._call[0](
                 position, *target.other_values, *self._call[1]
@@ -125,6 +131,8 @@ class ModelSurrogate:
         value, adjoints = self._engine.approximate(params)
         if value == -math.inf:
             return value, position
+        if is_interpreted:
+            return log_prior + value, self.compiled.gradient(*(adjoints[name] for name in params))
         if self._call:
             given = (np.asarray(adjoints[name]) for name in params if not self.is_exact)
             gradient = self._call[0](position, *given, *target.other_values, *self._call[1])[-1]

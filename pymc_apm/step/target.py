@@ -25,11 +25,14 @@ from pymc_apm.mcmc.interrupts import reraise_interrupt
 from pymc_apm.mcmc.likelihood import format_values
 from pymc_apm.mcmc.state import nearest_integer
 from pymc_apm.step.compiled import CompiledFunction
+from pymc_apm.step.interpreted import InterpretedFunction
 from pymc_apm.step.natural import NaturalScale
-from pymc_apm.step.surrogate import ModelSurrogate
+from pymc_apm.step.surrogate import ModelSurrogate, graph_cost
 from pymc_apm.step.wiring import as_tensor, check_graphs
 
 Point = dict[str, Array]
+#: The operations in a call beyond which compiling repays itself. NUTS makes many more calls.
+_MOST_INTERPRETED, _MOST_FOR_NUTS = 3e5, 6e4
 
 
 def _is_integer(variable: Any) -> bool:
@@ -57,7 +60,7 @@ class ModelTarget:
         self.is_coupled = False
         self._shapes: list[tuple[int, ...]] | None = None
         self._layout: list[tuple[str, slice, tuple[int, ...], str, bool]] = []
-        self._compiled: CompiledFunction
+        self._compiled: CompiledFunction | InterpretedFunction
         self.natural = NaturalScale(self)
         self._integer_priors: list[CompiledFunction] = []
         self._each_term: Any = None
@@ -86,7 +89,7 @@ class ModelTarget:
         self.others = [value for value in model.value_vars if value not in taken]
         shapes = [np.shape(point[value.name]) for value in self.owned]
         others = [np.array(point[value.name], dtype=value.dtype) for value in self.others]
-        if shapes != self._shapes or terms != self._terms:
+        if shapes != self._shapes or terms != self._terms or self._compiled.is_stale:
             check_graphs(model, self.owned, engine)
             self._check_densities()
             self._compile(shapes, point, others)
@@ -167,6 +170,13 @@ class ModelTarget:
         self._integer_priors = [compiled(flat([graph])) for graph in stages]
         graphs, self._shapes = flat([log_prior.astype("float64"), *seen]), shapes
         self.surrogate, is_exact = None, self.engine.is_exact
+        at = dict(zip([position, *self.others], example, strict=True))
+        if interpreted := self._interpreted(graphs, at):
+            self._compiled = interpreted
+            if self.engine.has_approximation:
+                size = 0 if is_exact else sum(map(np.size, interpreted(*example)[1:]))
+                self.surrogate = ModelSurrogate(self, graph_cost(graphs, [*at], size), interpreted)
+            return
         if not is_exact:
             self._compiled = compiled(graphs)
         if self.engine.has_approximation:
@@ -176,6 +186,16 @@ class ModelTarget:
                 self.surrogate = ModelSurrogate.of(self, position, graphs, inputs, compiled)
         if is_exact:  # the log density comes with its gradient, so one function serves for both
             self._compiled = (self.surrogate and self.surrogate.compiled) or compiled(graphs)
+
+    def _interpreted(self, graphs: list[Any], at: dict[Any, Array]) -> InterpretedFunction | None:
+        """Return None if the graphs must be compiled.
+
+        Those for a user's estimator are, as a stored filter run needs their last bits to repeat.
+        """
+        most_work = _MOST_FOR_NUTS if self.engine.is_exact else _MOST_INTERPRETED
+        if not self.engine.reads_model or self.integers or graph_cost(graphs, [*at], 0) > most_work:
+            return None
+        return InterpretedFunction.of(graphs, at, most_work)
 
     def _integer_stages(self) -> list[list[Any]]:
         """Group the step's integers so that each one's prior reads only those of earlier groups."""

@@ -12,6 +12,7 @@ from pymc_apm.marginal.expression.nodes import Node, const, fold, leaf, rows_of,
 from pymc_apm.marginal.expression.operations import NUMPY, TRUTHS, running_sums
 
 ZERO, ONE = const(0.0), const(1.0)
+_HELD = ("held", "product", "running")
 
 
 def apply(op: str, *operands: Node | float) -> Node:
@@ -45,6 +46,18 @@ def gathered(node: Node, rows: Array) -> Node:
         return take(node, rows)
     places = const(rows)
     return Node("lookup", (places, node), None, places.size)
+
+
+def held(node: Node) -> Node:
+    """Return a node without latent values, such that `take` picks from it and copies nothing."""
+    if node.size == 1 or not node.args or node.op in _HELD:
+        return node
+    return Node("held", (node,), None, node.size)
+
+
+def matrix_times(matrix: Array, vector: Node) -> Node:
+    """Return the product of numbers and a node without latent values."""
+    return Node("product", (vector,), matrix, len(matrix))
 
 
 def running(values: Node, is_first: Array) -> Node:
@@ -258,7 +271,7 @@ def take(root: Node, rows: Array) -> Node:
             return node
         if node.op == "sum":
             return take_sum(node, rows)
-        if node.op == "running":
+        if node.op in _HELD:
             return gathered(node, rows)
         if node.op == "lookup":
             return apply("lookup", fold(node.args[0], taken, rebuilt, done), node.args[1])

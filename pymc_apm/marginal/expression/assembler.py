@@ -48,6 +48,13 @@ class Programs:
     def __reduce__(self) -> tuple[Any, ...]:
         return Programs, (*self.machine[:4], self.inputs)  # another process has other addresses
 
+    @property
+    def work(self) -> float:
+        """The operations of the programs that run once, counting ten to start each instruction."""
+        ops, _, _, _, widths, _, lengths = self.machine.code.T
+        is_product = np.isin(ops, [OPCODES["columns_times"], OPCODES["rows_times"]])
+        return float((10 + np.where(is_product, lengths * widths / 2, lengths)).sum())
+
     def loaded(self, coefficients: Array) -> Machine:
         """Return the machine, with these coefficients in its memory."""
         self.memory[: self.inputs] = coefficients[: self.inputs]
@@ -101,13 +108,16 @@ class Assembler:
         return self._fixed[node, count]
 
     def _still_to_compute(self, node: Node) -> list[Node]:
-        return [a for a in node.args if a.size == node.size and (a, a.size) not in self._fixed]
+        return [a for a in node.args if (a, a.size) not in self._fixed]
 
     def _computed(self, node: Node, count: int) -> int:
         if node.op == "input" and count == node.size and (np.diff(node.data) == 1).all():
             return int(node.data[0])
-        if node.op == "unchecked":
+        if node.op in ("unchecked", "held"):
             return self.fixed(node.args[0], count)
+        is_pick = node.op == "lookup" and node.args[0].op == "const" and count == node.size
+        if is_pick and (np.diff(node.args[0].data) == 1).all():
+            return self.fixed(node.args[1], node.args[1].size) + int(node.args[0].data[0])
         out = self.reserve(count)
         if node.op == "const":
             self._constants.append((out, rows_of(node.data, count)))
@@ -121,6 +131,12 @@ class Assembler:
                 self._once(
                     "scatter", rows.size, out, self.fixed(arg, rows.size), self._indices(rows)
                 )
+        elif node.op == "product":
+            self._multiply(node.data, self.fixed(node.args[0], node.data.shape[1]), out)
+        elif is_pick:
+            index, table = node.args
+            places = self._indices(index.data.astype(np.int64))
+            self._once("gather", count, out, self.fixed(table, table.size), places)
         elif node.op == "lookup":
             index, table = node.args
             self._once(
@@ -134,6 +150,13 @@ class Assembler:
         else:
             self._once(node.op, count, out, *(self.fixed(arg, count) for arg in node.args))
         return out
+
+    def _multiply(self, matrix: Array, vector: int, out: int) -> None:
+        """Write a product whose inner loop runs along the longer side of the matrix."""
+        height, width = matrix.shape
+        op, laid_out = ("columns_times", matrix.T) if height >= width else ("rows_times", matrix)
+        self._constants.append((entries := self.reserve(matrix.size), laid_out.ravel()))
+        self._once(op, height, out, entries, vector, width)
 
     def place(self, node: Node, count: int, address: int) -> None:
         """Have a node without latent values written to ``address`` once per estimate."""

@@ -11,8 +11,8 @@ from pymc_apm.marginal.expression.algebra import (
     ZERO,
     apply,
     gathered,
+    matrix_times,
     running_back,
-    take,
     total,
 )
 from pymc_apm.marginal.expression.nodes import Node, fold, rows_of, walk
@@ -31,7 +31,7 @@ def _bell(x: Node) -> Node:
 #: The derivative by each argument, from the node and its arguments.
 _PARTIALS: dict[str, tuple[Callable[..., Node], ...]] = {
     "add": (lambda *_: ONE, lambda *_: ONE),
-    **dict.fromkeys(("unchecked", "finite"), (lambda *_: ONE,)),
+    **dict.fromkeys(("unchecked", "held", "finite"), (lambda *_: ONE,)),
     "sub": (lambda *_: ONE, lambda *_: apply("neg", ONE)),
     "neg": (lambda *_: apply("neg", ONE),),
     "mul": (lambda _, a, b: b, lambda _, a, b: a),
@@ -172,9 +172,11 @@ def pulled_back(seeds: list[tuple[Node, Node, int]], inputs: int) -> Node:
             parts.append((rows_of(node.data, node.size), apply("finite", found[node])))
         for place, arg in enumerate(node.args):
             if node.op == "sum":
-                add(arg, take(found[node], node.data[place]), node.data[place].size)
+                add(arg, gathered(found[node], node.data[place]), node.data[place].size)
             elif arg not in moving:
                 continue
+            elif node.op == "product":
+                add(arg, matrix_times(node.data.T, found[node]), node.data.shape[1])
             elif node.op == "running":
                 add(arg, running_back(found[node], node.args[1].data != 0), node.size)
             elif node.op == "lookup" and node.args[0].op == "const":

@@ -26,15 +26,25 @@ from pymc_apm.numerics.special import special_address
 from pymc_apm.numerics.vector_math import FAST, any_exp, any_log
 
 CHUNK, WIDTH = 256, 7
-_NAMES = ("copy", "fill", "gather", "scatter", "lookup", "running", *operations.NUMPY)
+_NAMES: tuple[str, ...] = (
+    "copy",
+    "fill",
+    "gather",
+    "scatter",
+    "lookup",
+    "running",
+    "columns_times",
+    "rows_times",
+)
+_NAMES += tuple(operations.NUMPY)
 OPCODES = {name: number for number, name in enumerate(_NAMES)}
 (
-    COPY, FILL, GATHER, SCATTER, LOOKUP, RUNNING,
+    COPY, FILL, GATHER, SCATTER, LOOKUP, RUNNING, COLUMNS_TIMES, ROWS_TIMES,
     ADD, SUB, MUL, DIV, NEG, SQR, SQRT, EXP, LOG, LOG1P, SOFTPLUS, SIGMOID, LOGADDEXP, ABS, FLOOR,
     MAX, LT, LE, EQ, AND, OR, NOT, SWITCH, OPAQUE, FINITE, DIFFERING_BITS,
     GAMMALN, POW, FLOORDIV, MOD, ARCTAN2,
     SIN, COS, TAN, ARCSIN, ARCCOS, ARCTAN, TANH, ARCSINH, EXPM1, RINT, LOG2, LOG10, FIRST_SPECIAL,
-) = range(50)  # fmt: skip
+) = range(52)  # fmt: skip
 #: The places of this interpreter and of the normal quantile function among the `routines`.
 RUN, NDTRI = 0, 1
 
@@ -223,6 +233,13 @@ def _interpret(code, m, places, routines, begin, end, first, last):  # type: ign
             elif op == RUNNING:
                 value = 0.0
                 for i in range(n): m[o + i] = value = m[a + i] + _choose(m[b + i], 0.0, value)
+            elif op == COLUMNS_TIMES:  # of the matrix at a, with c columns, and the vector at b
+                for i in range(n): m[o + i] = 0.0
+                for k in range(c):
+                    value, column = m[b + k], a + k * n
+                    for i in range(n): m[o + i] += value * m[column + i]
+            elif op == ROWS_TIMES:
+                for i in range(n): m[o + i] = _dot(m, a + i * c, b, c)
             elif op == DIFFERING_BITS:
                 for i in range(n): m[o + i] = 64 - leading_zeros(int(m[a + i]) ^ int(m[b + i]))
             elif op == GAMMALN:
@@ -234,6 +251,18 @@ def _interpret(code, m, places, routines, begin, end, first, last):  # type: ign
 
 
 _scalar = numba.njit(forceinline=True, **FAST)
+
+
+@_scalar
+def _dot(m: Any, first: int, second: int, count: int) -> float:
+    """Add in four strands, or each addition would wait for the one before."""
+    a = b = c = d = 0.0
+    for k in range(0, count - 3, 4):
+        a, b = a + m[first + k] * m[second + k], b + m[first + k + 1] * m[second + k + 1]
+        c, d = c + m[first + k + 2] * m[second + k + 2], d + m[first + k + 3] * m[second + k + 3]
+    for k in range(count // 4 * 4, count):
+        a += m[first + k] * m[second + k]
+    return (a + b) + (c + d)
 
 
 @_scalar

@@ -26,7 +26,9 @@ class Node:
     the machine). A ``sum`` adds row j of its i-th argument into its own row ``data[i][j]``. A
     ``lookup`` reads its second argument at the places that its first gives. A ``running`` has the
     `running_sums` of its arguments, which read no latent values. An input is finite, unless it
-    stands inside an ``unchecked``, which leaves its values as they are.
+    stands inside an ``unchecked``, which leaves its values as they are. So does a ``held``, whose
+    rows are computed once and then only picked. A ``product`` multiplies its argument by the matrix
+    in its data. Neither reads latent values.
 
     ``low``, ``high``, ``is_finite`` and ``is_number`` are those of its `intervals.Interval`.
     """
@@ -48,6 +50,8 @@ class Node:
         self._hash = int.from_bytes(self.key[:7])
         self.degree: int = _degree(op, [arg.degree for arg in args])
         self.sum_depth: int = (op == "sum") + max((arg.sum_depth for arg in args), default=0)
+        if op in ("held", "product"):
+            self.sum_depth = 0
         self.interval: intervals.Interval = _interval(self)
         self.low, self.high, self.is_finite, self.is_number = self.interval
         #: Whether it is non-negative, and its log is safer to compute than itself.
@@ -114,8 +118,10 @@ def _interval(node: Node) -> intervals.Interval:
         return intervals.of_values(node.data)
     if op in ("latent", "input"):
         return intervals.REALS
-    if op in ("slot", "unchecked", "running"):
+    if op in ("slot", "unchecked", "running", "product"):
         return intervals.Interval()
+    if op == "held":
+        return args[0]
     if op == "lookup":  # NaN outside the table
         return intervals.Interval(args[1].low, args[1].high)
     if op == "sum":
@@ -188,7 +194,11 @@ def evaluate(
             return np.where(inside, args[1][np.where(inside, args[0], 0).astype(int)], np.nan)
         if node.op == "running":
             return running_sums(*args)
-        return args[0] if node.op == "unchecked" else np.asarray(NUMPY[node.op](*args), float)
+        if node.op == "product":
+            return node.data @ rows_of(args[0], node.data.shape[1])
+        if node.op in ("unchecked", "held"):
+            return args[0]
+        return np.asarray(NUMPY[node.op](*args), float)
 
     with np.errstate(all="ignore"):
         return fold(root, of_leaf, of_operation, done)

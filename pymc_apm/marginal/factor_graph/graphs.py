@@ -74,6 +74,20 @@ def may_index_by(inputs: list[Any], outputs: list[Any]) -> bool:
         if any(item in moving and "int" in getattr(item.type, "dtype", "") for item in used):
             return True
         inner = getattr(node.op, "inner_outputs", None)
-        if inner and may_index_by(list(node.op.inner_inputs), list(inner)):
+        if inner and may_index_by(_moving_inside(node, moving), list(inner)):
             return True
     return False
+
+
+def _moving_inside(node: Any, moving: set[Any]) -> list[Any]:
+    """Return an Op's inner inputs, less those through which a scan reads data."""
+    op, inner = node.op, list(node.op.inner_inputs)
+    if "Scan" not in op_names(op):
+        return inner
+    given = zip(
+        [*op.inner_seqs(inner), *op.inner_non_seqs(inner)],
+        [*op.outer_seqs(node.inputs), *op.outer_non_seqs(node.inputs)],
+        strict=True,
+    )
+    data = {inside for inside, outside in given if outside not in moving}
+    return [item for item in inner if item not in data]

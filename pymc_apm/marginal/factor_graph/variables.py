@@ -153,6 +153,17 @@ def sources_of(model: Any) -> list[Any]:
     return [*model.basic_RVs, *model.potentials]
 
 
+def is_unchanged(data: dict[Any, Any]) -> bool:
+    """Whether each shared variable, such as ``pm.Data``, still has the value beside it."""
+    return all(_equal(shared.get_value(borrow=True), seen) for shared, seen in data.items())
+
+
+def _equal(first: Any, second: Any) -> bool:
+    if hasattr(first, "toarray"):
+        return first.shape == second.shape and not (first != second).nnz
+    return np.shape(first) == np.shape(second) and first.tobytes() == second.tobytes()
+
+
 def plain_graphs(model: Any, graphs: list[Any]) -> tuple[list[Any], dict[Any, Any]]:
     """Return graphs without ``pymc.dims``, and the plain variable for each value variable."""
     stand_ins = {value: value for value in model.value_vars}

@@ -9,6 +9,7 @@ from pytensor.tensor.blockwise import Blockwise
 from scipy import sparse
 
 from pymc_apm.marginal.expression.limits import LARGEST_DENSE, TOO_DENSE, Unsupported, check_entries
+from pymc_apm.marginal.expression.matrices import transposed
 from pymc_apm.marginal.expression.tensors import (
     Tensor,
     combined,
@@ -19,10 +20,6 @@ from pymc_apm.marginal.expression.tensors import (
 from pymc_apm.marginal.factor_graph.dependence import Kind
 from pymc_apm.marginal.factor_graph.graphs import op_names
 from pymc_apm.marginal.factor_graph.rules.registry import rule
-
-
-def _transposed(tensor: Tensor) -> Tensor:
-    return tensor.moved(lambda codes: codes.swapaxes(-1, -2))
 
 
 def _times_sparse(entries: Tensor, rows: Any, columns: Any, height: int, other: Tensor) -> Tensor:
@@ -85,9 +82,7 @@ def _product(translator: Any, node: Any) -> Tensor:
         result = _matrix_times(translator, left, other, _triangle(left, other.shape[:-1]))
     else:
         flipped = right.T if right.ndim == 2 else right.mT
-        result = _transposed(
-            _matrix_times(translator, flipped, _transposed(translator.tensor(left)))
-        )
+        result = transposed(_matrix_times(translator, flipped, transposed(translator.tensor(left))))
     dropped = tuple(
         axis for axis, item in zip((-2, -1), node.inputs, strict=True) if item.ndim == 1
     )
