@@ -61,7 +61,7 @@ def _with_files(
 
     from pymc_apm.numerics.kernel_files import KernelFiles
 
-    files = KernelFiles(function, options | {"compiler": compiler.__name__}, stamp)
+    files = KernelFiles.of(function, options | {"compiler": compiler.__name__}, stamp)
     if compiler is numba.cfunc:
         (signature,) = arguments
         kernel: Any = CFunc(function, (signature.args, signature.return_type), {}, dict(options))

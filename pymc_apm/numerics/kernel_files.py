@@ -10,6 +10,7 @@ import hashlib
 import pickle
 import secrets
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from types import FunctionType
 from typing import Any
@@ -28,21 +29,51 @@ _VERSIONS = (sys.version, *(own.__version__ for own in (numba, llvmlite, np, sci
 _SEAL_BYTES = hashlib.sha256().digest_size
 
 
-class KernelFiles(NullCache):
-    """One function's compilations, a file for each. ``stamp`` is the digest of its sources."""
+def folder_for(function: Callable[..., object]) -> Path:
+    """Return a writable folder for the code of a function of this package, as Numba finds it."""
+    return Path(FunctionCache(function).cache_path)
 
-    def __init__(self, function: FunctionType, options: dict[str, Any], stamp: bytes) -> None:
-        self._folder = Path(FunctionCache(function).cache_path)  # Numba finds one that is writable
-        self._name = f"{function.__module__.rpartition('.')[2]}.{function.__name__}"
-        self._stamp = stamp
+
+class KernelFiles(NullCache):
+    """One function's compilations, a file for each.
+
+    The ``recipe`` tells it from others of its name, and ``stamp`` is the digest of its sources.
+    """
+
+    def __init__(
+        self, folder: Path, name: str, recipe: object, stamp: bytes, line: int = 0
+    ) -> None:
+        self._folder, self._name, self._stamp = folder, name, stamp
+        self._recipe = (_VERSIONS, recipe)
+        self._line = line  # tells apart two functions of one name
+
+    @classmethod
+    def of(cls, function: FunctionType, options: dict[str, Any], stamp: bytes) -> "KernelFiles":
+        """Return those of one of this package's kernels."""
+        name = f"{function.__module__.rpartition('.')[2]}.{function.__name__}"
         ordered = {k: sorted(v) if isinstance(v, set) else v for k, v in sorted(options.items())}
         captured = [cell.cell_contents for cell in function.__closure__ or ()]
-        self._recipe = (_VERSIONS, ordered, function.__code__.co_code, dumps(captured))
-        self._line = function.__code__.co_firstlineno  # tells apart two functions of one name
+        recipe = (ordered, function.__code__.co_code, dumps(captured))
+        return cls(folder_for(function), name, recipe, stamp, function.__code__.co_firstlineno)
 
     def _path(self, signature: object, codegen: Codegen) -> Path:
         key = repr((signature, codegen.magic_tuple(), self._recipe))
         return self._folder / f"{self._name}.{hashlib.sha256(key.encode()).hexdigest()[:20]}.nbc"
+
+    def _mark(self) -> Path:
+        key = hashlib.sha256(repr(self._recipe).encode() + self._stamp)
+        return self._folder / f"{self._name}.{key.hexdigest()[:20]}.refused"
+
+    @property
+    def was_refused(self) -> bool:
+        """Whether Numba has been noted to refuse this function. Finding that out takes seconds."""
+        return self._mark().exists()
+
+    def note_refusal(self) -> None:
+        """Note that, if the disk allows."""
+        with contextlib.suppress(OSError):
+            self._folder.mkdir(parents=True, exist_ok=True)
+            self._mark().touch()
 
     def _seal(self, path: Path, contents: bytes) -> bytes:
         return hashlib.sha256(self._stamp + path.name.encode() + contents).digest()

@@ -50,7 +50,8 @@ class Compiler:
             if loop.outside.state == self._outside.state and loop.fits(params, observed):
                 self.loop = loop
                 return
-        passing = AsRecord if self.library is None else AsTuple
+        has_arrays = any(np.ndim(value) for value in params.values())
+        passing = AsTuple if has_arrays or self.library is not None else AsRecord
         strict, natural = self._dialects or _dialects()
         try:
             self.loop = CompiledLoop(

@@ -98,7 +98,19 @@ class CompiledLoop:
         )
         self._entry = self._compile()
 
+    def _files(self) -> Any:
+        """Return where the machine code is kept, if anywhere."""
+        with contextlib.suppress(Exception):  # no folder may be writable, or Numba may have changed
+            from pymc_apm.estimators.filter.stored_code import files_for
+
+            form = repr((list(self._functions), self._passing.form, self._types))
+            return files_for(self.outside, self.dialect, form)
+        return None
+
     def _compile(self) -> Any:
+        files = self._files()
+        if files and not self.is_natural and files.was_refused:
+            raise NotCompilable("the loop")
         try:
             dialect = self.dialect(self._state.dtype != np.float32)
             jitted = {role: dialect.role(function) for role, function in self._functions.items()}
@@ -136,11 +148,16 @@ class CompiledLoop:
             )  # fmt: skip
             return value, states[1:]
 
+        if files:
+            special.linked()  # stored code calls them by name
+            entry._cache = files
         with exclusive(), _brief_errors(), warnings.catch_warnings():
             warnings.simplefilter("ignore", numba.NumbaWarning)
             try:
                 entry.compile(self._types)
             except Exception as error:
+                if files and not self.is_natural and isinstance(error, numba.NumbaError):
+                    files.note_refusal()
                 # The strict dialect's complaint is never shown, so do not look for it.
                 culprit = (
                     self._find_culprit(jitted, unpack, dialect.generator) if self.is_natural else ""

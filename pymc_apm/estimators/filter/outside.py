@@ -44,9 +44,11 @@ def is_own_function(value: Any) -> bool:
     return inspect.isfunction(plain(value)) and not is_library(plain(value))
 
 
-def _readers(functions: Iterable[Any]) -> list[Callable[[], Any]]:
-    """Return a getter for each outside value that the functions or their helpers may read."""
-    queue = [*map(plain, functions)]
+def _readers(queue: list[Any]) -> list[Callable[[], Any]]:
+    """Return a getter for each outside value that some plain functions may read.
+
+    Their helpers are added to the ``queue``, and are read too.
+    """
     readers: list[Callable[[], Any]] = [
         functools.partial(queue.__getitem__, k) for k in range(len(queue))
     ]
@@ -76,7 +78,9 @@ class Outside:
     """Notices a change in anything that some functions read from outside."""
 
     def __init__(self, functions: Iterable[Any]) -> None:
-        self._readers = _readers(functions)
+        #: The given functions, then all their helpers.
+        self.functions = [*map(plain, functions)]
+        self._readers = _readers(self.functions)
         self.values = [read() for read in self._readers]  # kept, so that no id is used again
         #: Equal for two sets of functions exactly if they would compile alike.
         self.state = [*map(_frozen, self.values)]
@@ -91,4 +95,4 @@ class Outside:
 
 def outside_values(function: Any) -> list[Any]:
     """Return what ``function`` can reach, other than NumPy and math."""
-    return [read() for read in _readers([function])[1:]]
+    return [read() for read in _readers([plain(function)])[1:]]

@@ -44,7 +44,7 @@ class AsRecord:
 
 
 class AsTuple:
-    """As a named tuple, so that units whose inputs differ in length can share their code."""
+    """As a named tuple, so that inputs of any length can share their code."""
 
     def __init__(self, params: Values) -> None:
         self.form = self.form_of(params)
