@@ -9,6 +9,7 @@ from pymc_apm import APM, EstimatorError, summary
 from pymc_apm.marginal import engine, prior_sampling
 from pymc_apm.marginal.factor_graph import dependence, support, translate, variables
 from pymc_apm.marginal.factor_graph.rules import arithmetic
+from pymc_apm.marginal.importance.lone import LoneValues
 from pymc_apm.marginal.laplace import tables
 from pymc_apm.mcmc.estimator import Estimate
 from tests.helpers import run
@@ -96,6 +97,8 @@ def inflated_zero(patch):
 
 def angles_on_the_line(patch):
     patch.setattr(variables, "is_angle", lambda *_: False)
+    patch.setattr(variables, "_is_reached_twice", lambda *_: False)
+    patch.setattr(LoneValues, "place_knots", lambda *_, **__: None)
     u = pm.VonMises("u", 0, pm.Gamma("a", 40, 4), shape=12)
     pm.VonMises("y", u, 9, observed=NOISE / 3)
 

@@ -17,6 +17,8 @@ from tests.marginal.subject import subject_of
 EDGES = np.sinh(np.linspace(-12, 12, 240_001))
 GRID, WIDTHS = (EDGES[1:] + EDGES[:-1])[:, None] / 2, np.diff(EDGES)[:, None]
 ENDS, COUNTS, READINGS = np.array([0, 4, 4]), np.array([0, 0, 30]), np.array([0.2, 7.0, -9.0])
+LOW, FEW = np.array([0.1, 0.2, 0.3]), np.array([12, 14, 16])
+ROWS = np.array([[210, 195, 220], [90, 104, 99], [480, 510, 470]])
 normal = stats.norm.logpdf
 
 
@@ -26,6 +28,10 @@ def binomial(u):
 
 def poisson(u):
     return COUNTS * u - np.exp(np.minimum(u, 700)) - special.gammaln(COUNTS + 1)
+
+
+def counts_at(base, u):
+    return np.log(0.5) + stats.poisson.logpmf(ROWS, base * np.exp(np.clip(u, -700, 700))[..., None])
 
 
 def on_three(kind, *arguments, **options):
@@ -84,6 +90,29 @@ KINDS = {
         lambda s: pm.Normal("y", abs(on_three(pm.Normal, 0.5, 5 * s)), 0.1, observed=abs(READINGS)),
         lambda u: normal(u, 0.5, 5) + normal(abs(READINGS), abs(u), 0.1),
     ),
+    "quadratic": (
+        lambda s: pm.Normal("y", (u := on_three(pm.Normal, 0, s)) + u**2 / 2, 0.01, observed=LOW),
+        lambda u: normal(u) + normal(LOW, u + u**2 / 2, 0.01),
+    ),
+    "hump": (
+        lambda s: pm.Normal(
+            "y", (u := on_three(pm.LogNormal, 0, s)) * pt.exp(-u), 0.005, observed=LOW
+        ),
+        lambda u: normal(u) + normal(LOW, np.exp(u - np.exp(np.minimum(u, 700))), 0.005),
+    ),
+    "over a background": (
+        lambda s: pm.Poisson("y", 1 + pt.exp(on_three(pm.Normal, -8, 1.5 * s)), observed=FEW),
+        lambda u: normal(u, -8, 1.5) + stats.poisson.logpmf(FEW, 1 + np.exp(np.minimum(u, 700))),
+    ),
+    "mixture of counts": (
+        lambda s: pm.Mixture(
+            "y",
+            [0.5, 0.5],
+            pm.Poisson.dist(200 * pt.exp(on_three(pm.Normal, 0, s))[:, None, None] * [1, 3]),
+            observed=ROWS,
+        ),
+        lambda u: normal(u) + np.logaddexp(counts_at(200, u), counts_at(600, u)).sum(axis=-1),
+    ),
 }
 each_kind = pytest.mark.parametrize("kind", KINDS)
 
@@ -92,7 +121,9 @@ def subject_and_answer(kind):
     build, log_density = KINDS[kind]
     logs = log_density(GRID) + np.log(WIDTHS)
     cdf = np.cumsum(special.softmax(logs, axis=0), axis=0)
-    return subject_of(build, s_log__=0.0), special.logsumexp(logs, axis=0).sum(), cdf
+    subject = subject_of(build, s_log__=0.0)
+    subject.engine.freeze_start(lambda: (subject.params, [], np.zeros(0), []))  # as a step does
+    return subject, special.logsumexp(logs, axis=0).sum(), cdf
 
 
 @each_kind
@@ -111,7 +142,7 @@ def test_two_particles_are_unbiased_and_quiet_and_pick_exact_draws(kind):
 
 @pytest.mark.parametrize("kind", ["vague gamma", "Cauchy", "heavy tails twice", "mirror images"])
 def test_control_a_gaussian_alone_is_too_low(kind, monkeypatch):
-    monkeypatch.setattr(LoneValues, "place_knots", lambda *_: None)
+    monkeypatch.setattr(LoneValues, "place_knots", lambda *_, **__: None)
     subject, exact, _ = subject_and_answer(kind)
     assert np.median(subject.estimates(2, 300)[0]) < exact - 0.2
 

@@ -20,7 +20,7 @@ NOISE = np.random.default_rng(0).normal(size=400)
 
 
 def gaussians_only(patch):
-    patch.setattr(LoneValues, "place_knots", lambda *_: None)
+    patch.setattr(LoneValues, "place_knots", lambda *_, **__: None)
     patch.setattr(analysis, "with_indicators", lambda terms, _: (terms, 0))
 
 

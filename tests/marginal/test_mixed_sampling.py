@@ -156,6 +156,12 @@ def two_classes_for_each_effect(apart):
     )
 
 
+def many_classes_for_each_pair(apart):
+    z, u = pm.Bernoulli("z", 0.5, shape=(15, 5)), pm.Normal("u", 0, 2, shape=(15, 2))
+    mean = u[:, :1] + u[:, 1:] * np.linspace(-0.1, 0.1, 5) + pm.Normal("mean", 0, 0.1)
+    pm.Normal("y", apart * (z - 0.5) + mean, 0.3, observed=np.zeros((15, 5)))
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("build", "size", "chosen"),
@@ -163,7 +169,8 @@ def two_classes_for_each_effect(apart):
         (overdispersed, 0.0, ["u", "z"]),
         (overdispersed, 0.7, ["z"]),
         (two_classes_for_each_effect, 0.2, ["z", "u"]),
-        (two_classes_for_each_effect, 4.0, ["z"]),
+        (two_classes_for_each_effect, 4.0, ["z", "u"]),  # each combination has its own Gaussian
+        (many_classes_for_each_pair, 4.0, ["z"]),
     ],
 )
 def test_effects_are_integrated_where_that_is_safe_and_removes_a_funnel(build, size, chosen):

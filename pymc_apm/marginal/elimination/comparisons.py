@@ -91,6 +91,8 @@ class Units:
         def of_leaf(node: Node) -> float | None:
             if node.size == 1:
                 return LEVEL
+            if node.op == "lookup":  # whose table has rows of its own
+                return LEVEL if self.direction(node.args[0]) == LEVEL else UNKNOWN
             if node.args:
                 return UNKNOWN if node.op == "sum" else None
             earlier, later = node.data[:-1][self._is_inside], node.data[1:][self._is_inside]

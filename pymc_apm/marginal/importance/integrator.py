@@ -14,6 +14,7 @@ from pymc_apm.marginal.pilots import Pilots
 from pymc_apm.numerics.caching import Shortcuts
 
 TOLERANCE = 0.3  # of a Newton step, in conditional standard deviations
+_SEARCHED_PILOTS = 5  # the centre, and the tails of two parameters
 _REFERENCE_PARTICLES = 16  # for the estimate beside which weights are judged
 
 
@@ -66,14 +67,17 @@ class Continuous:
         """
         self.laplace.freeze_start(pilots.centre, pilots.moved, pilots.sds)
         lone = self.proposal.lone
-        lone.looks_far = lone.may_have_other_modes
-        if not lone.looks_far or not (tails := list(pilots.tails)):
+        lone.stop_searching()
+        if not lone.may_have_other_modes:
             return
-        is_needed = False
-        for coefficients in (pilots.centre, *tails):
+        tails = list(pilots.tails)
+        is_needed = not tails
+        for number, coefficients in enumerate([pilots.centre, *tails]):
             if self.laplace.fit(coefficients, TOLERANCE):
                 self.proposal.shape(2)
                 is_needed |= lone.count > int(self.proposal.probes.is_misfit.sum())
+                if number < _SEARCHED_PILOTS:
+                    lone.search_if_needed(self.proposal.cubics)
         lone.looks_far = is_needed
 
     def draw(self, n: int, key: int) -> tuple[Array, Array]:
@@ -109,6 +113,6 @@ class Continuous:
         if proposal.is_one_sided or (is_thorough and not proposal.probes.is_lone.all()):
             shortfalls = np.fmax(shortfalls, trajectories.shortfalls(proposal, logs, n, rng))
         if is_thorough:
-            found = modes.missed(proposal, coefficients, starts, rng)
+            found = modes.missed(proposal, coefficients, logs, n, starts, rng)
         shortfalls = np.where(np.isfinite(logs), np.fmax(shortfalls, found.shortfalls), 0.0)
         return Missed(shortfalls, found.is_separated), logs

@@ -23,13 +23,19 @@ from pymc_apm.marginal.laplace.density import add_up_terms
 from pymc_apm.marginal.laplace.records import Gaussian, Pattern, Slots, Terms
 from pymc_apm.numerics.vector_math import any_log
 
-MOST_KNOTS = 128
+MOST_KNOTS = 192
 #: In standard deviations from the mode: the knots that test the Gaussian, and the next ones.
-_OUTER, _INNER = (0.0, -6.0, 6.0, -24.0, 24.0), (-2.5, 2.5, -1.0, 1.0)
+_OUTER, _INNER = (0.0, -6.0, 6.0, -24.0, 24.0), np.array([-2.5, 2.5, -1.0, 1.0])
+#: The next ones for a value with modes that no formula gives: even, and then growing by halves.
+_DENSE = np.r_[np.arange(0.25, 3, 0.25), 3 * 1.5 ** np.arange(18)]
+_DENSE = np.r_[-_DENSE, _DENSE]
 _HEAVY = 3.0  # the log of a weight, over that at the mode
 _UNSEEN = -10.0  # the log of a share of the mass that may be left to the cubic's tails
 _EMPTY_TAIL = -20.0  # far lower, since the data may raise a second mode beyond it
+_VALLEY, _LIGHT_MODE = 1.5, -7.0  # in the logs of the density and of a mode's share of the mass
+_HIDDEN_RISE = 2.0  # of a peak between knots, over the rise that the knots show
 _GROWTH = 4.0  # of the distance from the mode to the last knot
+_DEPTH = 50.0  # the most that a height near the mode is left below the highest
 _LOWEST = -1e30  # stands for the log of zero
 #: What the worst intervals of all values may add, by bounds that overstate it about tenfold.
 _VARIANCE = 4.0
@@ -124,6 +130,16 @@ def _judge(knots: Knots, row: int, first: int, last: int) -> None:
             top = max(top, h[k] + (slope + left) * reach)
         else:
             error = width * max(abs(left), abs(right)) / 4
+            # Beyond a valley the density may rise again, as far as the other side's line allows.
+            if left > 0 and h[k - 1] > _LOWEST:
+                top = max(top, h[k] + (slope + left) * width)
+            if right > 0 and h[k + 2] > _LOWEST:
+                top = max(top, h[k + 1] + (right - slope) * width)
+        for at in range(max(k, 1), min(k + 2, intervals)):
+            # Beside a knot that is above both neighbours, a narrow peak may rise far higher.
+            lower = min(h[at - 1], h[at + 1])
+            if h[at] > max(h[at - 1], h[at + 1]) and lower > _LOWEST:
+                top = max(top, h[at] + _HIDDEN_RISE * (h[at] - lower))
         log_square = 2 * any_log(error) if error < 1 else min(error, _MOST_ERROR) - 1
         knots.log_variances[row, k] = top + any_log(width) + log_square
 
@@ -149,10 +165,33 @@ def _next_knot(knots: Knots, row: int, mode: float, log_tolerance: float) -> flo
     return x[worst] + share * (x[worst + 1] - x[worst])
 
 
+@subroutine
+def _raise_lowest(knots: Knots, row: int, mode: float, scale: float) -> None:
+    """Make the highest height zero, and keep all above a faint density with Cauchy tails."""
+    x, h, top = knots.points[row], knots.heights[row], -np.inf
+    for k in range(knots.counts[row]):
+        top = max(top, h[k])
+    for k in range(knots.counts[row]):
+        h[k] = max(h[k] - top, -_DEPTH - 2 * any_log(1 + abs(x[k] - mode) / scale))
+
+
+def count_modes(knots: Knots, row: int) -> int:
+    """Return how many modes of some mass a value's knots show, with a clear valley between each."""
+    count = knots.counts[row]
+    if not count:
+        return 1
+    h, log_masses = knots.heights[row, :count], knots.log_masses[row, : count - 1]
+    rims = np.minimum(np.maximum.accumulate(h), np.maximum.accumulate(h[::-1])[::-1])
+    is_low = rims - h > _VALLEY
+    modes = np.cumsum(is_low & ~np.roll(is_low, -1))[:-1]  # each begins where a valley ends
+    return np.unique(modes[log_masses > log_masses.max() + _LIGHT_MODE]).size
+
+
 @kernel
 def place_knots(
     machine: Machine, terms: Terms, slots: Slots, pattern: Pattern, gaussian: Gaussian,
     cubics: Cubics, knots: Knots, is_misfit: Array, peaks: Array, peak_starts: Array,
+    is_dense: bool,
 ) -> int:  # fmt: skip
     """Give knots to the lone values that need them; return how many those are."""
     places, trial, mode, scale = knots.places, knots.trial, gaussian.point, gaussian.scale
@@ -187,13 +226,13 @@ def place_knots(
             knots.counts[row] = 0
 
     log_tolerance, rounds = math.log(_VARIANCE / (chosen + 20)), 0
-    is_open = chosen > 0
+    is_open, fixed = chosen > 0, _DENSE if is_dense else _INNER
     while is_open:
         is_open = False
         for row in range(places.size):
             j = places[row]
-            if knots.is_open[row] and rounds < len(_INNER):
-                trial[j] = mode[j] + _INNER[rounds] * scale[j]
+            if knots.is_open[row] and rounds < fixed.size:
+                trial[j] = mode[j] + fixed[rounds] * scale[j]
             elif knots.is_open[row]:
                 trial[j] = _next_knot(knots, row, mode[j], log_tolerance)
                 knots.is_open[row] = trial[j] == trial[j]
@@ -204,6 +243,8 @@ def place_knots(
             if knots.is_open[row]:
                 at = _insert(knots, row, trial[places[row]], knots.trial_heights[places[row]])
                 _judge(knots, row, at - 2, at + 2)
-                knots.is_open[row] = at >= 0 or rounds < len(_INNER)
+                knots.is_open[row] = at >= 0 or rounds < fixed.size
         rounds += 1
+    for row in range(places.size):
+        _raise_lowest(knots, row, mode[places[row]], scale[places[row]])
     return chosen

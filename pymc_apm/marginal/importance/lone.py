@@ -9,23 +9,29 @@ from pymc_apm.arrays import Array
 from pymc_apm.marginal.expression.assembler import Numbers
 from pymc_apm.marginal.importance import knots, peaks, pieces
 from pymc_apm.marginal.importance.particles import Particles
-from pymc_apm.marginal.importance.skewness import Cubics, Probes
+from pymc_apm.marginal.importance.skewness import Cubics, Probes, has_long_side
 from pymc_apm.marginal.laplace.approximation import Laplace
 from pymc_apm.numerics.caching import Shortcuts
 
+_MOST_TRIED = 1000  # values on the dense grid, before a run
+
 
 class LoneValues:
-    """Which of them have knots depends on the latest fit, and on whether it `looks_far`."""
+    """Which of them have knots depends on the latest fit, and on what the pilot fits have shown."""
 
     def __init__(self, laplace: Laplace, probes: Probes) -> None:
         self._laplace, self._probes = laplace, probes
         found = peaks.peaks_of(laplace.families, laplace.order.places, probes.is_lone)
-        self._starts, self._is_unsolved = found.starts, found.is_unsolved
+        self._starts, self._is_doubtful = found.starts, found.is_doubtful
+        self._is_unsolved = found.is_unsolved
+        #: The values that always get knots, on a dense grid.
+        self._is_searched = found.is_unsolved
         self._peaks = Numbers(found.node, laplace.programs.inputs, max(found.starts[-1], 1))
         #: Whether each fit is tested far from its mode, even if the probes raise no doubt.
         self.looks_far = self.may_have_other_modes = bool(found.is_doubtful.any())
         #: How many have knots.
         self.count = 0
+        self._modes = np.zeros(0)  # around which they were placed
         self._call = Shortcuts()
 
     @functools.cached_property
@@ -43,16 +49,40 @@ class LoneValues:
     def place_knots(self, cubics: Cubics, may_fail: bool) -> None:
         """Give knots to the misfits, and to the values that the Gaussian covers only in part."""
         self.count = 0
-        if may_fail or self.looks_far:
+        if may_fail or self.looks_far or self._is_searched is self._is_doubtful:
+            is_wanted = self._probes.is_misfit | self._is_searched
+            if self.looks_far:  # a long side may then be a shoulder, which no cubic follows
+                is_wanted |= self._is_doubtful & has_long_side(self._probes)
             self.count = self._call(
                 knots.place_knots,
                 *self._laplace.fitted,
                 cubics,
                 self.knots,
-                self._probes.is_misfit | self._is_unsolved,
+                is_wanted,
                 self._peaks(self._laplace.programs.memory),
                 self._starts,
+                bool(self._is_searched.any()),
             )
+            self._modes = self._laplace.gaussian.point.copy()
+
+    def _modes_of(self, cubics: Cubics, rows: Array) -> Array:
+        self.place_knots(cubics, may_fail=True)
+        return np.array([knots.count_modes(self.knots, row) for row in rows])
+
+    def search_if_needed(self, cubics: Cubics) -> None:
+        """Keep to the dense grid from now on, if it finds more modes in the latest fit."""
+        if self._is_searched is self._is_doubtful:
+            return
+        rows = np.flatnonzero(self._is_doubtful[self.knots.places])
+        rows = rows[:: 1 + rows.size // _MOST_TRIED]
+        usual, self._is_searched = self._modes_of(cubics, rows), self._is_unsolved.copy()
+        self._is_searched[self.knots.places[rows]] = True
+        has_more = (self._modes_of(cubics, rows) > usual).any()
+        self._is_searched = self._is_doubtful if has_more else self._is_unsolved
+
+    def stop_searching(self) -> None:
+        """Undo `search_if_needed`."""
+        self._is_searched, self.looks_far = self._is_unsolved, self.may_have_other_modes
 
     def places_with_knots(self) -> Array:
         """Return the places of the values that have knots."""
@@ -64,7 +94,7 @@ class LoneValues:
         distinct, firsts = np.unique(places[order], return_index=True)
         rows, modes = (
             np.searchsorted(knots.places, distinct),
-            self._laplace.gaussian.point[distinct],
+            self._modes[distinct],
         )
         for row, mode, cells in zip(rows, modes, np.split(order, firsts[1:]), strict=False):
             used = (row, slice(knots.counts[row]))

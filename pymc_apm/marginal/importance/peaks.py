@@ -48,7 +48,8 @@ def peaks_of(families: list[Family], places: Array, is_lone: Array) -> Peaks:
         found = []
         if is_doubtful[read].any():
             roots, is_complete = _solved(family, _squares(family))
-            is_unsolved[read] |= not is_complete
+            is_hidden = any(node.op == "opaque" and node.degree for node in walk([family.node]))
+            is_unsolved[read] |= is_hidden or not is_complete
             found += [(number, root, is_doubtful) for number, root in roots]
         if is_lone[read].any():
             for number, root in _solved(family, _limits(family))[0]:

@@ -5,9 +5,9 @@ With h the log density at the knots x₀ < … < x_K, log q interpolates h linea
 
     q(u) ∝ exp(h_K) c² / (c + u - x_K)²   for u > x_K,
 
-where c is the distance of x_K from the mode. No h is left more than 50 below the highest, so q is
-positive everywhere, and the mean weight is the likelihood wherever the knots lie. Particle i is the
-quantile of a uniform number between i/N and (i + 1)/N.
+where c is the distance of x_K from the mode. Every h is finite, so q is positive everywhere, and
+the mean weight is the likelihood wherever the knots lie. Particle i is the quantile of a uniform
+number between i/N and (i + 1)/N.
 """
 
 import math
@@ -23,7 +23,6 @@ from pymc_apm.marginal.laplace.density import add_up_terms
 from pymc_apm.marginal.laplace.records import Gaussian, Pattern, Slots, Terms
 from pymc_apm.numerics.vector_math import any_exp, any_log, uniform
 
-DEPTH = 50.0
 _FIRST_COUNTER = 2**48  # beyond the random numbers of the Gaussian's particles
 _FLAT = 1e-8  # a rise along an interval
 
@@ -32,7 +31,6 @@ class Pieces(NamedTuple):
     """Room to draw, with a row for each lone value. Piece 0 is the lower tail."""
 
     cumulative: Array  # the mass up to the end of each piece, where the highest knot has density 1
-    tops: Array  # the highest h
     latest: Array  # the piece of the latest particle
     log_proposals: Array  # log q there
     log_totals: Array  # of the weights so far
@@ -42,7 +40,6 @@ class Pieces(NamedTuple):
         """Make the room."""
         return cls(
             cumulative=np.empty((count, MOST_KNOTS + 1)),
-            tops=np.empty(count),
             latest=np.empty(count, np.int64),
             log_proposals=np.empty(count),
             log_totals=np.empty(count),
@@ -51,7 +48,6 @@ class Pieces(NamedTuple):
 
 def log_density(knots: Array, heights: Array, mode: float, points: Array) -> Array:
     """Return log q at some points, in plain NumPy. The tests compare the kernel with it."""
-    heights = np.maximum(heights - heights.max(), -DEPTH)
     inner = np.diff(knots) * np.exp(heights[:-1]) * special.exprel(np.diff(heights))
     tails = np.exp(heights[[0, -1]]) * np.abs(knots[[0, -1]] - mode)
     nearest = np.clip(points, knots[0], knots[-1])
@@ -65,28 +61,24 @@ def log_density(knots: Array, heights: Array, mode: float, points: Array) -> Arr
 @subroutine
 def _add_up(knots: Knots, pieces: Pieces, row: int, mode: float) -> None:
     x, h, count = knots.points[row], knots.heights[row], knots.counts[row]
-    top, cumulative = -np.inf, pieces.cumulative[row]
-    for k in range(count):
-        top = max(top, h[k])
-    before = max(h[0] - top, -DEPTH)
+    cumulative, before = pieces.cumulative[row], h[0]
     density = any_exp(before)
     cumulative[0] = density * (mode - x[0])
     for k in range(1, count):
-        after = max(h[k] - top, -DEPTH)
-        mean = density
+        after, mean = h[k], density
         if abs(after - before) > _FLAT:
             mean *= math.expm1(after - before) / (after - before)
         cumulative[k] = cumulative[k - 1] + mean * (x[k] - x[k - 1])
         before, density = after, any_exp(after)
     cumulative[count] = cumulative[count - 1] + density * (x[count - 1] - mode)
-    pieces.tops[row], pieces.latest[row], pieces.log_totals[row] = top, 0, -np.inf
+    pieces.latest[row], pieces.log_totals[row] = 0, -np.inf
 
 
 @subroutine
 def _quantile(knots: Knots, pieces: Pieces, row: int, mode: float, chance: float) -> float:
     """Return a quantile that is not below the latest, and note log q there."""
     x, h, count = knots.points[row], knots.heights[row], knots.counts[row]
-    cumulative, k, top = pieces.cumulative[row], pieces.latest[row], pieces.tops[row]
+    cumulative, k = pieces.cumulative[row], pieces.latest[row]
     mass = chance * cumulative[count]
     while k < count and cumulative[k] < mass:
         k += 1
@@ -95,10 +87,9 @@ def _quantile(knots: Knots, pieces: Pieces, row: int, mode: float, chance: float
     if k == 0 or k == count:
         end, outer_share = (0, share) if k == 0 else (count - 1, 1 - share)
         point = mode + (x[end] - mode) / outer_share
-        height = max(h[end] - top, -DEPTH) + 2 * any_log(outer_share)
+        height = h[end] + 2 * any_log(outer_share)
     else:
-        height = max(h[k - 1] - top, -DEPTH)
-        rise = max(h[k] - top, -DEPTH) - height
+        height, rise = h[k - 1], h[k] - h[k - 1]
         if abs(rise) > _FLAT:
             share = math.log1p(share * math.expm1(rise)) / rise
             height += share * rise

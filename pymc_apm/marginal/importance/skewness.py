@@ -64,6 +64,11 @@ class Probes(NamedTuple):
     sums: Array
 
 
+def has_long_side(probes: Probes) -> Array:
+    """Say for each value whether its density falls much more slowly than its Gaussian's."""
+    return probes.residuals.max(axis=0) > (1 - _SURE_FALL) * _REACH**2 / 2
+
+
 def probes_of(laplace: Laplace) -> Probes:
     """Find the parents in shallow elimination trees, such as the schools above their classes."""
     terms, pattern, blocks = laplace.terms, laplace.order.pattern, laplace.order.blocks

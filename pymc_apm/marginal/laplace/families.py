@@ -44,8 +44,13 @@ class Family:
 
         This decides only how widely the modes are searched.
         """
-        curved = walk([self.node], _curved_arguments)
-        return self.is_quadratic or all(map(_keeps_one_peak, curved))
+        curved = list(walk([self.node], _curved_arguments))
+        if self.is_quadratic or not all(map(_keeps_one_peak, curved)):
+            return self.is_quadratic
+        # A convex part that is added, as in a signal over a background, can make a second mode.
+        bends = (node for node in curved if node.op in ("softplus", "logaddexp", "abs"))
+        weights = (differentiator(node)(self.node) for node in bends)
+        return not any(w.high > 0 and (w.low >= 0 or w.op == "const") for w in weights)
 
     @functools.cached_property
     def fitted(self) -> Node:

@@ -18,7 +18,8 @@ from pymc_apm.arrays import Array
 from pymc_apm.marginal.importance.proposal import Proposal
 from pymc_apm.marginal.missed_mass.findings import log_weight_limit
 
-_NEAREST = 2.5  # standard deviations
+#: In standard deviations. Unlike a cubic, pieces can have next to no mass close to the mode.
+_NEAREST, _NEAREST_WITH_KNOTS = 2.5, 0.2
 #: The step in log |y| and the farthest |y|: for a density with one peak, and for any.
 _COARSE, _FINE = (0.5, 1000.0), (0.16, 3000.0)
 _NEGLIGIBLE = -14.0  # the log of a share of the mass
@@ -30,7 +31,8 @@ def shortfalls(proposal: Proposal, log_estimates: Array, n: int, rng: np.random.
     """Return each block's shortfall, given a good log estimate of each."""
     laplace = proposal.laplace
     step, farthest = _COARSE if laplace.has_one_peak else _FINE
-    grid = np.exp(np.arange(math.log(_NEAREST) + step * rng.random(), math.log(farthest), step))
+    nearest = _NEAREST_WITH_KNOTS if proposal.lone.count else _NEAREST
+    grid = np.exp(np.arange(math.log(nearest) + step * rng.random(), math.log(farthest), step))
     distances, blocks = np.r_[-grid, grid], laplace.order.blocks
 
     # The mass that is reached along each axis, on the scale of the density at the mode.

@@ -7,7 +7,7 @@ import numpy as np
 from pymc_apm.arrays import Array
 from pymc_apm.marginal.importance.proposal import Proposal
 from pymc_apm.marginal.laplace.approximation import Laplace
-from pymc_apm.marginal.missed_mass.findings import TOLERATED, Missed
+from pymc_apm.marginal.missed_mass.findings import TOLERATED, Missed, log_weight_limit
 
 _TOLERANCE = 0.05  # of a Newton step
 _FAR = 4.0  # conditional standard deviations
@@ -16,20 +16,21 @@ _VALLEY = 10.0  # a fall in the log density, for each value that moves, which no
 
 
 def missed(
-    proposal: Proposal, coefficients: Array, starts: list[Array], rng: np.random.Generator
-) -> Missed:
+    proposal: Proposal, coefficients: Array, log_estimates: Array, n: int, starts: list[Array],
+    rng: np.random.Generator,
+) -> Missed:  # fmt: skip
     """Search from ``starts``, from mirror images and from others. It spoils the latest fit."""
     laplace, blocks = proposal.laplace, proposal.laplace.order.blocks
-    has_knots = np.zeros(blocks.size, bool)
-    has_knots[proposal.lone.places_with_knots()] = True  # those cover their modes
+    with_knots = proposal.lone.places_with_knots()
     found, cold = Missed.nothing(laplace.gaussian.height.size), laplace.cold_start
-    if has_knots.all() or not laplace.fit(coefficients, _TOLERANCE, laplace.gaussian.point.copy()):
+    if not laplace.fit(coefficients, _TOLERANCE, laplace.gaussian.point.copy()):
         return found
     mode, scale, log_masses = (
         laplace.gaussian.point.copy(),
         laplace.gaussian.scale.copy(),
         laplace.log_masses(),
     )
+    log_masses[blocks[with_knots]] = log_estimates[blocks[with_knots]]
     reach = np.sqrt(np.mean((mode - cold) ** 2) + np.mean(scale**2))
     starts = [start[laplace.order.originals] for start in starts]
     starts += [2 * cold - mode, -mode, np.full(mode.size, np.median(mode))]
@@ -42,7 +43,12 @@ def missed(
             continue
         move = laplace.gaussian.point - mode
         move[laplace.is_angle] -= math.tau * np.round(move[laplace.is_angle] / math.tau)
-        moved = np.bincount(blocks, (np.abs(move) > _FAR * scale) & ~has_knots)
+        is_far = np.abs(move) > _FAR * scale
+        if with_knots.size:  # which may cover several modes
+            heights = (laplace.slots.constant + laplace.gaussian.height - log_masses)[blocks]
+            log_q = proposal.lone.log_density(with_knots, laplace.gaussian.point[with_knots])
+            is_far[with_knots] &= heights[with_knots] - log_q > log_weight_limit(n)
+        moved = np.bincount(blocks, is_far)
         ratios = np.where(
             (moved > 0) & _is_peak(laplace), laplace.log_masses() - log_masses, -np.inf
         )
