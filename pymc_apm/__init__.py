@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from pymc_apm.runs.three_step import find_n_particles, sample_three_step
     from pymc_apm.step.methods import APM, PM
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "APM",

@@ -71,6 +71,19 @@ def _tried(core: Core) -> Trial:
     return Trial(core, steps * target.dimension**0.25 * surrogate.cost + 3 * estimate, sigma)
 
 
+def _has_huge_weights(trial: Trial) -> bool:
+    """Whether much noise is left with 16 times the particles, which should leave a quarter."""
+    core, rng = trial.core, np.random.default_rng(0)
+    if not _FAR_FROM_GAUSSIAN < trial.sigma < math.inf:
+        return False
+    params, n = core.target.evaluate(core.optimum().position)[1], core.engine.first_particles
+    few, many = (
+        noise_level([core.estimator(params, own, rng) for _ in range(4 * _REPLICATES)])
+        for own in (n, 16 * n)
+    )
+    return many > 0.55 * few
+
+
 def _missed_mass(trial: Trial) -> survey.Finding | None:
     """Look for mass that the particles miss, at the surrogate's mode and in its first tails."""
     engine, target = trial.core.engine, trial.core.target
@@ -145,12 +158,16 @@ def chosen_core(model: Any, build: Callable[[Any], Core]) -> Core:
         latent = options.pop(0)
         try:
             trial = _tried(build(DerivedEstimator(model, latent)))
+            # Variables that scale each other may be far from any Gaussian, as two GPs for the
+            # mean and the spread are. Their weights can be in reach, and yet need a huge N.
+            is_risky = any(rv.name in reasons for rv in latent) and _has_huge_weights(trial)
             if found := _missed_mass(trial):
                 reasons |= dict.fromkeys(
                     found.names, "particles would miss part of their posterior"
                 )
                 with_modes += found.names if found.missed.has_other_modes else []
-            is_risky = bool(found) or _is_needless(trial) or _has_misleading_surrogate(trial)
+            is_risky = is_risky or bool(found) or _is_needless(trial)
+            is_risky = is_risky or _has_misleading_surrogate(trial)
             trials.append(Trial(trial.core, trial.cost * _HOPELESS**is_risky, trial.sigma))
         except Refusal as refusal:
             refusals.append(refusal)
