@@ -25,7 +25,7 @@ class LoneValues:
         self._starts, self._is_doubtful = found.starts, found.is_doubtful
         self._is_unsolved = found.is_unsolved
         #: The values that always get knots, on a dense grid.
-        self._is_searched = found.is_unsolved
+        self._is_searched, self._searches_all = found.is_unsolved, False
         self._peaks = Numbers(found.node, laplace.programs.inputs, max(found.starts[-1], 1))
         #: Whether each fit is tested far from its mode, even if the probes raise no doubt.
         self.looks_far = self.may_have_other_modes = bool(found.is_doubtful.any())
@@ -49,7 +49,7 @@ class LoneValues:
     def place_knots(self, cubics: Cubics, may_fail: bool) -> None:
         """Give knots to the misfits, and to the values that the Gaussian covers only in part."""
         self.count = 0
-        if may_fail or self.looks_far or self._is_searched is self._is_doubtful:
+        if may_fail or self.looks_far or self._searches_all:
             is_wanted = self._probes.is_misfit | self._is_searched
             if self.looks_far:  # a long side may then be a shoulder, which no cubic follows
                 is_wanted |= self._is_doubtful & has_long_side(self._probes)
@@ -71,18 +71,19 @@ class LoneValues:
 
     def search_if_needed(self, cubics: Cubics) -> None:
         """Keep to the dense grid from now on, if it finds more modes in the latest fit."""
-        if self._is_searched is self._is_doubtful:
+        if self._searches_all:
             return
         rows = np.flatnonzero(self._is_doubtful[self.knots.places])
         rows = rows[:: 1 + rows.size // _MOST_TRIED]
         usual, self._is_searched = self._modes_of(cubics, rows), self._is_unsolved.copy()
         self._is_searched[self.knots.places[rows]] = True
-        has_more = (self._modes_of(cubics, rows) > usual).any()
-        self._is_searched = self._is_doubtful if has_more else self._is_unsolved
+        self._searches_all = bool((self._modes_of(cubics, rows) > usual).any())
+        self._is_searched = self._is_doubtful if self._searches_all else self._is_unsolved
 
     def stop_searching(self) -> None:
         """Undo `search_if_needed`."""
-        self._is_searched, self.looks_far = self._is_unsolved, self.may_have_other_modes
+        self._is_searched, self._searches_all = self._is_unsolved, False
+        self.looks_far = self.may_have_other_modes
 
     def places_with_knots(self) -> Array:
         """Return the places of the values that have knots."""
@@ -92,10 +93,7 @@ class LoneValues:
         """Return log q at each point, for the value with knots in the place beside it."""
         knots, logs, order = self.knots, np.empty(points.size), np.argsort(places)
         distinct, firsts = np.unique(places[order], return_index=True)
-        rows, modes = (
-            np.searchsorted(knots.places, distinct),
-            self._modes[distinct],
-        )
+        rows, modes = np.searchsorted(knots.places, distinct), self._modes[distinct]
         for row, mode, cells in zip(rows, modes, np.split(order, firsts[1:]), strict=False):
             used = (row, slice(knots.counts[row]))
             logs[cells] = pieces.log_density(
