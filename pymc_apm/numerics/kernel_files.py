@@ -46,6 +46,8 @@ class KernelFiles(NullCache):
         self._folder, self._name, self._stamp = folder, name, stamp
         self._recipe = (_VERSIONS, recipe)
         self._line = line  # tells apart two functions of one name
+        #: The code that was read last. Numba cannot write out again what it has loaded.
+        self.loaded: tuple[object, ...] | None = None
 
     @classmethod
     def of(cls, function: FunctionType, options: dict[str, Any], stamp: bytes) -> "KernelFiles":
@@ -88,7 +90,8 @@ class KernelFiles(NullCache):
             if seal == self._seal(path, contents):
                 compiled_for, code = pickle.loads(contents)
                 if compiled_for == (signature, self._line):  # two types may print alike
-                    return CompileResult._rebuild(context, *code)
+                    result, self.loaded = CompileResult._rebuild(context, *code), code
+                    return result
         return None
 
     def save_overload(self, signature: object, result: CompileResult) -> None:

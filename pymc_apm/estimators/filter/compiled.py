@@ -237,7 +237,8 @@ class CompiledLoop:
             result = self._entry.overloads[self._types]
             is_portable = HAS_UNIQUE_NAMES and not result.library.has_dynamic_globals
             if is_portable and self.outside.is_unchanged():
-                code = (_machine(), self._proof(), cloudpickle.dumps(result._reduce()))
+                stored = getattr(self._entry._cache, "loaded", None)
+                code = (_machine(), self._proof(), cloudpickle.dumps(stored or result._reduce()))
         return {**self.__dict__, "_entry": code, "outside": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -67,7 +67,9 @@ def test_other_data_and_a_shorter_series_compile_nothing(tmp_path, monkeypatch):
         )
         found = made({"drift": np.ones(length)}, 2, np.random.default_rng(0))
         assert found == pytest.approx(stats.norm.logpdf(1, np.arange(length), sd).sum())
-        return not made._engine.compiler.loop._entry.stats.cache_hits
+        loop = made._engine.compiler.loop
+        assert loop.__getstate__()["_entry"], "workers would have to compile it"
+        return not loop._entry.stats.cache_hits
 
     assert [estimate(5, 1.0), estimate(3, 1.0), estimate(3, 2.0)] == [True, False, True]
     for path in tmp_path.rglob("*.nbc"):
