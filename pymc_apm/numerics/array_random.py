@@ -42,7 +42,7 @@ def subtype(kind: type, name: str) -> tuple[Any, Any]:
 
 
 class RowGenerator(FastGenerator):
-    """The subtype."""
+    """Numba's type for a generator whose samplers also take arrays of parameters."""
 
 
 ROW_GENERATOR, as_rows = subtype(RowGenerator, "numpy.random.Generator")

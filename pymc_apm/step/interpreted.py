@@ -94,9 +94,9 @@ class InterpretedFunction:
             ]
             for ours, theirs in zip(self(*point), reference(*point), strict=True):
                 size = np.abs(theirs[np.isfinite(theirs)]).max(initial=0)
-                if ours.shape != theirs.shape or not np.allclose(
-                    ours, theirs, 0, 1e-9 * size, True
-                ):
+                if ours.shape != theirs.shape:
+                    return False
+                if not np.allclose(ours, theirs, rtol=0, atol=1e-9 * size, equal_nan=True):
                     return False
         return True
 
