@@ -18,7 +18,9 @@ errors that need more explanation, are under [Troubleshooting](troubleshooting.m
 """
 #: The start of a module's path, and its heading. The first match counts.
 TOPICS = {
-    "marginal": "[Integrating latent variables out](your-model.md#what-is-refused)",
+    "marginal|model|expression": (
+        "[Integrating latent variables out](your-model.md#what-is-refused)"
+    ),
     "estimators/effects": "[Random effects](random-effects.md)",
     "estimators|numerics|compat": "[Particle filters and data](state-space.md)",
     "results": "[Latent draws, predictions and model comparison](diagnostics.md)",

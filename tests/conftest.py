@@ -1,3 +1,4 @@
+import gc
 import logging
 import signal
 
@@ -34,9 +35,14 @@ def said(caplog):
 
 @pytest.fixture
 def ctrl_c():
-    """A shell's background jobs ignore SIGINT; make it raise as it does at a terminal."""
+    """A shell's background jobs ignore SIGINT; make it raise as it does at a terminal.
+
+    Python drops an interrupt that arrives in a finaliser, so no garbage is collected meanwhile.
+    """
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    gc.disable()
     yield
+    gc.enable()
     signal.signal(signal.SIGINT, previous)
 
 

@@ -8,8 +8,9 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pymc_apm.mcmc.chain import Chain
+from pymc_apm.chain.chain import Chain
 from pymc_apm.mcmc.estimator import Params
+from pymc_apm.mcmc.protocols import Target
 from pymc_apm.mcmc.settings import Settings
 from pymc_apm.step.core import core_of
 
@@ -58,11 +59,8 @@ def reloaded(idata, folder):
     return az.from_netcdf(folder / "run.nc")
 
 
-class ThetaTarget:
+class ThetaTarget(Target):
     """The prior of `theta_model` without PyMC."""
-
-    def __init__(self):
-        self.integers, self.angles, self.is_coupled, self.surrogate = {}, [], False, None
 
     def evaluate(self, position):
         return -0.5 * float(position[0]) ** 2, Params(theta=position[0])

@@ -78,11 +78,17 @@ def test_every_message_and_public_name_is_in_the_manual():
 
 #: The subpackages from the bottom up, with the libraries that each may use besides NumPy and SciPy.
 SUBPACKAGES = {
-    "numerics": {"numba", "llvmlite"},
+    "patches": {"numba", "llvmlite", "pymc", "pytensor"},
+    "numerics": {"numba", "llvmlite", "threadpoolctl"},
+    "expression": {"numba", "llvmlite"},
     "mcmc": set(),
+    "warmup": set(),
+    "chain": set(),
     "estimators": {"numba", "llvmlite", "cloudpickle", "pandas"},
     "workers": {"cloudpickle", "threadpoolctl"},
+    "model": {"pymc", "pytensor"},
     "marginal": {"numba", "llvmlite", "pymc", "pytensor"},
+    "target": {"pymc", "pytensor"},
     "step": {"pymc", "pytensor", "rich", "cloudpickle", "threadpoolctl"},
     "compat": {"numba"},
     "diagnostics": {"arviz", "xarray", "pandas", "matplotlib"},
@@ -104,7 +110,7 @@ def test_imports_run_one_way(subpackage):
             name = getattr(node, "module", None) or node.names[0].name
             imported.add(name.removeprefix("pymc_apm.").split(".")[0])
     below = list(SUBPACKAGES)[: list(SUBPACKAGES).index(subpackage) + 1]
-    allowed = {"numpy", "scipy", "arrays", *SUBPACKAGES[subpackage], *below}
+    allowed = {"numpy", "scipy", "arrays", "pymc_apm", *SUBPACKAGES[subpackage], *below}
     assert imported - sys.stdlib_module_names <= allowed
 
 
@@ -134,9 +140,39 @@ def test_no_subpackage_touches_the_underscored_names_of_another(subpackage):
     assert not (taken - defined) & elsewhere
 
 
-def test_only_the_schedule_and_the_chain_change_a_tuning():
+#: The libraries' private modules and names: most have an underscore, but not all.
+PRIVATE = re.compile(
+    r"numba\.(core|np|cpython|misc)\b|pytensor\.link\b|unittest\b|.*\b_[a-z]"
+    r"|.*\.(jit_fn|input_storage|targetctx|targetoptions|overloads|add_overload|f_back|f_locals)$"
+)
+#: Public despite their underscores.
+DOCUMENTED = {"_asdict", "_exit", "_fields", "_getvalue", "_make", "_replace", "_repr_html_"}
+
+
+def private_names(subpackage):
+    found = set()
+    for node in nodes_of(subpackage):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            found |= {f"{getattr(node, 'module', '')}.{a.name}".lstrip(".") for a in node.names}
+        elif isinstance(node, ast.Attribute):
+            found.add(f"{getattr(node.value, 'id', '').lstrip('_')}.{node.attr}")
+        elif isinstance(node, ast.Call):
+            found |= {f".{keyword.arg}" for keyword in node.keywords}
+            if getattr(node.func, "id", "") in ("getattr", "hasattr", "setattr"):
+                found.add(f".{getattr(node.args[1], 'value', '')}")
+    ours = underscored(subpackage)[0] | DOCUMENTED
+    return {name for name in found if PRIVATE.match(name) and name.split(".")[-1] not in ours}
+
+
+def test_private_interfaces_are_used_in_patches_alone():
+    found = {subpackage: private_names(subpackage) for subpackage in SUBPACKAGES}
+    assert {"numba.core", "pytensor.link.numba.cache", "._inheriting"} < found.pop("patches")
+    assert not {subpackage: names for subpackage, names in found.items() if names}
+
+
+def test_only_warmups_driver_and_the_chain_change_a_tuning():
     sources = {path.name: path.read_text("utf-8") for path in (ROOT / "pymc_apm").rglob("*.py")}
-    assert {name for name in sources if ".retune(" in sources[name]} == {"schedule.py", "chain.py"}
+    assert {name for name in sources if ".retune(" in sources[name]} == {"driver.py", "chain.py"}
 
 
 @pytest.mark.slow

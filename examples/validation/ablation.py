@@ -1,106 +1,97 @@
-"""Switch off each feature of the warm-up in turn, and print the table of docs/validation.md.
+"""Switch off each device of the warm-up in turn, and print the table of docs/validation.md.
 
-A case needs a feature if, without it, two more of its runs are wrong, its worst run has half the
-ESS, or an effective draw costs `DEARER` times the estimator calls or the particles. Each feature is
-tried on the case that its docstring names. To see whether features can go, switch them off
---together on --cases all, with 20 seeds: a feature may matter in one run of ten.
+A case needs a device if, without it, two more of its runs are wrong, its worst run has half the
+ESS, or an effective draw costs `DEARER` times the calls or the particles. Calls are those of the
+estimator and of the gradient. Each device is tried on the case that pymc_apm/warmup/options.py
+names. To see whether devices can go, switch them off --together on --cases all, with 20 seeds: one
+may matter in one run of ten.
 """
 
 import argparse
-import contextlib
 import functools
 import logging
+import math
 import sys
 from pathlib import Path
 from types import SimpleNamespace
-from unittest import mock
 
 import numpy as np
 
 sys.path.insert(0, str(Path(__file__).parents[2]))
-from examples.validation import cases, harness
+from examples.validation import cases, guided_cases, harness
+from pymc_apm.chain.chain import Chain
+from pymc_apm.mcmc.settings import Settings
 from pymc_apm.step.core import core_of
+from pymc_apm.warmup.options import Options
 
 DEARER, LEAST_ESS = 1.3, 200
 GIVE_UP = 5  # a run stops at so many times the usual cost, and counts as that
-_LOCAL = "pymc_apm.mcmc.adaptation."
 
-
-def _no_regression(phase, run):
-    phase.is_over = True
-    return run.sampler.tuning
-
-
-def _mean(sampler, tuning, rows, log_targets):
-    return rows.mean(axis=0)
-
-
-#: Each feature, with the case that needs it and what stands in for it when it is off.
-FEATURES = {
-    "search along the path so far": (
-        "far_along_a_valley, correlated",
-        {"search.Search._sweep_length": property(lambda search: search.steps.size)},
-    ),
-    "search steps shrink slowly among zeros": (
-        "simulator_hits",
-        {"search.Search._shrinkage": lambda search: 0.5},
-    ),
-    "quadratic fit at the mode": (
-        "thirty_dimensions",
-        {"curvature.Curvature.move": _no_regression},
-    ),
-    "search for other modes": ("two_modes", {"modes.Modes._scatter": lambda *_: []}),
-    "N does not rise during the climb": (
-        "noisy_start_of_an_importance_sampler",
-        {"particles._may_rise": lambda *_: True},
-    ),
-    "noise measured at a draw, if the mean has no mass": (
-        "ring",
-        {"search.choose_centre": _mean, "windows.choose_centre": _mean},
-    ),
-    "learning how noise falls with N": (
-        "noise_falls_fast",
-        {"noise.NoiseModel.learn_exponent": lambda *_: None},
-    ),
-    "repeating lucky estimates": (
-        "rare_huge_weights",
-        {"particles.NoiseControl._weigh_tail": lambda *_: None},
-    ),
-    "N(θ)": ("noise_grows_in_one_tail", {"tails.TailNoise._fit": lambda *_: None}),
-    "limit on the mean of N(θ)": (
-        "noise_grows_in_one_tail",
-        {"tails._within_budget": lambda rule, *_: rule},
-    ),
-    "raising the limit of delayed acceptance": (
-        "far_in_the_tail_of_the_prior",
-        {"windows._prior_guard": lambda *_: 100.0},
-    ),
-    "skewed proposal": ("skewed", {"mixture_fit._fit_skew": lambda sample: None}),
-    "mixture proposal": ("banana", {"mixture_fit._COUNTS": ()}),
-    "proposals aimed at missed tails": ("local_level", {"independence._UNCOVERED": np.inf}),
-    "heavier tails of the proposal": (
-        "heavy_tails, correlated",
-        {"independence.IndependenceFit._tail_power": lambda *_: 0},
-    ),
-    "longer warm-up for non-normal shapes": (
-        "heavy_tails",
-        {"windows.Windows._may_hide_tails": lambda *_: False},
-    ),
-    "tuning the walk's scale": ("heavy_tails, correlated", {"windows._stretch": lambda *_: 1.0}),
-    "balance of N and ρ": ("banana, correlated", {"correlation._balance": lambda *_: 1.0}),
+#: Each device by its option: the value that switches it off, and the case that needs it.
+DEVICES = {
+    "climbs_by_gradient": (False, "guided_normal"),
+    "uses_trajectories": (False, "sixty_dimensions"),
+    "giving_up_margin": (math.inf, "guided_funnel"),
+    "measures_scales": (False, "in_dollars"),
+    "searches_along_path": (False, "far_along_a_valley, correlated"),
+    "allows_for_zeros": (False, "simulator_hits"),
+    "most_quadratic_fits": (0, "thirty_dimensions"),
+    "most_restarts": (0, "two_modes"),
+    "power_of_components": (0.0, "banana, correlated"),
+    "easy_inefficiency": (0.0, "guided_normal"),
+    "long_tail": (math.inf, "guided_long_tail"),
+    "long_look": (Options().usual_look, "heavy_tails"),
+    "mixture_sizes": ((), "banana"),
+    "fits_skew": (False, "skewed"),
+    "leans_on_mode": (False, "thirty_dimensions"),
+    "wide_share": (0.0, "guided_long_tail"),
+    "favours_tails": (False, "heavy_tails, correlated"),
+    "uncovered": (math.inf, "local_level"),
+    "tunes_walk": (False, "heavy_tails, correlated"),
+    "widens_prior_guard": (False, "far_in_the_tail_of_the_prior"),
+    "holds_n_while_climbing": (False, "noisy_start_of_an_importance_sampler"),
+    "avoids_empty_centre": (False, "ring"),
+    "learns_exponent": (False, "noise_falls_fast"),
+    "repeats_lucky_estimates": (False, "rare_huge_weights"),
+    "varies_n": (False, "noise_grows_in_one_tail"),
+    "tail_budget": (math.inf, "noise_grows_in_one_tail"),
+    "balances_correlation": (False, "banana, correlated"),
+    "acceptance_aims": ((0.8,), "wide_funnel"),
+    "fits_metric": (False, "wide_funnel"),
+    "compares_metrics": (False, "misleading_mode"),
+    "most_tilts": (0, "biased_surrogate"),
+    "widest_error": (0.0, "false_hill"),
 }
-NAMES = [*cases.CASES, *(f"{name}, correlated" for name in cases.CORRELATED)]
+NAMES = [*cases.CASES, *(f"{name}, correlated" for name in cases.CORRELATED), *guided_cases.CASES]
 
 
 @functools.cache
 def built(name):
-    _, step, to_uniform = cases.build(name.split(",")[0], correlated="," in name)
-    return core_of(step), to_uniform
+    """Return what a case's chain takes, its start, and what makes its positions uniform."""
+    if name in guided_cases.CASES:
+        case = guided_cases.CASES[name]()
+        return (
+            (case.target(), case.estimator(), Settings()),
+            np.zeros(case.dimension),
+            case.to_uniform,
+        )
+    model, step, to_uniform = cases.build(name.split(",")[0], correlated="," in name)
+    core = core_of(step)
+
+    def of_positions(positions):
+        params = [[core.target.evaluate(at)[1] for at in chain] for chain in positions]
+        posterior = {
+            key: [[draw[key] for draw in chain] for chain in params] for key in params[0][0]
+        }
+        return to_uniform(SimpleNamespace(posterior=posterior))
+
+    start = core.target.flatten(model.initial_point())
+    return (core.target, core.estimator, core.settings), start, of_positions
 
 
-def one_run(name, seed, limits):
+def one_run(name, seed, options, limits):
     """Run two bare chains; return whether they are right, their ESS, and their two costs."""
-    (core, to_uniform), costs, chains = built(name), np.zeros(2), []
+    (problem, start, to_uniform), costs, chains = built(name), np.zeros(2), []
 
     def counted(method, n_of):
         def call(*arguments):
@@ -111,40 +102,41 @@ def one_run(name, seed, limits):
 
         return call
 
+    def draw():
+        gradients = chain.draw()["gradient_calls"]
+        costs[0] += gradients
+        return chain.sampler.state.position
+
     for number in range(2):
-        point = core.model.initial_point(random_seed=seed)
-        chain = core.new_chain(point)
-        own = chain.likelihood
-        own.estimate = counted(own.estimate, lambda params, n, *_: n)
-        own.estimate_from = counted(own.estimate_from, lambda params, u, n, _: n)
-        chain.start(core.target.flatten(point), [seed, number])
+        chain = Chain(*problem, options=options)
+        likelihood = chain.likelihood
+        likelihood.estimate = counted(likelihood.estimate, lambda params, n, *_: n)
+        likelihood.estimate_from = counted(likelihood.estimate_from, lambda params, u, n, _: n)
+        chain.start(start, [seed, number])
         for _ in range(1000):
-            chain.draw()
+            draw()
         chain.stop_tuning()
-        states = [chain.draw() and chain.sampler.state for _ in range(1000)]
-        chains.append([core.target.evaluate(state.position)[1] for state in states])
-    posterior = {key: [[draw[key] for draw in own] for own in chains] for key in chains[0][0]}
-    uniforms = to_uniform(SimpleNamespace(posterior=posterior))
+        chains.append([draw() for _ in range(1000)])
+    uniforms = to_uniform(np.array(chains))
+    uniforms = uniforms[..., :: 1 + uniforms.shape[2] // 13]  # judging them all would take longest
     ess = harness.bulk_ess(uniforms).min()
     is_right = ess >= LEAST_ESS and harness.worst_z_of_uniforms(uniforms) < harness.Z_LIMIT
     return np.array([is_right, np.nan_to_num(ess, nan=1), *costs])
 
 
 @functools.cache
-def outcome(features, name, seed):
-    usual = outcome((), name, seed) if features else np.full(4, np.inf)
-    with contextlib.ExitStack() as stack:
-        for path, stand_in in (pair for own in features for pair in FEATURES[own][1].items()):
-            stack.enter_context(mock.patch(_LOCAL + path, stand_in))
-        try:
-            return one_run(name, seed, GIVE_UP * usual[2:])
-        except TimeoutError:
-            return usual * [1, 1, GIVE_UP, GIVE_UP]
+def outcome(devices, name, seed):
+    usual = outcome((), name, seed) if devices else np.full(4, np.inf)
+    options = Options(**{device: DEVICES[device][0] for device in devices})
+    try:
+        return one_run(name, seed, options, GIVE_UP * usual[2:])
+    except TimeoutError:
+        return usual * [1, 1, GIVE_UP, GIVE_UP]
 
 
-def loss(features, name, seeds):
-    """Return the further wrong runs without some features, and the factors on ESS and costs."""
-    on, off = (np.array([outcome(d, name, seed) for seed in seeds]) for d in ((), features))
+def loss(devices, name, seeds):
+    """Return the further wrong runs without some devices, and the factors on ESS and costs."""
+    on, off = (np.array([outcome(d, name, seed) for seed in seeds]) for d in ((), devices))
     ratios = off[:, 2:] / on[:, 2:] * on[:, 1:2] / off[:, 1:2]
     least_ess = off[:, 1].min() / on[:, 1].min()
     return on[:, 0].sum() - off[:, 0].sum(), least_ess, *np.exp(np.log(ratios).mean(axis=0))
@@ -156,24 +148,22 @@ def is_needed(wrong, least_ess, calls, particles):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("features", nargs="*", default=list(FEATURES))
+    parser.add_argument("devices", nargs="*", default=list(DEVICES))
     parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--together", action="store_true")
     parser.add_argument("--cases", nargs="+", choices=["all", *NAMES])
     arguments = parser.parse_args()
     logging.getLogger("pymc").setLevel(logging.ERROR)
-    print("| feature | case | more wrong runs | least ESS | calls | particles | needed |")
+    print("| option | case | more wrong runs | least ESS | calls | particles | needed |")
     print("| --- | --- | ---: | ---: | ---: | ---: | --- |")
-    together = [tuple(arguments.features)] if arguments.together else zip(arguments.features)
-    for features in together:
-        names, feature = arguments.cases or [FEATURES[features[0]][0]], "; ".join(features)
+    together = [tuple(arguments.devices)] if arguments.together else zip(arguments.devices)
+    for devices in together:
+        names, label = arguments.cases or [DEVICES[devices[0]][1]], "`, `".join(devices)
         for name in NAMES if "all" in names else names:
-            wrong, least_ess, calls, particles = found = loss(
-                features, name, range(arguments.seeds)
-            )
+            wrong, least_ess, calls, particles = found = loss(devices, name, range(arguments.seeds))
             cells = f"{wrong:.0f} | {least_ess:.2f}× | {calls:.2f}× | {particles:.2f}×"
             verdict = "yes" if is_needed(*found) else "no"
-            print(f"| {feature} | {name.replace('_', ' ')} | {cells} | {verdict} |", flush=True)
+            print(f"| `{label}` | {name.replace('_', ' ')} | {cells} | {verdict} |", flush=True)
 
 
 if __name__ == "__main__":

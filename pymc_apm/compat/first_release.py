@@ -1,7 +1,5 @@
 """Judging the estimates of the first release, whose files record no versions and no checksums."""
 
-from typing import Any
-
 import numpy as np
 
 from pymc_apm.estimators.filter.engine import FilterEngine
@@ -12,7 +10,7 @@ from pymc_apm.mcmc.engine import engine_of
 _STEADY = {"normal", "standard_normal", "random", "uniform"}
 
 
-def has_steady_stream(estimator: Any) -> bool:
+def has_steady_stream(estimator: object) -> bool:
     """Whether a seed gives the same random numbers under every supported NumPy and Numba.
 
     A filter's does if it draws only normals and uniforms, and passes ``rng`` to no helper.

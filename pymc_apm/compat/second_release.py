@@ -2,16 +2,17 @@
 
 from typing import Any
 
-from pymc_apm.marginal.factor_graph import choice, structure
-from pymc_apm.marginal.factor_graph.terms import Refusal
-from pymc_apm.marginal.factor_graph.variables import is_discrete
+from pymc_apm.marginal.engine import MarginalEngine
+from pymc_apm.model import choice, structure
+from pymc_apm.model.terms import Refusal
+from pymc_apm.model.variables import is_discrete, start_of
 from pymc_apm.step.core import Core
 
 
 def as_then_chosen(core: Core) -> Core:
     """Try all the latent variables, then the discrete ones, then the continuous ones."""
     model: Any = core.model
-    start = model.initial_point(random_seed=0)
+    start = start_of(model)
     sizes = {rv.name: start[model.rvs_to_values[rv].name].size for rv in model.free_RVs}
     discrete = [rv.name for rv in model.free_RVs if is_discrete(rv) and sizes[rv.name]]
     continuous = [rv.name for rv in choice.likely(model, start, structure.scaled_by(model))]
@@ -22,6 +23,7 @@ def as_then_chosen(core: Core) -> Core:
                 found = core.integrating(names)
             except Refusal:
                 continue
-            if not (found.engine.latent and found.engine.analysis.is_mixed):  # it refused those
+            engine = found.engine  # it refused mixed blocks
+            if not (isinstance(engine, MarginalEngine) and engine.analysis.is_mixed):
                 return found
     return core

@@ -3,18 +3,17 @@
 import math
 import textwrap
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
 from pymc_apm.arrays import Array
-from pymc_apm.diagnostics.probe import Probe, climb, particles_for
-from pymc_apm.mcmc.adaptation.noise import NOISELESS
+from pymc_apm.diagnostics.probe import Probe, Seed, Subject, climb, particles_for
 from pymc_apm.mcmc.checks import positive_number, whole_number
 from pymc_apm.mcmc.estimator import Values
 from pymc_apm.mcmc.likelihood import noise_level
 from pymc_apm.mcmc.optimal import INDEPENDENCE_SIGMA
 from pymc_apm.numerics.weights import log_mean, pareto_shape
+from pymc_apm.warmup.noise import NOISELESS
 
 _BIAS_SIGMA = 1.1  # noisy enough to show a bias, quiet enough for a mean of weights to be reliable
 _HEAVY_SHAPE = 0.55  # a Pareto shape above 0.5 means infinite variance
@@ -53,13 +52,13 @@ class EstimatorCheck:
 
 
 def check_estimator(
-    estimator: Any,
+    estimator: Subject,
     params: Values | None = None,
     *,
     target_sigma: float = INDEPENDENCE_SIGMA,
     max_particles: int = 8192,
     replicates: int = 500,
-    rng: Any = None,
+    rng: Seed = None,
 ) -> EstimatorCheck:
     """Run an estimator at one point with several N, and report what could spoil a long run.
 
@@ -209,9 +208,8 @@ def _check_bias(check: EstimatorCheck, samples: dict[int, Array], small: int, la
     if not check.noise[small] < 2:
         check._notes.append("The noise is too large for a close test of bias.")
         return
-    (first, first_variance), (second, second_variance) = map(
-        _level, (samples[small], samples[large])
-    )
+    first, first_variance = _level(samples[small])
+    second, second_variance = _level(samples[large])
     score = (first - second) / np.sqrt(first_variance + second_variance)
     # A sample that misses a rare large weight has too low a mean, so that side needs more.
     if score > 3.7 or (score < -6 and "tails" not in check.problems):

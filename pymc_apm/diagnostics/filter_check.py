@@ -1,12 +1,12 @@
 """Where along the series a particle filter struggles."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
 from pymc_apm.arrays import Array
-from pymc_apm.diagnostics.probe import estimator_and_params
+from pymc_apm.diagnostics.probe import Seed, Subject, estimator_and_params
 from pymc_apm.estimators.filter.engine import FilterEngine
 from pymc_apm.estimators.filter.panel import PanelEngine
 from pymc_apm.mcmc.engine import engine_of
@@ -44,9 +44,9 @@ class FilterCheck:
             f"{np.nansum(self.increments):.2f} and the median ESS {np.nanmedian(self.ess):.0f}.\n"
             f"The filter is weakest at time index t={self.worst}{self._label}: "
             f"ESS {self.ess[self.worst]:.1f}, increment {self.increments[self.worst]:.2f}."
-        ) + f"\n{TEXTS['density_not_log']}" * self._is_unlogged
+        ) + (f"\n{TEXTS['density_not_log']}" if self._is_unlogged else "")
 
-    def plot(self) -> Any:
+    def plot(self) -> Array:
         """Plot the ESS and the increments against time; return the Matplotlib axes.
 
         If the filter names its ``states``, a panel for each shows some of the pass's paths.
@@ -54,9 +54,8 @@ class FilterCheck:
         import matplotlib.pyplot as plt
 
         count = 2 + len(self._paths)
-        _, axes = plt.subplots(
-            count, sharex=True, figsize=(8, 1.9 + 1.3 * count), layout="constrained"
-        )
+        size = 8, 1.9 + 1.3 * count
+        _, axes = plt.subplots(count, sharex=True, figsize=size, layout="constrained")
         for axis, (name, paths) in zip(axes[2:], self._paths.items(), strict=True):
             axis.plot(paths.T, color="C0", lw=0.7, alpha=0.3)
             axis.set(ylabel=name)
@@ -70,7 +69,7 @@ class FilterCheck:
         return axes
 
 
-class PanelCheck(dict[Any, FilterCheck]):
+class PanelCheck(dict[Hashable, FilterCheck]):
     """A `FilterCheck` for each unit of a panel, by name."""
 
     def __repr__(self) -> str:
@@ -78,8 +77,8 @@ class PanelCheck(dict[Any, FilterCheck]):
 
 
 def check_filter(
-    estimator: Any, params: Values | None = None, n_particles: int = 1000, *, rng: Any = None
-) -> Any:
+    estimator: Subject, params: Values | None = None, n_particles: int = 1000, *, rng: Seed = None
+) -> FilterCheck | PanelCheck:
     """Run a particle filter once and report each time step, to find where it collapses.
 
     Parameters
@@ -102,10 +101,8 @@ def check_filter(
     engine, rng = engine_of(estimator), np.random.default_rng(rng)
     if isinstance(engine, PanelEngine):
         return PanelCheck(
-            {
-                name: _check(unit, engine.params_of(name, params), n_particles, rng)
-                for name, unit in engine.units.items()
-            }
+            (name, _check(unit, engine.params_of(name, params), n_particles, rng))
+            for name, unit in engine.units.items()
         )
     if not isinstance(engine, FilterEngine):
         raise TypeError(

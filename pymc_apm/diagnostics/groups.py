@@ -2,19 +2,24 @@
 
 import re
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import xarray as xr
 
-from pymc_apm.mcmc.chain import STATISTICS
+from pymc_apm.chain.chain import STATISTICS
 
+if TYPE_CHECKING:
+    import arviz as az
+
+#: What ``pm.sample`` returns, in PyMC 5 and 6.
+Result: TypeAlias = "az.InferenceData | xr.DataTree"
 #: The statistics that earlier releases did not store.
 _LATER = {
     "message_flags", "estimator_version", "gradient_calls", "divergent_trajectories", "warmup_phase"
 }  # fmt: skip
 
 
-def group(idata: Any, name: str) -> xr.Dataset | None:
+def group(idata: Result, name: str) -> xr.Dataset | None:
     """Return one group of a result as a Dataset, or None if it is absent."""
     if hasattr(idata, "straces"):  # a ZarrTrace
         convert = getattr(idata, "to_datatree", None) or idata.to_inferencedata
@@ -23,7 +28,7 @@ def group(idata: Any, name: str) -> xr.Dataset | None:
     return found.to_dataset() if isinstance(found, xr.DataTree) else found
 
 
-def posterior(idata: Any) -> xr.Dataset:
+def posterior(idata: Result) -> xr.Dataset:
     """Return the posterior group."""
     found = group(idata, "posterior")
     if found is None:
@@ -31,7 +36,7 @@ def posterior(idata: Any) -> xr.Dataset:
     return found
 
 
-def step_statistics(idata: Any, name: str = "sample_stats") -> list[xr.Dataset]:
+def step_statistics(idata: Result, name: str = "sample_stats") -> list[xr.Dataset]:
     """Return the statistics of each PM or APM step of the run; nearly always there is one."""
     stats = group(idata, name)
     steps = [] if stats is None else [*_prefixed(stats), *_stacked(stats)]
@@ -68,9 +73,9 @@ def _stacked(stats: xr.Dataset) -> Iterator[xr.Dataset]:
     }
     for step in range(columns["n_particles"].shape[2]):
         # A position belongs to one step, and so is never stacked.
-        own = {key: values[..., min(step, values.shape[2] - 1)] for key, values in columns.items()}
+        of_step = {key: rows[..., min(step, rows.shape[2] - 1)] for key, rows in columns.items()}
         yield xr.Dataset(
-            {key: (("chain", "draw"), values) for key, values in own.items()},
+            {key: (("chain", "draw"), values) for key, values in of_step.items()},
             coords={"chain": stats["chain"], "draw": stats["draw"]},
             attrs=stats.attrs,
         )

@@ -7,15 +7,17 @@ from scipy import stats
 
 from pymc_apm.arrays import Array
 from pymc_apm.diagnostics import groups
+from pymc_apm.diagnostics.groups import Result
 from pymc_apm.diagnostics.positions import checked_core, particles_near, positions_of
-from pymc_apm.diagnostics.probe import Probe, climb, particles_for
-from pymc_apm.mcmc.adaptation.tails import UNTAMED
+from pymc_apm.diagnostics.probe import Probe, Seed, Subject, climb, particles_for
 from pymc_apm.mcmc.checks import positive_number, whole_number
 from pymc_apm.mcmc.estimator import Values
 from pymc_apm.mcmc.likelihood import Likelihood, noise_level
 from pymc_apm.mcmc.optimal import INDEPENDENCE_SIGMA
 from pymc_apm.mcmc.streams import SEED_LIMIT
 from pymc_apm.numerics.weights import log_mean
+from pymc_apm.step.base import PseudoMarginalStep
+from pymc_apm.warmup.tails import UNTAMED
 
 
 def _plain_ticks(axis: Any) -> None:
@@ -30,7 +32,7 @@ def _plain_ticks(axis: Any) -> None:
         axis.set_minor_formatter(ticker.NullFormatter())
 
 
-def plot_adaptation(idata: Any) -> Any:
+def plot_adaptation(idata: Result) -> Array:
     """Plot each chain's N, σ̂ against its target, and acceptance rate, over the whole run.
 
     Parameters
@@ -48,9 +50,8 @@ def plot_adaptation(idata: Any) -> Any:
 
     steps, tune = [[kept] for kept in groups.step_statistics(idata)], 0
     if groups.group(idata, "warmup_sample_stats") is not None:
-        for parts, warmup in zip(
-            steps, groups.step_statistics(idata, "warmup_sample_stats"), strict=True
-        ):
+        warmups = groups.step_statistics(idata, "warmup_sample_stats")
+        for parts, warmup in zip(steps, warmups, strict=True):
             parts.insert(0, warmup)
             tune = warmup.sizes["draw"]
     figure, axes = plt.subplots(3, sharex=True, figsize=(8, 6), layout="constrained")
@@ -80,7 +81,9 @@ def plot_adaptation(idata: Any) -> Any:
     return axes
 
 
-def _draw_chain(axes: Any, label: str, n: Array, sigma: Array, target: Array, rate: Array) -> None:
+def _draw_chain(
+    axes: Array, label: str, n: Array, sigma: Array, target: Array, rate: Array
+) -> None:
     colour = axes[0].plot(n, drawstyle="steps-post", label=label)[0].get_color()
     axes[1].plot(sigma, drawstyle="steps-post", color=colour)
     axes[1].plot(target, drawstyle="steps-post", color=colour, ls="--", lw=1)
@@ -89,14 +92,14 @@ def _draw_chain(axes: Any, label: str, n: Array, sigma: Array, target: Array, ra
 
 
 def plot_noise(
-    estimator: Any,
+    estimator: Subject,
     params: Values | None = None,
     *,
     target_sigma: float = INDEPENDENCE_SIGMA,
     max_particles: int = 8192,
     replicates: int = 500,
-    rng: Any = None,
-) -> Any:
+    rng: Seed = None,
+) -> Array:
     """Plot an estimator's noise against N, and its shape at the N that meets the target.
 
     Parameters
@@ -135,20 +138,21 @@ def plot_noise(
     axes[0].set(xlabel="particles N", ylabel="noise σ")
     _plain_ticks(axes[0].yaxis)
 
-    errors = finite - log_mean(logs)
-    zeros = f" ({1 - finite.size / logs.size:.0%} zeros not shown)" * (finite.size < logs.size)
+    errors, hidden = finite - log_mean(logs), 1 - finite.size / logs.size
+    zeros = f" ({hidden:.0%} zeros not shown)" if hidden else ""
     axes[1].hist(errors, bins=30, density=True, alpha=0.6, label=f"N = {n}{zeros}")
     grid = -(sigma**2) / 2 + sigma * np.linspace(-3.5, 3.5, 200)
-    axes[1].plot(
-        grid, stats.norm.pdf(grid, -(sigma**2) / 2, sigma), "k", lw=1, label="N(−σ²/2, σ²)"
-    )
+    normal = stats.norm.pdf(grid, -(sigma**2) / 2, sigma)
+    axes[1].plot(grid, normal, "k", lw=1, label="N(−σ²/2, σ²)")
     axes[1].set(xlabel="log estimate − log of the mean estimate", ylabel="density")
     for axis in axes:
         axis.legend(fontsize="small")
     return axes
 
 
-def plot_posterior_noise(idata: Any, step: Any, *, points: int = 60, rng: Any = None) -> Any:
+def plot_posterior_noise(
+    idata: Result, step: PseudoMarginalStep, *, points: int = 60, rng: Seed = None
+) -> Array:
     """Plot the estimator's noise across the posterior, and a little beyond its last draws.
 
     A chain seldom enters a region where the noise is above 2.5, so a tail that ends where the noise
@@ -179,22 +183,16 @@ def plot_posterior_noise(idata: Any, step: Any, *, points: int = 60, rng: Any = 
     beyond = ends + 0.15 * (ends - np.median(rows, axis=0))
     chosen = np.vstack([rng.choice(rows, whole_number("points", points)), ends, beyond])
     chosen = chosen[[target.evaluate(point)[0] > -np.inf for point in chosen]]
-    sizes, likelihood = (
-        particles_near(chosen, positions, idata),
-        Likelihood(core.estimator, target.describe),
-    )
+    sizes = particles_near(chosen, positions, idata)
+    likelihood = Likelihood(core.estimator, target.describe)
     likelihood.forgives = True
-    noise = np.array(
-        [
-            noise_level(
-                [
-                    likelihood.estimate(target.evaluate(point)[1], int(n), seed, point)
-                    for seed in rng.integers(SEED_LIMIT, size=10).tolist()
-                ]
-            )
-            for point, n in zip(chosen, sizes, strict=True)
-        ]
-    ).clip(1e-3, 1e3)
+
+    def noise_at(point: Array, n: int) -> float:
+        seeds = rng.integers(SEED_LIMIT, size=10).tolist()
+        logs = [likelihood.estimate(target.evaluate(point)[1], n, seed, point) for seed in seeds]
+        return noise_level(logs)
+
+    noise = np.clip(list(map(noise_at, chosen, sizes.tolist())), 1e-3, 1e3)
     natural = [target.natural.values(point) for point in chosen]
     columns = {
         f"{name}{list(index) or ''}": np.array([values[name][index] for values in natural])

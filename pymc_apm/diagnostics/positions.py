@@ -9,6 +9,9 @@ from scipy import spatial
 
 from pymc_apm.arrays import Array
 from pymc_apm.diagnostics import groups
+from pymc_apm.diagnostics.groups import Result
+from pymc_apm.model.variables import Point, start_of
+from pymc_apm.step.base import PseudoMarginalStep
 from pymc_apm.step.core import Core, core_of, position_name
 
 FOREIGN = (
@@ -16,30 +19,30 @@ FOREIGN = (
 )
 
 
-def checked_core(step: Any) -> Core:
+def checked_core(step: PseudoMarginalStep) -> Core:
     """Return the core of a step that the user passed."""
     if (core := core_of(step)) is None:
         raise TypeError(f"step must be the APM or PM step of the run, got {type(step).__name__}.")
     return core
 
 
-def _stored_statistics(idata: Any) -> dict[str, Any]:
+def _stored_statistics(idata: Result) -> dict[str, xr.DataArray]:
     stats: Any = groups.group(idata, "sample_stats") or {}
     return {re.sub(r"^sampler_\d+__", "", str(key)): stats[key] for key in stats}
 
 
-def core_of_result(idata: Any, step: Any) -> Core:
+def core_of_result(idata: Result, step: PseudoMarginalStep) -> Core:
     """Return a step's core, as it was in the run of a result."""
     core = _with_choice_of(idata, step)
-    if core.engine.latent and (point := _first_point(idata, core)):
+    if core.part.latent and (point := _first_point(idata, core)):
         core.offer_start(point)  # the run may have needed initvals
     return core
 
 
-def _first_point(idata: Any, core: Core) -> dict[str, Array] | None:
+def _first_point(idata: Result, core: Core) -> Point | None:
     """Return the model's values at the first draw, if the posterior holds them all."""
     model, draws = core.model, groups.posterior(idata)
-    point = model.initial_point(random_seed=0)
+    point = start_of(model)
     core.bind(point)
     names, position_at = core.target.natural.position_function(model.free_RVs)
     values = {name: draws[name].isel(chain=0, draw=0).values for name in names if name in draws}
@@ -55,7 +58,7 @@ def _first_point(idata: Any, core: Core) -> dict[str, Array] | None:
     return {key: part.reshape(start.shape).astype(start.dtype) for (key, start), part in parts}
 
 
-def _with_choice_of(idata: Any, step: Any) -> Core:
+def _with_choice_of(idata: Result, step: PseudoMarginalStep) -> Core:
     """Return a step's core, with the latent variables of the result if the step chose its own."""
     core, stored = checked_core(step), _stored_statistics(idata)
     if not core.is_chosen or "log_likelihood_estimate" not in stored:
@@ -64,11 +67,11 @@ def _with_choice_of(idata: Any, step: Any) -> Core:
         from pymc_apm.compat.second_release import as_then_chosen
 
         return as_then_chosen(core)
-    own = (core.model.values_to_rvs[value] for value in core.variables)
-    return core.integrating([rv.name for rv in own if position_name(rv) not in stored])
+    variables = (core.model.values_to_rvs[value] for value in core.variables)
+    return core.integrating([rv.name for rv in variables if position_name(rv) not in stored])
 
 
-def positions_of(idata: Any, core: Any) -> Array:
+def positions_of(idata: Result, core: Core) -> Array:
     """Return the draws of a step's parameters on the sampler's scale: (chain, draw, place)."""
     draws, expected = groups.posterior(idata), core.default_values()
     shape, target = (draws.sizes["chain"], draws.sizes["draw"]), core.target
@@ -76,9 +79,9 @@ def positions_of(idata: Any, core: Any) -> Array:
     # Where all variables are latent, a position is a standard normal number.
     positions = np.random.default_rng(0).standard_normal((*shape, target.dimension))
     for rv, part in zip(target.variables, target.parts, strict=True):
-        own = stored.get(position_name(rv), xr.DataArray())
-        if own.size == positions[..., part].size and own.ndim and np.isfinite(own).all():
-            positions[..., part] = own.transpose("chain", "draw", ...).values.reshape(*shape, -1)
+        column = stored.get(position_name(rv), xr.DataArray())
+        if column.size == positions[..., part].size and column.ndim and np.isfinite(column).all():
+            positions[..., part] = column.transpose("chain", "draw", ...).values.reshape(*shape, -1)
         else:
             missing.append((rv, part))
     if missing:
@@ -105,11 +108,10 @@ def variables_in(
     return values
 
 
-def particles_near(points: Array, positions: Array, idata: Any) -> Array:
+def particles_near(points: Array, positions: Array, idata: Result) -> Array:
     """Return for each point the N of the nearest of a result's ``positions``."""
-    sizes = np.max(
-        [stats["estimate_particles"].values for stats in groups.step_statistics(idata)], axis=0
-    )
+    steps = groups.step_statistics(idata)
+    sizes = np.max([stats["estimate_particles"].values for stats in steps], axis=0)
     rows = positions.reshape(-1, positions.shape[2])
     spread = rows.std(axis=0) + 1e-300
     return sizes.ravel()[spatial.KDTree(rows / spread).query(points / spread)[1]].astype(int)

@@ -1,17 +1,20 @@
 """Repeated estimates at one point, outside any chain."""
 
-from typing import Any
-
 import numpy as np
 
 from pymc_apm.arrays import Array
-from pymc_apm.mcmc.estimator import Values, check_signature, copy_params
+from pymc_apm.mcmc.estimator import Estimator, Values, check_signature, copy_params
 from pymc_apm.mcmc.likelihood import Likelihood, format_values, noise_level
 from pymc_apm.mcmc.streams import SEED_LIMIT
+from pymc_apm.step.base import PseudoMarginalStep
 from pymc_apm.step.core import core_of
 
+Seed = int | np.random.Generator | None
+#: An estimator, or a step that holds one.
+Subject = Estimator | PseudoMarginalStep
 
-def estimator_and_params(subject: Any, params: Values | None) -> tuple[Any, Values]:
+
+def estimator_and_params(subject: Subject, params: Values | None) -> tuple[Estimator, Values]:
     """Accept an estimator with its params, or a step with values of its variables."""
     if core := core_of(subject):
         return core.estimator, core.params_at(params)
@@ -24,15 +27,11 @@ def estimator_and_params(subject: Any, params: Values | None) -> tuple[Any, Valu
 class Probe:
     """Draws log estimates at fixed params."""
 
-    def __init__(self, subject: Any, params: Values | None, rng: Any) -> None:
+    def __init__(self, subject: Subject, params: Values | None, rng: Seed) -> None:
         estimator, self._params = estimator_and_params(subject, params)
-        core = core_of(subject)
-        # The coefficients of a derived estimator would tell the user nothing.
-        self._shown = (
-            {**core.default_values(), **(params or {})}
-            if core and core.engine.reads_model
-            else self._params
-        )
+        core, self._shown = core_of(subject), self._params
+        if core and core.part.is_derived:  # its coefficients would tell the user nothing
+            self._shown = {**core.default_values(), **(params or {})}
         self._likelihood = Likelihood(estimator, format_values)
         self._rng = np.random.default_rng(rng)
 

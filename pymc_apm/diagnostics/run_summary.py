@@ -10,10 +10,11 @@ import xarray as xr
 
 from pymc_apm.arrays import Array
 from pymc_apm.diagnostics import groups
+from pymc_apm.diagnostics.groups import Result
 from pymc_apm.mcmc.messages import from_flags
 
 
-def summary(idata: Any) -> pd.DataFrame:
+def summary(idata: Result) -> pd.DataFrame:
     """Summarise how each chain ran after tuning.
 
     Parameters
@@ -43,12 +44,9 @@ def summary(idata: Any) -> pd.DataFrame:
     steps = groups.step_statistics(idata)
     ess = np.array([_least_ess(draws.sel(chain=[chain])) for chain in draws["chain"].values])
     tables = [_table(stats, ess) for stats in steps]
-    table = _Summary(
-        tables[0] if len(tables) == 1 else pd.concat(dict(enumerate(tables)), names=["step"])
-    )
-    table.attrs["warnings"] = from_flags(
-        int(np.bitwise_or.reduce(np.hstack([*map(_flags, steps)])))
-    )
+    whole = tables[0] if len(tables) == 1 else pd.concat(dict(enumerate(tables)), names=["step"])
+    table, flags = _Summary(whole), np.hstack([*map(_flags, steps)])
+    table.attrs["warnings"] = from_flags(int(np.bitwise_or.reduce(flags)))
     return table
 
 

@@ -8,21 +8,24 @@ from typing import Any
 import numpy as np
 
 from pymc_apm.arrays import Array
+from pymc_apm.expression.algebra import total
+from pymc_apm.expression.assembler import Numbers
+from pymc_apm.expression.limits import Unsupported
+from pymc_apm.expression.nodes import Node, evaluate, latents_in, rows_of
+from pymc_apm.expression.summands import NO_LATENT
 from pymc_apm.marginal.elimination.integrator import Discrete
 from pymc_apm.marginal.equal_rows import Copies, are_equal, merged
-from pymc_apm.marginal.expression.algebra import total
-from pymc_apm.marginal.expression.assembler import Numbers
-from pymc_apm.marginal.expression.limits import Unsupported
-from pymc_apm.marginal.expression.nodes import Node, evaluate, latents_in, rows_of
-from pymc_apm.marginal.expression.summands import NO_LATENT
-from pymc_apm.marginal.factor_graph.density import Density
-from pymc_apm.marginal.factor_graph.terms import Refusal, Term, naming, renumbered
 from pymc_apm.marginal.importance.integrator import Continuous
 from pymc_apm.marginal.missed_mass.findings import Missed
 from pymc_apm.marginal.mixed.components import with_indicators
 from pymc_apm.marginal.mixed.integrator import Mixed
-from pymc_apm.marginal.ordering import blocks_of_terms
-from pymc_apm.marginal.pilots import Pilots
+from pymc_apm.marginal.protocols import Integrator, Pilots, Request
+from pymc_apm.model.density import Density
+from pymc_apm.model.ordering import blocks_of_terms
+from pymc_apm.model.terms import Refusal, Term, naming, renumbered
+from pymc_apm.numerics import steps
+from pymc_apm.numerics.kernels import Routine
+from pymc_apm.numerics.steps import Steps
 
 _SWITCHING = "For a series whose law switches between regimes, use ParticleFilter."
 
@@ -59,7 +62,7 @@ class Analysis:
             for kind in np.unique(labels):
                 kinds[kind].append(term.subset(np.flatnonzero(labels == kind)))
         self._copies: Copies | None = None
-        self.parts: list[tuple[Array, Any]] = []
+        self.parts: list[tuple[Array, Integrator]] = []
         self.blocks = np.empty(start.size, int)
         for kind in (0, 1):
             if (ids := np.flatnonzero(self._is_summed == kind)).size:
@@ -67,7 +70,7 @@ class Analysis:
                 numbers[ids] = np.arange(ids.size)
                 terms = kinds[kind] if ids.size == start.size else renumbered(kinds[kind], numbers)
                 arguments = (terms, start[ids], density.input_count, self.variable_of(ids[0]))
-                part: Any = Discrete(*arguments) if kind else self._integrator(ids, *arguments)
+                part = Discrete(*arguments) if kind else self._integrator(ids, *arguments)
                 self.blocks[ids] = part.blocks + sum(done.block_count for _, done in self.parts)
                 self.parts.append((ids, part))
         #: The terms in no block, such as rows of a response without latent values.
@@ -77,6 +80,11 @@ class Analysis:
             density.input_count,
             1,
         )
+
+    @property
+    def leading(self) -> Integrator:
+        """The integrator of the blocks with continuous values, or else the only one."""
+        return self.parts[0][1]
 
     def _integrator(
         self, ids: Array, terms: list[Term], start: Array, inputs: int, name: str
@@ -110,7 +118,7 @@ class Analysis:
         except Refusal as refusal:
             raise Refusal(f"{refusal} {_SWITCHING}").of(refusal.name) from None
         except Unsupported as reason:
-            discrete, continuous = (self._names(ids[own]) for own in (is_discrete, ~is_discrete))
+            discrete, continuous = (self._names(ids[kind]) for kind in (is_discrete, ~is_discrete))
             raise Refusal(
                 f"Cannot integrate the latent variables out: summing {discrete} out from under "
                 f"{continuous} {reason}. Name only {discrete} in marginalize=, so that the chain "
@@ -156,7 +164,7 @@ class Analysis:
         if self._copies and not are_equal(self._copies, coefficients):
             return self._row_by_row(coefficients, n, key)
         if len(self.parts) == 1:
-            return self.parts[0][1](coefficients, n, key)
+            return self.leading(coefficients, n, key)
         totals, picked = [], np.empty(self.blocks.size)
         for number, (ids, part) in enumerate(self.parts):
             # Another key, since the parts' estimates must be independent.
@@ -166,9 +174,29 @@ class Analysis:
             picked[ids] = found[1]
         return np.concatenate(totals), picked
 
-    def freeze_start(self, located: tuple[Any, ...]) -> None:
-        """Fix where the searches begin, given the fields of `Pilots` as params."""
-        pilots = Pilots(*located).each_through(operator.itemgetter("coefficients"))
+    def estimate_steps(self, request: Request) -> Steps:
+        """Return the kernels that do `integrate`, and add the `rest`, if there are any."""
+        if len(self.parts) > 1 or self.is_recentred:
+            return []
+        coefficients, integration = request.coefficients, self.leading.estimate_steps(request)
+        checks = [Routine(are_equal, self._copies, coefficients)] if self._copies else []
+        rest = [*self.rest.steps(coefficients), Routine(steps.add, self.rest.values, request.total)]
+        return integration and [*checks, *integration, *rest]
+
+    def approximation_steps(self, coefficients: Array, value: Array, gradient: Array) -> Steps:
+        """Return those that do `approximate`."""
+        slopes, rest = gradient[: self.density.input_count], self.rest
+        if len(self.parts) > 1 or not (
+            of_part := self.leading.approximation_steps(coefficients, value, slopes)
+        ):
+            return []
+        cleared = Routine(steps.copy, np.zeros(gradient.size), gradient)
+        of_rest = [*rest.steps(coefficients), *rest.gradient_steps(slopes)]
+        return [cleared, *of_rest, *of_part, Routine(steps.add, rest.values, value)]
+
+    def freeze_start(self, pilots: Pilots) -> None:
+        """Fix where the searches begin, given the pilots as params."""
+        pilots = pilots.each_through(operator.itemgetter("coefficients"))
         for _, part in self.parts:  # only the first reads the iterables
             part.freeze_start(pilots)
 
@@ -209,8 +237,8 @@ class Analysis:
         if not self.rest.is_constant:
             gradient[:count] = self.rest.gradient()
         for _, part in self.parts:
-            own, slopes = part.approximate(coefficients)
-            value += own
+            of_part, slopes = part.approximate(coefficients)
+            value += of_part
             gradient[:count] += slopes[:count]
         return value, gradient
 
@@ -236,7 +264,7 @@ class Analysis:
         """Return coordinates in which those that are the model's own have other ``values``."""
         return np.where(self.density.is_original, values[self.density.origins], coordinates)
 
-    def values(self, coordinates: Array, coefficients: Any = None) -> Array:
+    def values(self, coordinates: Array, coefficients: Array) -> Array:
         """Return the model's own latent values, flattened."""
         return (
             evaluate(self.density.originals, coefficients, coordinates)
@@ -260,7 +288,7 @@ class Analysis:
         }
         for term, rows in self.by_term(coefficients, coordinates):
             parts[term.name].append(np.array([term.places, rows]))
-        joined = {name: np.hstack(own) for name, own in parts.items()}
+        joined = {name: np.hstack(pieces) for name, pieces in parts.items()}
         return {
             name: (np.bincount(places.astype(int), rows), np.abs(rows).sum())
             for name, (places, rows) in joined.items()

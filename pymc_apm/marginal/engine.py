@@ -1,32 +1,44 @@
 """The estimator that a model implies, and the latent draws that come with it."""
 
 import math
+from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pytensor.tensor as pt
+from pymc import Model
 from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.type import RandomType
 
 from pymc_apm.arrays import Array
+from pymc_apm.expression.limits import limited_nodes
 from pymc_apm.marginal.analysis import Analysis
-from pymc_apm.marginal.expression.limits import limited_nodes
-from pymc_apm.marginal.factor_graph import choice
-from pymc_apm.marginal.factor_graph.concrete import quietly
-from pymc_apm.marginal.factor_graph.density import Density
-from pymc_apm.marginal.factor_graph.forward import ForwardDraws, childless
-from pymc_apm.marginal.factor_graph.graphs import without_idle_draws
-from pymc_apm.marginal.factor_graph.reference import Reference
-from pymc_apm.marginal.factor_graph.terms import Refusal, naming
-from pymc_apm.marginal.factor_graph.variables import is_unchanged, sources_of
 from pymc_apm.marginal.guard import Guard
 from pymc_apm.marginal.missed_mass import survey
+from pymc_apm.marginal.model_part import ModelPart, TargetOfModel
 from pymc_apm.marginal.prior_sampling import PriorSampler
-from pymc_apm.mcmc.engine import NOTHING, BuiltIn, Engine
+from pymc_apm.marginal.protocols import Pilots, Request
+from pymc_apm.mcmc.engine import NOTHING, Approximating, BuiltIn, Costs, KeptDraw
 from pymc_apm.mcmc.estimator import Estimate, Values
 from pymc_apm.mcmc.likelihood import EstimatorError
+from pymc_apm.mcmc.messages import MessageQueue
+from pymc_apm.mcmc.protocols import Candidate, Target
+from pymc_apm.mcmc.state import State
+from pymc_apm.mcmc.streams import first_output
+from pymc_apm.model import choice
+from pymc_apm.model.concrete import quietly
+from pymc_apm.model.density import Density
+from pymc_apm.model.forward import ForwardDraws, childless
+from pymc_apm.model.graphs import without_idle_draws
+from pymc_apm.model.reference import Reference
+from pymc_apm.model.terms import Refusal, naming
+from pymc_apm.model.variables import is_unchanged, sources_of
+from pymc_apm.numerics import steps
+from pymc_apm.numerics.kernels import Routine, field_of, table_of
+from pymc_apm.numerics.steps import Steps
 
 _OVERFLOW = 1e15  # a log-likelihood that no data can have
 _CLEARLY_MORE = 2.0  # between log estimates
@@ -37,29 +49,36 @@ _OPERATIONS = 6.0  # counted for each number in a particle
 class DerivedEstimator(BuiltIn):
     """What a step holds as its ``estimator`` when the likelihood is the model's own."""
 
-    def __init__(self, model: Any, latent: list[Any]) -> None:
+    _engine: "DerivedEngine"
+
+    def __init__(self, model: Model, latent: list[Variable]) -> None:
         self._engine = MarginalEngine(model, latent) if latent else ExactEngine(model)
 
     def __call__(self, params: Values, n: int, rng: np.random.Generator) -> float:
         return self._engine.estimate(params, n, rng)
 
 
-class _OfModel(Engine):
-    name = "derived estimator"
-    inputs = NOTHING
-    reads_model = is_unbiased = True
-    can_correlate, stores_position, version = False, "by variable", 2
+class DerivedEngine(Approximating, ModelPart):
+    """The likelihood is the model's own."""
+
+    name, inputs, version = "derived estimator", NOTHING, 2
+    is_derived, is_unbiased, can_correlate = True, True, False
+
+    @abstractmethod
+    def estimate(self, params: Values, n: int, rng: np.random.Generator) -> float:
+        """Return a log estimate, with the latent values of one of its particles."""
 
 
-class ExactEngine(_OfModel):
+class ExactEngine(DerivedEngine):
     """Integrates nothing out, so that its estimate and its approximation are the likelihood."""
 
-    has_approximation = is_exact = only_sums = True
-    first_particles = version = 1
+    is_exact = only_sums = True
+    costs, version = Costs(first_n=1), 1
 
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: Model) -> None:
         super().__init__()
-        self.model, self._sources = model, []  # type: ignore[var-annotated]
+        self.model = model
+        self._sources: list[Variable] = []
         self.follow()
 
     def follow(self) -> None:
@@ -68,18 +87,31 @@ class ExactEngine(_OfModel):
             self._sources, self.needed = sources_of(model), list(model.value_vars)
             self.graphs = {"log_likelihood": without_idle_draws(model.datalogp.astype("float64"))}
 
-    def prior_terms(self, model: Any) -> list[Any]:
+    def prior_terms(self, model: Model) -> list[Variable]:
         return model.logp(vars=model.free_RVs, sum=False)
 
-    def estimate(self, params: Values, n: int, rng: Any) -> float:
+    def estimate(self, params: Values, n: int, rng: object) -> float:
         value = float(params["log_likelihood"])
         return value if value < math.inf else -math.inf
 
     def approximate(self, params: Values) -> tuple[float, Values]:
         return self.estimate(params, 1, None), {"log_likelihood": 1.0}
 
+    def estimate_steps(self, inputs: Values, candidate: Candidate) -> Steps:
+        total = table_of(candidate.values)["log_estimate"]
+        return [
+            Routine(steps.copy, inputs["log_likelihood"], total),
+            Routine(steps.require_between, -math.inf, total.reshape(()), math.inf),
+        ]
 
-class MarginalEngine(_OfModel):
+    def approximation_steps(self, inputs: Values, value: Array, gradient: Values) -> Steps:
+        return [
+            Routine(steps.copy, inputs["log_likelihood"], value),
+            Routine(steps.copy, np.ones(1), gradient["log_likelihood"]),
+        ]
+
+
+class MarginalEngine(DerivedEngine):
     """Integrates the given variables out of a model, following changes to its data."""
 
     advice_on_zero = (
@@ -87,7 +119,7 @@ class MarginalEngine(_OfModel):
         "are right, pass initvals where they are plausible."
     )
 
-    def __init__(self, model: Any, latent: list[Any]) -> None:
+    def __init__(self, model: Model, latent: list[Variable]) -> None:
         super().__init__()
         self.model, self.latent = model, latent
         self.values = [model.rvs_to_values[rv] for rv in latent]
@@ -143,24 +175,13 @@ class MarginalEngine(_OfModel):
         )
         self._data = {v: v.get_value() for v in shared if not isinstance(v.type, RandomType)}
 
-        cost = sum(part.cost for _, part in analysis.parts)
-        is_continuous = not density.is_discrete.all()
-        # Finding the mode costs as much as several particles, and Python's share as much again.
-        self.least_particles = (
-            2 * min(2 + 400 // cost, 8)
-            if is_continuous and not analysis.parts[0][1].is_exact
-            else 1
-        )
-        self.overhead = 16.0 if is_continuous else 1.0
-        self.most_particles = max(_PARTICLE_MEMORY // cost * 4, 256)
-        self.first_particles, self.particle_cost = self.least_particles, _OPERATIONS * cost
-        self.approximation_cost = (12 if is_continuous else 1.5) * self.particle_cost
+        self.only_sums = bool(density.is_discrete.all())
+        self.costs = _costs(analysis, self.only_sums)
         #: That of the terms without the factor, which is about what NUTS would pay for them.
         self.density_cost = 2.0 * sum(term.count for term in density.terms if term.node.degree)
-        #: Whether it leaves all continuous variables to the chain.
-        self.only_sums = not is_continuous
         self.has_approximation, self._is_frozen = analysis.has_approximation, False
         self._offered = self.joined(self.start)
+        self.latent_size = self._offered.size
 
     def _analysed(self, density: Density, point: Values) -> Analysis:
         values = self.model.rvs_to_values
@@ -168,7 +189,6 @@ class MarginalEngine(_OfModel):
 
     @property
     def has_other_start(self) -> bool:
-        """Whether the searches begin at latent values that `offer_start` has brought."""
         return self.analysis is not self._own_analysis
 
     def offer_start(self, point: Values, params: Callable[[], Values | None]) -> bool:
@@ -179,13 +199,13 @@ class MarginalEngine(_OfModel):
         """
         if np.array_equal(offered := self.joined(point), self._offered):
             return False
-        before, own = self.analysis, self._own_analysis
-        self.analysis, self._offered = own, offered
+        before, usual = self.analysis, self._own_analysis
+        self.analysis, self._offered = usual, offered
         if not np.array_equal(offered, self.joined(self.start)) and (at := params()):
-            most = max(_some_estimates(own, at["coefficients"]))
-            if most == -math.inf or own.may_have_other_modes:
+            most = max(_some_estimates(usual, at["coefficients"]))
+            if most == -math.inf or usual.may_have_other_modes:
                 with naming(self.latent[0].name), limited_nodes(), quietly():
-                    other = self._analysed(own.density, point)
+                    other = self._analysed(usual.density, point)
                 if min(_some_estimates(other, at["coefficients"])) > most + _CLEARLY_MORE:
                     self.analysis = other
         if self.analysis is not before:
@@ -196,17 +216,23 @@ class MarginalEngine(_OfModel):
         value, gradient = self.analysis.approximate(params["coefficients"])
         return value, {"coefficients": gradient}
 
-    def freeze_start(self, locate: Callable[[], Any]) -> None:
+    def freeze_start(self, pilots: Callable[[], Pilots]) -> None:
         if self.has_approximation and not self._is_frozen:
             self._is_frozen = True
-            self.analysis.freeze_start(locate())
+            self.analysis.freeze_start(pilots())
 
-    def prior_terms(self, model: Any) -> list[Any]:
+    def prior_terms(self, model: Model) -> list[Variable]:
         return self.analysis.density.prior_terms
 
-    def inspect(self, chain: Any) -> None:
-        self.guard.inspect(chain)
-        survey.inspect(self, chain)
+    def approximation_steps(self, inputs: Values, value: Array, gradient: Values) -> Steps:
+        return self.analysis.approximation_steps(
+            inputs["coefficients"], value, gradient["coefficients"]
+        )
+
+    def inspect(self, draw: KeptDraw, target: Target, messages: MessageQueue) -> None:
+        target = cast(TargetOfModel, target)
+        self.guard.inspect(draw, target, messages)
+        survey.inspect(self, draw, target, messages)
 
     def from_prior(self, point: Values, near: Array, rng: np.random.Generator) -> Array | None:
         """Return coordinates whose latent values come from the prior, if that is defined."""
@@ -220,11 +246,10 @@ class MarginalEngine(_OfModel):
             self._analyse()
 
     def estimate(self, params: Values, n: int, rng: np.random.Generator) -> float:
-        """Return a log estimate, with the latent values of one of its particles."""
         coefficients, key = params["coefficients"], int(rng.bit_generator.random_raw())
         analysis, rest = self.analysis, self.analysis.rest(coefficients)[0]
         if rest < math.inf and (found := analysis.integrate(coefficients, n, key)):
-            total = found[0].sum() + rest
+            total = steps.ordered_sum(found[0]) + rest
             if total < _OVERFLOW:  # the one test of a random number; no true weight is so large
                 return Estimate.of(total, analysis.values(found[1], coefficients))
         if analysis.is_ruled_out(coefficients):
@@ -240,12 +265,23 @@ class MarginalEngine(_OfModel):
             )
         return Estimate.of(total, self.joined(point))
 
-    def _split(self, flat: Array, variables: Sequence[Any]) -> dict[str, Array]:
+    def estimate_steps(self, inputs: Values, candidate: Candidate) -> Steps:
+        key, values = np.zeros(1, np.uint64), candidate.values
+        n, total = field_of(values, "n_particles"), table_of(values)["log_estimate"]
+        request = Request(inputs["coefficients"], n, key.reshape(()), total, candidate.latent)
+        integration = self.analysis.estimate_steps(request)
+        return integration and [
+            Routine(first_output, field_of(values, "seed"), key),
+            *integration,
+            Routine(steps.require_between, -math.inf, total.reshape(()), _OVERFLOW),
+        ]
+
+    def _split(self, flat: Array, variables: Sequence[Variable]) -> dict[str, Array]:
         point, start = {}, 0
         for value in variables:
             example = self.analysis.density.start[value.name]
             piece = flat[start : (start := start + example.size)]
-            point[value.name] = piece.reshape(example.shape).astype(example.dtype)
+            point[value.name] = piece.reshape(example.shape).astype(example.dtype, copy=False)
         return point
 
     def split(self, values: Array) -> dict[str, Array]:
@@ -256,8 +292,13 @@ class MarginalEngine(_OfModel):
         """Undo `split`."""
         return np.concatenate([point[v.name].ravel() for v in self._integrated_values], dtype=float)
 
-    def latent_values(self, state: Any, point: Any, rng: Any) -> dict[str, Array]:
-        """Return all latent variables. ``point`` and ``rng`` are functions, called if needed."""
+    def latent_values(
+        self,
+        state: State,
+        point: Callable[[], dict[str, Array]],
+        rng: Callable[[], np.random.Generator],
+    ) -> dict[str, Array]:
+        assert state.latent is not None
         found = self.split(state.latent)
         return found | self._forward(point() | found, rng()) if self._forward else found
 
@@ -284,6 +325,16 @@ class MarginalEngine(_OfModel):
         return {shared.name: value for shared, value in self._data.items() if shared.name}
 
 
+def _costs(analysis: Analysis, only_sums: bool) -> Costs:
+    numbers = sum(part.cost for _, part in analysis.parts)
+    particle, most = _OPERATIONS * numbers, max(_PARTICLE_MEMORY // numbers * 4, 256)
+    if only_sums:
+        return Costs(particle, 1.5 * particle, overhead=1.0, first_n=1, most_n=most)
+    # Finding the mode costs as much as several particles, and the call itself as much again.
+    least = 1 if analysis.leading.is_exact else 2 * min(2 + 400 // numbers, 8)
+    return Costs(particle, 12 * particle, overhead=16.0, first_n=least, least_n=least, most_n=most)
+
+
 def _some_estimates(analysis: Analysis, coefficients: Array) -> list[float]:
     found = (analysis.integrate(coefficients, 16, key) for key in range(5))
-    return [float(own[0].sum()) if own else -math.inf for own in found]
+    return [float(pair[0].sum()) if pair else -math.inf for pair in found]

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_apm.arrays import Array
-from pymc_apm.marginal.expression.algebra import apply, rebuilt
-from pymc_apm.marginal.expression.interpreter import kernel
-from pymc_apm.marginal.expression.nodes import Node, const, fold, leaf, walk
-from pymc_apm.marginal.factor_graph.terms import Term
+from pymc_apm.expression.algebra import apply, rebuilt
+from pymc_apm.expression.nodes import Node, const, fold, joined, leaf, walk
+from pymc_apm.model.terms import Term
+from pymc_apm.numerics.kernels import kernel
 
 _FEWEST_ROWS, _WORTHWHILE = 200, 0.6  # the share of all rows that may remain
 
@@ -46,6 +46,26 @@ def equal_groups(columns: list[Array]) -> tuple[Array, Array, Array]:
     return firsts, groups, counts
 
 
+def by_groups(term: Term, columns: list[Array], most: int) -> list[Term]:
+    """Split a term into its rows that are equal in these columns, unless that gives too many."""
+    groups = equal_groups(columns)[1] if columns else np.zeros(1, int)
+    if not 0 < groups.max() < most:
+        return [term]
+    return [term.subset(np.flatnonzero(groups == k)) for k in range(groups.max() + 1)]
+
+
+def first_rows(labels: Array) -> Array:
+    """Return the first row with each label, in the order of the labels."""
+    return np.unique(labels, return_index=True)[1]
+
+
+def ranks_within(labels: Array) -> Array:
+    """Return how many earlier rows have the same label."""
+    order, ranks = np.argsort(labels, kind="stable"), np.empty(labels.size, int)
+    ranks[order] = np.arange(labels.size) - np.searchsorted(labels[order], labels[order])
+    return ranks
+
+
 def _rounded(values: Array) -> Array:
     mantissas, exponents = np.frexp(values)
     return np.ldexp(mantissas.round(10), exponents)
@@ -64,7 +84,7 @@ def merged(terms: list[Term], trial_inputs: list[Array]) -> tuple[list[Term], Co
         return terms, None
     # The last row only keeps the list from being empty.
     firsts, groups, _ = equal_groups([np.r_[_rounded(inputs), 0] for inputs in trial_inputs])
-    originals, used, found = firsts[groups], [np.zeros(0, int)], []
+    originals, used, found = firsts[groups], [], []
 
     def original(node: Node) -> Node | None:
         if node.op == "input" and node.size > 1:
@@ -86,7 +106,7 @@ def merged(terms: list[Term], trial_inputs: list[Array]) -> tuple[list[Term], Co
         found.append(term if term.forbids else replace(term, node=apply("mul", weights, term.node)))
     if sum(term.count for term in found if term.node.degree > 1) > _WORTHWHILE * before:
         return terms, None
-    places = np.unique(np.concatenate(used))
+    places = np.unique(joined(used))
     places = places[originals[places] != places]
     scales = np.abs(np.array(trial_inputs)[:, places]).min(axis=0)
     return found, Copies(places, originals[places], np.nan_to_num(scales, posinf=0))

@@ -10,22 +10,26 @@ L(θ′) < r L(θ) / K is at most 1 / K, and estimates that stay below that are 
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymc_apm.arrays import Array
+from pymc_apm.marginal.model_part import TargetOfModel
+from pymc_apm.mcmc.engine import KeptDraw
 from pymc_apm.mcmc.estimator import Values
 from pymc_apm.mcmc.likelihood import EstimatorError
 from pymc_apm.mcmc.messages import MessageQueue
 from pymc_apm.mcmc.mixture import multiply_rows
-from pymc_apm.mcmc.state import PRIOR_GUARD
+from pymc_apm.mcmc.state import PRIOR_GUARD, State
 
 #: The kept draws that are checked.
 _INSPECTED = {1, 300, 3000, 30_000}
 #: Among the kept draws that meet an estimate near zero, those whose proposal is checked.
 _INSPECTED_LOW = {3**power for power in range(12)}
 _LARGE_MOVE = 3.0  # in steps of the random walk
+_PURPOSE = 1  # of its random numbers
 _LOG_K = 15.0
 _NEGLIGIBLE = -9.0  # the log of a ratio of posterior densities
 _RETRIES, _LONGEST_TABLE = 10, 64
@@ -42,10 +46,10 @@ class Place(NamedTuple):
     point: dict[str, Array]  # of all the model's values, with the latent ones at their start
     log_prior: float
     params: Values
-    describe: Any  # writes the parameters out
+    describe: Callable[[], str]  # writes the parameters out
 
     @classmethod
-    def at(cls, position: Array, target: Any) -> "Place":
+    def at(cls, position: Array, target: TargetOfModel) -> "Place":
         log_prior, params = target.evaluate(position)
         describe = functools.partial(target.describe, position)
         return cls(target.full_point(position), log_prior, params, describe)
@@ -68,24 +72,25 @@ class Guard:
             raise EstimatorError(f"Two ways to sum the discrete states out disagree. {_FAULT}")
         return coordinates
 
-    def inspect(self, chain: Any) -> None:
+    def inspect(self, draw: KeptDraw, target: TargetOfModel, messages: MessageQueue) -> None:
         """Check a few of a chain's kept draws, and proposals around them."""
-        sampler, is_due = chain.sampler, chain.draws in _INSPECTED
-        is_low = sampler.far_below is not None and chain.monitor.low_draws in _INSPECTED_LOW
-        if not (is_due or is_low):
+        is_low = draw.far_below is not None and draw.low_draws in _INSPECTED_LOW
+        if not (is_low or draw.number in _INSPECTED):
             return
-        state, walk, rng = sampler.state, sampler.tuning.proposal, chain.side_generator(purpose=1)
-        here, proposals = Place.at(state.position, chain.target), [sampler.far_below] * is_low
-        if is_due:
-            self._inspect_draw(here, state, rng, chain.messages)
+        state, walk, rng = draw.state, draw.tuning.proposal, draw.generator(_PURPOSE)
+        here, proposals = Place.at(state.position, target), []
+        if draw.far_below is not None and is_low:
+            proposals.append(draw.far_below)
+        if draw.number in _INSPECTED:
+            self._inspect_draw(here, state, rng, messages)
             move = multiply_rows(walk.root, rng.standard_normal((1, state.position.size)))[0]
             proposals.append(state.position + _LARGE_MOVE * walk.scale * move / move.size**0.5)
-        for there in (Place.at(position, chain.target) for position in proposals):
+        for there in (Place.at(position, target) for position in proposals):
             if there.log_prior > here.log_prior - PRIOR_GUARD:
-                self._inspect_proposal(here, there, state, rng, chain.messages)
+                self._inspect_proposal(here, there, state, rng, messages)
 
     def _inspect_draw(
-        self, here: Place, state: Any, rng: np.random.Generator, messages: MessageQueue
+        self, here: Place, state: State, rng: np.random.Generator, messages: MessageQueue
     ) -> None:
         """Check a stored draw, and the latent values far from it."""
         coefficients = here.params["coefficients"]
@@ -101,7 +106,7 @@ class Guard:
         self,
         here: Place,
         there: Place,
-        state: Any,
+        state: State,
         rng: np.random.Generator,
         messages: MessageQueue,
     ) -> None:
@@ -125,7 +130,8 @@ class Guard:
         with np.errstate(all="ignore"):
             return float(sum(rows[k].sum() for k in self._engine.involved)) if rows else math.nan
 
-    def _check_draw(self, here: Place, state: Any) -> None:
+    def _check_draw(self, here: Place, state: State) -> None:
+        assert state.latent is not None
         point = here.point | self._engine.split(state.latent)
         joint = self._joint(point)
         # Their difference is -log p(u | y, θ), and no density lies beyond the range of a float.
@@ -149,13 +155,13 @@ class Guard:
         if states.dtype.kind != "i" or states.min(initial=0) >= 0:
             return False
 
-        def density(replacement: Any) -> Any:
+        def density(replacement: Array | int) -> Any:
             moved = np.where(states < 0, replacement, states)
             return (self._reference(point | {key: moved}) or {}).get(name)
 
-        own = density(states)
+        as_drawn = density(states)
         return density(-_LONGEST_TABLE - 1) is None and any(
-            np.array_equal(own, density(states + k)) and density(-k - 1) is None
+            np.array_equal(as_drawn, density(states + k)) and density(-k - 1) is None
             for k in range(1, _LONGEST_TABLE + 1)
         )
 

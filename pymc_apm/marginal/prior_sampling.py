@@ -9,15 +9,15 @@ other.
 """
 
 import math
-from typing import Any
 
 import numpy as np
+from pymc import Model
+from pytensor.graph import Variable
 from scipy import special
 
-from pymc_apm.arrays import Array
-from pymc_apm.marginal.factor_graph.forward import ForwardDraws, can_draw
-from pymc_apm.marginal.factor_graph.reference import UNDEFINED, Reference
-from pymc_apm.marginal.factor_graph.variables import is_angle, is_discrete
+from pymc_apm.model.forward import ForwardDraws, can_draw
+from pymc_apm.model.reference import UNDEFINED, Reference
+from pymc_apm.model.variables import Point, is_angle, is_discrete
 
 # A particle takes about a millisecond. Where more are needed the guard says so.
 _MOST_PARTICLES = 64
@@ -26,7 +26,7 @@ _MOST_PARTICLES = 64
 class PriorSampler:
     """Draws the ``latent`` variables, and weighs them."""
 
-    def __init__(self, model: Any, latent: list[Any], reference: Reference) -> None:
+    def __init__(self, model: Model, latent: list[Variable], reference: Reference) -> None:
         self._reference = reference
         drawn = [rv for rv in latent if can_draw(model, rv)]
         self._drawn = [rv.name for rv in drawn]
@@ -37,9 +37,7 @@ class PriorSampler:
             if rv not in drawn
         ]
 
-    def draw(
-        self, start: dict[str, Array], rng: np.random.Generator
-    ) -> tuple[dict[str, Array], float]:
+    def draw(self, start: Point, rng: np.random.Generator) -> tuple[Point, float]:
         """Return a point with new latent values, and the log density of those not from the prior.
 
         That is infinite if the prior is not defined here.
@@ -62,8 +60,8 @@ class PriorSampler:
             return point, math.inf
 
     def estimate(
-        self, start: dict[str, Array], n: int, rng: np.random.Generator, names: list[str]
-    ) -> tuple[float, dict[str, Array]]:
+        self, start: Point, n: int, rng: np.random.Generator, names: list[str]
+    ) -> tuple[float, Point]:
         """Return the log estimate of the terms of these ``names``, and a point picked by weight."""
         points, logs = [], np.full(min(n, _MOST_PARTICLES), -np.inf)
         for particle in range(logs.size):
@@ -72,9 +70,9 @@ class PriorSampler:
             if (rows := self._reference(point, is_stable=True)) is None:
                 continue
             with np.errstate(all="ignore"):
-                own = {name: values.sum() for name, values in rows.items()}
-                weight = sum(own[k] for k in names if k not in self._drawn) - log_density
-            if weight == weight and all(own[k] != -np.inf for k in self._drawn):
+                totals = {name: values.sum() for name, values in rows.items()}
+                weight = sum(totals[k] for k in names if k not in self._drawn) - log_density
+            if not np.isnan(weight) and all(totals[k] != -np.inf for k in self._drawn):
                 logs[particle] = weight
         picked = points[np.argmax(logs + rng.gumbel(size=logs.size))]
         return float(special.logsumexp(logs)) - math.log(logs.size), picked

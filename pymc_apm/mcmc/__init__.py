@@ -1,4 +1,4 @@
-"""The pseudo-marginal chain, in NumPy and SciPy alone. It knows nothing of PyMC.
+"""The pseudo-marginal transition and its moves. It knows nothing of PyMC or of warm-up.
 
 The likelihood p(y | θ) cannot be computed, but an estimate p̂_N(y | θ, u) from auxiliary variables
 u ~ m_{N,θ} has it as its mean. Metropolis-Hastings on the pair (θ, u), with the target
@@ -9,8 +9,9 @@ has the exact posterior as its marginal in θ, at any number of particles N (And
 2009). N decides only the speed: it is best when the log estimate has a standard deviation σ near 1.
 The symbols are those of Abaoubida, Bédard and Maire, *Adaptive Pseudo-Marginal Algorithm*.
 
-Open `transition.py` first: it is the only move made after tuning. `proposal` and `hamiltonian`
-have what it proposes from, `chain` groups transitions into draws, `adaptation/` is the default
-warm-up, and `epochs` is the paper's Algorithm 1. An estimator meets the chain through `likelihood`
-and `engine`.
+    transition              the only move made after tuning; open it first
+    proposal, hamiltonian   what it proposes from
+    protocols               what it needs of a posterior
+    sampler                 one chain's state, between Python and the kernels
+    likelihood, engine      calling an estimator, and what else is known of one
 """

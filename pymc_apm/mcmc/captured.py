@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from pymc_apm.arrays import Array
-from pymc_apm.mcmc.engine import BuiltIn, Engine, engine_of
+from pymc_apm.mcmc.engine import BuiltIn, Engine, Filtering, engine_of
 
 ABSENT = object()
 _MOST_OBJECTS = 20_000
@@ -135,12 +135,12 @@ def captured(subject: Any, name: str = "estimator") -> Iterator[tuple[str, Any]]
                 queue.append((name, value))
 
 
-def engines_in(estimator: Any) -> list[Engine]:
+def engines_in(estimator: object) -> list[Engine]:
     """Return the engines of the built-in estimators that ``estimator`` is or may call."""
     return [engine_of(value) for _, value in captured(estimator) if isinstance(value, BuiltIn)]
 
 
-def holdings(estimator: Any) -> dict[str, Any]:
+def holdings(estimator: object) -> dict[str, Any]:
     """Return, by name, all the data and functions that an estimator can be seen to use."""
     found, queue = {}, [("estimator", estimator)]
     for name, subject in queue:
@@ -151,3 +151,9 @@ def holdings(estimator: Any) -> dict[str, Any]:
             else:
                 found[key if key == name else f"{key} in {name}"] = value
     return found
+
+
+def filters_of(estimator: object) -> list[Filtering]:
+    """Return those of the `engines_in` an estimator that may run compiled code."""
+    filters = (engine for engine in engines_in(estimator) if isinstance(engine, Filtering))
+    return [engine for engine in filters if engine.may_be_compiled]

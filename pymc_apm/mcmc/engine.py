@@ -1,24 +1,64 @@
-"""The one protocol through which the package uses an estimator, of whatever kind.
+"""What the package knows of an estimator, apart from calling it.
 
-`Engine` itself describes a user's own function, of which nothing is known. The built-in estimators
-and the one derived from a model override what they know better.
+`Engine` itself describes a user's own function, of which nothing is known. The others add one
+ability each, and the built-in estimators derive from those that they have.
+
+    Approximating   a smooth stand-in with its gradient, to guide proposals
+    Replayable      latent draws, predictions and pointwise likelihoods, after a run
+    Filtering       a series, whose functions may run as compiled code
 """
 
 import copy
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from dataclasses import dataclass
 from types import MappingProxyType
-from typing import Any, Literal
+from typing import Any, NamedTuple, Self, TypeVar, cast
 
 import numpy as np
 
 from pymc_apm.arrays import Array
 from pymc_apm.mcmc.estimator import Params, Values, copy_params
-from pymc_apm.mcmc.messages import Warnings
+from pymc_apm.mcmc.messages import MessageQueue, Warnings
+from pymc_apm.mcmc.protocols import Target
 from pymc_apm.mcmc.settings import Settings
+from pymc_apm.mcmc.state import State, Tuning
+from pymc_apm.numerics.steps import Steps
 
 NOTHING: Values = MappingProxyType({})
+_Kind = TypeVar("_Kind")
+
+
+class KeptDraw(NamedTuple):
+    """What an estimator is shown of a chain's latest draw, to check itself by."""
+
+    number: int
+    state: State
+    tuning: Tuning
+    #: A proposal on the way whose estimate was zero, or nearly, and how many draws have met one.
+    far_below: Array | None
+    low_draws: int
+    #: From a purpose to random numbers that belong to this draw.
+    generator: Callable[[int], np.random.Generator]
+
+
+@dataclass(frozen=True)
+class Costs:
+    """What an estimator's particles cost."""
+
+    #: Counted operations, of about a nanosecond each: for a particle, and for an approximation.
+    particle: float = 1.0
+    approximation: float = 1.0
+    #: The part of a call's time that does not grow with N, in particles.
+    overhead: float = 0.0
+    #: The N that warm-up starts from.
+    first_n: int = Settings.n_particles
+    #: Fewer particles than this save no time, and more than that would take too much memory.
+    least_n: int = 1
+    most_n: float = math.inf
+    #: Vectorised loops are quickest at a multiple of this N.
+    granule: int = 1
 
 
 class Engine:
@@ -30,52 +70,17 @@ class Engine:
         "Pass initvals where the data are plausible or a larger n_particles, and check that the "
         "estimator works in log space, so that small weights do not round to zero."
     )
-
-    # What it reads and what it takes over from the model.
-    #: Expressions in the model's variables; None for the step's own variables.
+    #: Expressions in the model's variables that it reads; None for the step's own variables.
     inputs: Values | None = None
     #: Whether it needs the step's own variables or inputs besides.
     takes_step_inputs = False
-    #: Further inputs, which it has written itself in the model's value variables.
-    graphs: Values = NOTHING
-    #: The model's variables that it integrates out, their value variables, and a value of each.
-    latent: Sequence[Any] = ()
-    values: Sequence[Any] = ()
-    start: Values = NOTHING
-
-    #: The value variables that its `graphs` read.
-    needed: Sequence[Any] = ()
-    #: Whether the likelihood is the model's own, so that results hold all latent variables.
-    reads_model = False
-
-    # What its particles cost.
-    #: Counted operations, of about a nanosecond each: for a particle, and for `approximate`.
-    particle_cost = approximation_cost = 1.0
-    #: The N that warm-up starts from.
-    first_particles: int = Settings.n_particles
-    #: Fewer particles than this save no time.
-    least_particles: int = 1
-    #: The part of a call's time that does not grow with N, in particles.
-    overhead: float = 0.0
-    #: Vectorised loops are quickest at a multiple of this N.
-    granule: int = 1
-    #: More than this would take too much memory.
-    most_particles: float = math.inf
-
-    # How its estimates behave.
+    costs = Costs()
     #: Whether it is unbiased by construction, so that warm-up need not test that.
     is_unbiased = False
     #: Whether it is, or could be written as, a function of standard normals.
     can_correlate = True
-    #: Whether it can `approximate`, and whether that is the likelihood itself.
-    has_approximation = is_exact = only_sums = False
     #: Rises when a seed comes to give another estimate; stored with each draw.
     version = 0
-    #: Whether the last bit of a parameter can change the whole estimate.
-    is_chaotic = False
-    #: How a result stores θ on the sampler's scale, if the posterior would not do to repeat one.
-    stores_position: Literal["by place", "by variable", None] = None
-
     #: While this is a list, each call adds its params to it.
     heard: list[Params] | None = None
 
@@ -87,51 +92,11 @@ class Engine:
         if self.heard is not None:
             self.heard.append(copy_params(params))
 
-    def follow(self) -> None:
-        """Take in any change to the model or its data, before the `graphs` are compiled."""
-
-    def prior_terms(self, model: Any) -> list[Any]:
-        """Return the parts of the model's log density that the estimate does not cover."""
-        return model.logp(sum=False)
-
     def prepare(self, params: Values) -> None:
         """Read the data afresh, check it against ``params`` and compile."""
 
-    @property
-    def may_be_compiled(self) -> bool:
-        """Whether it may run the user's functions as compiled code."""
-        return False
-
-    @property
-    def differs_from_numpy(self) -> bool:
-        """Whether it has given that code up, having found that it means something else."""
-        return False
-
-    def compare_with_numpy(self, params: Values, n: int, rng: np.random.Generator) -> str:
-        """Say how that code differs from NumPy at ``params``, if it does. This changes nothing."""
-        return ""
-
-    def in_numpy(self) -> "Engine":
-        """Return an engine that is like this one, but never runs that code."""
-        return self
-
-    def approximate(self, params: Values) -> tuple[float, Values]:
-        """Return a smooth stand-in for the log-likelihood, or -inf, and its gradient by input."""
-        raise NotImplementedError
-
-    def freeze_start(self, locate: Callable[[], Any]) -> None:
-        """Fix, once, where its searches begin.
-
-        ``locate()`` gives the params at the posterior's centre, those with each parameter that it
-        reads moved in turn, those parameters' standard deviations, and the params in some tails.
-        """
-
-    def latent_values(self, state: Any, point: Callable[..., Any], rng: Any) -> dict[str, Array]:
-        """Return a draw of the `values` for a state. The other arguments are called if needed."""
-        return {}
-
-    def inspect(self, chain: Any) -> None:
-        """Check the latest kept draw of a chain, and tell its messages of any fault."""
+    def inspect(self, draw: KeptDraw, target: Target, messages: MessageQueue) -> None:
+        """Check a kept draw, and tell of any fault."""
 
     def responses(self) -> list[Array]:
         """Return its own observations, in each form that a model might hold them in."""
@@ -145,9 +110,20 @@ class Engine:
         """Return a sentence on why the estimate is zero at ``params``, or nothing."""
         return ""
 
-    def noise_by_time(self, params: Values, n: int) -> dict[str, float]:
-        """Return, for a series, how much of the noise each observation causes."""
-        return {}
+
+class Approximating(Engine, ABC):
+    """An engine with a smooth stand-in for its likelihood."""
+
+    #: Whether that could be found for this model, and whether it is the likelihood itself.
+    has_approximation, is_exact = True, False
+
+    @abstractmethod
+    def approximate(self, params: Values) -> tuple[float, Values]:
+        """Return the log of the stand-in, or -inf, and its gradient by input."""
+
+    def approximation_steps(self, inputs: Values, value: Array, gradient: Values) -> Steps:
+        """Return kernels that do `approximate` between flat arrays, if there are any."""
+        return []
 
 
 class Replayable(Engine, ABC):
@@ -165,15 +141,6 @@ class Replayable(Engine, ABC):
         choice: np.random.Generator,
     ) -> tuple[float, Array]:
         """Repeat a call; return its estimate and ``count`` latent draws picked by ``choice``."""
-
-    def draw_by_time(
-        self, params: Values, n: int, rng: np.random.Generator, count: int, is_filtered: bool
-    ) -> Array:
-        """Return ``count`` draws of each state, given the data up to its time or before it."""
-        raise TypeError(
-            f"A {self.name} has no order in time, so its latent values are neither filtered nor "
-            "predicted. Leave kind= out."
-        )
 
     @abstractmethod
     def latent_coords(self) -> dict[str, Any]:
@@ -200,19 +167,64 @@ class Replayable(Engine, ABC):
         return ""
 
 
+class Filtering(Replayable):
+    """A particle filter. The last bit of a parameter can change its whole estimate."""
+
+    @property
+    @abstractmethod
+    def may_be_compiled(self) -> bool:
+        """Whether it may run the user's functions as compiled code."""
+
+    @property
+    @abstractmethod
+    def differs_from_numpy(self) -> bool:
+        """Whether it has given that code up, having found that it means something else."""
+
+    @abstractmethod
+    def compare_with_numpy(self, params: Values, n: int, rng: np.random.Generator) -> str:
+        """Say how that code differs from NumPy at ``params``, if it does. This changes nothing."""
+
+    @abstractmethod
+    def in_numpy(self) -> Self:
+        """Return an engine that is like this one, but never runs that code."""
+
+    @abstractmethod
+    def noise_by_time(self, params: Values, n: int) -> dict[str, float]:
+        """Return how much of the noise each observation causes."""
+
+    @abstractmethod
+    def draw_by_time(
+        self, params: Values, n: int, rng: np.random.Generator, count: int, is_filtered: bool
+    ) -> Array:
+        """Return ``count`` draws of each state, given the data up to its time or before it."""
+
+
 class BuiltIn:
     """A public estimator: its arguments, and the `Engine` that they make."""
 
-    _engine: Any
+    _engine: Engine
 
 
 def uncompiled(estimator: BuiltIn) -> BuiltIn:
     """Return a copy that runs the user's functions in NumPy."""
     twin = copy.copy(estimator)
-    twin._engine = estimator._engine.in_numpy()
+    if isinstance(estimator._engine, Filtering):
+        twin._engine = estimator._engine.in_numpy()
     return twin
 
 
-def engine_of(estimator: Any) -> Any:
+def engine_of(estimator: object) -> Engine:
     """Return the `Engine` of any estimator."""
     return estimator._engine if isinstance(estimator, BuiltIn) else Engine()
+
+
+def engine_as(estimator: object, kind: Callable[..., _Kind]) -> _Kind:
+    """Return that of an estimator whose kind is known."""
+    engine = engine_of(estimator)
+    assert isinstance(kind, type) and isinstance(engine, kind)
+    return cast(_Kind, engine)
+
+
+def approximating(engine: Engine) -> Approximating | None:
+    """Return the engine if it has an approximation."""
+    return engine if isinstance(engine, Approximating) and engine.has_approximation else None

@@ -5,9 +5,7 @@ A chain must have one fixed estimator, so it sets the mode for its own calls. Th
 inside a user's function too, and leaves other chains in the same process alone.
 """
 
-import contextlib
 import enum
-from collections.abc import Iterator
 from contextvars import ContextVar
 
 
@@ -31,11 +29,14 @@ def current_mode() -> FilterMode:
     return _MODE.get()
 
 
-@contextlib.contextmanager
-def filters_in(mode: FilterMode) -> Iterator[None]:
-    """Set the mode for this thread."""
-    token = _MODE.set(mode)
-    try:
-        yield
-    finally:
-        _MODE.reset(token)
+class filters_in:
+    """Sets the mode for this thread, within a ``with`` block."""
+
+    def __init__(self, mode: FilterMode) -> None:
+        self._mode = mode
+
+    def __enter__(self) -> None:
+        self._token = _MODE.set(self._mode)
+
+    def __exit__(self, *_: object) -> None:
+        _MODE.reset(self._token)

@@ -7,12 +7,16 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pymc_apm.arrays import Array
 from pymc_apm.mcmc.engine import engine_of
 from pymc_apm.mcmc.estimator import Estimate, Estimator, RecyclingEstimator, Values
 from pymc_apm.mcmc.interrupts import reraise_interrupt
 from pymc_apm.mcmc.streams import Reseeder
+
+#: A position, or the parameters by name.
+Where = Array | Values
 
 
 class EstimatorError(RuntimeError):
@@ -30,7 +34,7 @@ def format_values(values: Values) -> str:
         return ", ".join(f"{name}={np.asarray(value)}" for name, value in values.items())
 
 
-def _as_log_estimate(value: Any) -> float:
+def _as_log_estimate(value: object) -> float:
     """Return ``value`` as a float below +inf; otherwise raise what is wrong with it."""
     if value is None:
         raise EstimatorError("returned None. Does it end with a return statement?")
@@ -55,7 +59,7 @@ def _as_log_estimate(value: Any) -> float:
 class Likelihood:
     """Runs an estimator so that each estimate is a function of (params, N, seed).
 
-    ``where`` is whatever identifies the point to the caller; ``describe(where)`` writes it out
+    ``where`` identifies the point to the caller; ``describe(where)`` writes it out
     when a call fails. The params themselves will not do, as the estimator may overwrite them.
     """
 
@@ -80,13 +84,13 @@ class Likelihood:
         finally:
             self.forgives = before
 
-    def estimate(self, params: Values, n: int, seed: int, where: Any) -> float:
+    def estimate(self, params: Values, n: int, seed: int, where: Where) -> float:
         """Return a log estimate from fresh auxiliary variables."""
         if self.fetch:
             return self.judge(self.fetch(params, n, seed, where), n, where)
         return self.judge(lambda: self.estimator(params, n, self.generator(seed)), n, where)
 
-    def judge(self, call: Callable[[], Any], n: int, where: Any) -> float:
+    def judge(self, call: Callable[[], Any], n: int, where: Where) -> float:
         """Return what ``call`` gives if that is a log estimate."""
         try:
             value = call()
@@ -97,15 +101,15 @@ class Likelihood:
             return value if isinstance(value, Estimate) else float(value)
         return self._checked(value, n, where)
 
-    def draw(self, params: Values, n: int, seed: int, where: Any) -> Any:
+    def draw(self, params: Values, n: int, seed: int, where: Where) -> Any:
         """Draw the auxiliary variables of a `RecyclingEstimator`."""
         return self._guarded(self.estimator.draw, n, where, params, n, self.generator(seed))
 
-    def move(self, auxiliary: Any, source: Values, target: Values, n: int, where: Any) -> Any:
+    def move(self, auxiliary: object, source: Values, target: Values, n: int, where: Where) -> Any:
         """Apply the map h of a `RecyclingEstimator`."""
         return self._guarded(self.estimator.move, n, where, auxiliary, source, target)
 
-    def estimate_from(self, params: Values, auxiliary: Any, n: int, where: Any) -> float:
+    def estimate_from(self, params: Values, auxiliary: object, n: int, where: Where) -> float:
         """Return the log estimate for given auxiliary variables, which stay untouched."""
         value = self._guarded(self.estimator.estimate, n, where, params, copy.deepcopy(auxiliary))
         return self._checked(value, n, where)
@@ -117,13 +121,13 @@ class Likelihood:
         moved += correlation * normals
         return moved
 
-    def _guarded(self, function: Callable[..., Any], n: int, where: Any, *arguments: Any) -> Any:
+    def _guarded(self, function: Callable[..., Any], n: int, where: Where, *arguments: Any) -> Any:
         try:
             return function(*arguments)
         except Exception as error:
             return self._fail(error, n, where)
 
-    def _checked(self, value: Any, n: int, where: Any) -> float:
+    def _checked(self, value: object, n: int, where: Where) -> float:
         try:
             number = _as_log_estimate(value)
         except (EstimatorError, ValueError) as error:
@@ -132,19 +136,19 @@ class Likelihood:
         self.zeros += number == -math.inf
         return number
 
-    def _fail(self, error: Exception, n: int, where: Any) -> float:
+    def _fail(self, error: Exception, n: int, where: Where) -> float:
         reraise_interrupt(error)
         if self.forgives:
             self.calls += 1
             return -math.inf
-        own = isinstance(error, EstimatorError)
-        problem = str(error) if own else f"raised {type(error).__name__}: {error}"
+        is_ours = isinstance(error, EstimatorError)
+        problem = str(error) if is_ours else f"raised {type(error).__name__}: {error}"
         raise EstimatorError(
             f"The estimator {problem}\nIt was called with N={n} at {self.describe(where)}"
-        ) from (error.__cause__ if own else error)
+        ) from (error.__cause__ if is_ours else error)
 
 
-def noise_level(log_estimates: Any) -> float:
+def noise_level(log_estimates: ArrayLike) -> float:
     """Return σ̂, the standard deviation of log estimates, extended to estimates of zero.
 
     A share p of zeros adds -log(1 - p) to the variance, which is what it adds to the log of the

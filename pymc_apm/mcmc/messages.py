@@ -3,7 +3,6 @@
 import logging
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Any
 
 log = logging.getLogger("pymc.apm")
 
@@ -192,7 +191,7 @@ class MessageQueue:
     sent: list[str] = field(default_factory=list)
     waiting: list[list[str]] = field(default_factory=list)
 
-    def send(self, kind: str, **details: Any) -> None:
+    def send(self, kind: str, **details: object) -> None:
         if kind not in self.sent:
             self.sent.append(kind)
             self.waiting.append([kind, TEXTS[kind].format(**details)])
@@ -201,7 +200,7 @@ class MessageQueue:
 class Warnings(set[str]):
     """The kinds of message given outside any chain, where they can be logged at once."""
 
-    def warn(self, kind: str, **details: Any) -> None:
+    def warn(self, kind: str, **details: object) -> None:
         if kind not in self:
             self.add(kind)
             log.warning(TEXTS[kind].format(**details))

@@ -7,11 +7,14 @@ scaled so that the map is the identity near the centre.
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, special
 
 from pymc_apm.arrays import Array
+from pymc_apm.numerics.kernels import subroutine
+from pymc_apm.numerics.vectors import log_add
 from pymc_apm.numerics.weights import log_sum_exp
 
 
@@ -54,6 +57,47 @@ class Skew:
         return self.centre + self.spread * np.sinh(np.arcsinh(y) + self.amounts)
 
 
+class MixtureArrays(NamedTuple):
+    """A `Mixture` for `log_density_at`."""
+
+    constants: Array
+    means: Array
+    inverses: Array
+    dofs: Array
+    centre: Array
+    spread: Array
+    lean: Array
+    symmetric: Array  # room for a point without its skew
+
+
+NO_MIXTURE = MixtureArrays._make(np.zeros((0,) * axes) for axes in (1, 2, 3, 1, 1, 1, 1, 1))
+
+
+@subroutine
+def log_density_at(fit: MixtureArrays, position: Array) -> float:
+    """Do `Mixture.log_density` for one position."""
+    log_slope, dimension = 0.0, position.size
+    for j in range(dimension):
+        z = (position[j] - fit.centre[j]) / fit.spread[j]
+        radius, fit.symmetric[j] = math.sqrt(1 + z * z), position[j]
+        if fit.lean[j]:
+            fit.symmetric[j] -= fit.spread[j] * fit.lean[j] * (radius - 1)
+            log_slope += math.log1p(-fit.lean[j] * z / radius)
+    total = -math.inf
+    for k in range(fit.dofs.size):
+        distance = 0.0
+        for i in range(dimension):
+            white = 0.0
+            for j in range(i + 1):
+                white += fit.inverses[k, i, j] * (fit.symmetric[j] - fit.means[k, j])
+            distance += white * white
+        share = fit.constants[k] - (fit.dofs[k] + dimension) / 2 * math.log1p(
+            distance / fit.dofs[k]
+        )
+        total = log_add(total, share)
+    return total + log_slope
+
+
 @dataclass(frozen=True)
 class Mixture:
     """Each array has one entry per component; ``roots`` are Cholesky factors."""
@@ -75,17 +119,20 @@ class Mixture:
         of_tails = special.gammaln(dofs / 2 + half) - special.gammaln(dofs / 2)
         return np.log(self.weights) + of_tails - half * np.log(math.pi * dofs) - volumes
 
-    def _distances(self, symmetric: Array, blas: bool) -> Array:
+    @cached_property
+    def arrays(self) -> MixtureArrays:
+        dimension = self.means.shape[1]
+        skew = self.skew or Skew(np.zeros(dimension), np.ones(dimension), np.zeros(dimension))
+        parts = self._constants, self.means, self._inverses, self.dofs, skew.centre, skew.spread
+        tables = (np.array(part, float, order="C") for part in parts)
+        return MixtureArrays._make([*tables, np.tanh(skew.amounts), np.zeros(dimension)])
+
+    def _distances(self, symmetric: Array) -> Array:
         """Return the squared distance of each unskewed point from each component."""
-        if blas:
-            columns = symmetric.T.copy()
-            pairs = zip(self._inverses, self.means[..., None], strict=True)
-            whites = (inverse @ (columns - mean) for inverse, mean in pairs)  # each fits the cache
-            return np.array([np.einsum("in,in->n", white, white) for white in whites])
-        white = np.einsum(
-            "kij,knj->kni", self._inverses, symmetric - self.means[:, None], order="C"
-        )
-        return np.einsum("kni,kni->kn", white, white)
+        columns = symmetric.T.copy()
+        pairs = zip(self._inverses, self.means[..., None], strict=True)
+        whites = (inverse @ (columns - mean) for inverse, mean in pairs)  # each fits the cache
+        return np.array([np.einsum("in,in->n", white, white) for white in whites])
 
     def by_component(self, distances: Array) -> Array:
         """Return the log of each component's share of the density."""
@@ -94,12 +141,17 @@ class Mixture:
             distances / dofs
         )
 
-    def log_density(self, points: Array, blas: bool = False) -> Array:
-        """Return the log density at each row. ``blas`` is faster, but needs `one_thread`."""
+    def log_density(self, points: Array) -> Array:
+        """Return the log density at each row. Its last bits vary with the threads of BLAS."""
         if self.skew is None:
-            return log_sum_exp(self.by_component(self._distances(points, blas)))
+            return log_sum_exp(self.by_component(self._distances(points)))
         symmetric, slopes = self.skew.remove(points)
-        return log_sum_exp(self.by_component(self._distances(symmetric, blas))) + slopes.sum(axis=1)
+        return log_sum_exp(self.by_component(self._distances(symmetric))) + slopes.sum(axis=1)
+
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        """Return ``count`` draws."""
+        normals = rng.standard_normal((count, self.means.shape[1]))
+        return self.transform(normals, rng.random(count), rng)
 
     def transform(self, normals: Array, uniforms: Array, rng: np.random.Generator) -> Array:
         """Turn a row of normals and a uniform number into each draw."""
@@ -109,12 +161,6 @@ class Mixture:
         for component, root in enumerate(self.roots):
             points[chosen == component] += multiply_rows(root, white[chosen == component])
         return points if self.skew is None else self.skew.apply(points)
-
-    def draw(self, count: int, rng: np.random.Generator) -> Array:
-        """Return ``count`` draws."""
-        return self.transform(
-            rng.standard_normal((count, self.means.shape[1])), rng.random(count), rng
-        )
 
     def joined(self, other: "Mixture", share: float) -> "Mixture":
         """Return this mixture with ``share`` given to the components of another, under one skew."""

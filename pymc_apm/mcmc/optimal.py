@@ -15,6 +15,8 @@ INDEPENDENCE_SIGMA = 0.92
 DEFAULT_SIGMA = 0.8
 #: Gives the log ratio of correlated estimates a standard deviation of 1.4.
 CORRELATED_SIGMA = 1.0
+#: Draws per independent draw, for an ESS of 400 from two chains of 1,000.
+MOST_INEFFICIENCY = 5.0
 
 
 def walk_scale(dimension: int) -> float:

@@ -2,10 +2,12 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_apm.arrays import Array
+from pymc_apm.numerics.kernels import subroutine
 
 
 @dataclass(frozen=True)
@@ -35,3 +37,32 @@ class ParticleRule:
         return max(
             n, min(round(n * math.exp(min(float(self.log_factors(position)), 30))), self.most)
         )
+
+
+class RuleArrays(NamedTuple):
+    """A `ParticleRule`, or none, for `particles_at`."""
+
+    n: int
+    most: int
+    offset: float
+    axes: Array  # by axis: the centre, the spread, the two limits, and the four coefficients
+
+
+def rule_arrays(rule: ParticleRule | None, n: int) -> RuleArrays:
+    """Return the rule as arrays, given the N at the centre."""
+    if rule is None:
+        return RuleArrays(int(n), int(n), 0.0, np.zeros((0, 8)))
+    rows = [rule.centre, rule.spread, rule.low, rule.high, *rule.coefficients.reshape(4, -1)]
+    return RuleArrays(int(n), int(rule.most), float(rule.offset), np.column_stack(rows))
+
+
+@subroutine
+def particles_at(rule: RuleArrays, position: Array) -> int:
+    """Do `ParticleRule.particles` in a kernel."""
+    log_factor = rule.offset
+    for j in range(len(rule.axes)):
+        axis = rule.axes[j]
+        z = min(max((position[j] - axis[0]) / axis[1], axis[2]), axis[3])
+        log_factor += z * (axis[4] + z * axis[6]) if z > 0 else z * (z * axis[7] - axis[5])
+    wanted = rule.n * math.exp(log_factor)
+    return max(rule.n, round(wanted) if wanted < rule.most else rule.most)

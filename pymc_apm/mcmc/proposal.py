@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,19 +14,30 @@ from pymc_apm.mcmc.hamiltonian import Hamiltonian
 from pymc_apm.mcmc.mixture import Mixture, inverse_of, multiply_rows
 from pymc_apm.mcmc.streams import SEED_LIMIT
 
-
-class Move(NamedTuple):
-    """The random numbers of one transition, which are drawn before its state is known."""
-
-    kind: Literal["walk", "fit", "trajectory"]
-    vector: Array  # a walk's increment, or the position drawn from the fit
-    log_fit: float | None  # the fit's log density at that position
-    log_uniform: float
-    seed: int  # of the estimate, and of a trajectory
-
-
+#: The kinds of move.
+WALK, FIT, TRAJECTORY = range(3)
+#: The random numbers of a transition, which are drawn before its state is known, and its outcome.
+_MOVE = np.dtype(
+    [
+        ("kind", np.int64),
+        ("seed", np.int64),  # of the estimate, and of a trajectory
+        ("log_uniform", np.float64),
+        ("log_alpha", np.float64),
+        ("log_target", np.float64),  # of the candidate
+    ]
+)
 BLOCK = 256
 _REMOTE = 10.0  # posterior standard deviations
+
+
+class Moves(NamedTuple):
+    """A block of moves. A vector is a walk's increment, or the position drawn from the fit.
+
+    Once a move has been made, its vector is the position that it proposed.
+    """
+
+    table: Array
+    vectors: Array
 
 
 class RandomWalk:
@@ -117,35 +128,20 @@ class Proposal:
         reach = _REMOTE + 2 * math.sqrt(position.size)
         return self.fit is not None and self.squared_length(position - self.mean) > reach**2
 
-    def log_fit(self, position: Array) -> float:
-        """Return the log density of ``fit``."""
-        assert self.fit is not None
-        return float(self.fit.log_density(position[None])[0])
-
-    def apply(self, move: Move, position: Array, log_fit: Any) -> tuple[Array, float]:
-        """Return ϑ and log q(θ | ϑ) - log q(ϑ | θ), for any move but a trajectory.
-
-        ``log_fit`` is that of ``position``. It is given only if the move has one.
-        """
-        if move.kind == "walk":
-            return position + move.vector, 0.0
-        return move.vector, log_fit - move.log_fit
-
-    def draw_moves(self, rng: np.random.Generator) -> list[Move]:
+    def draw_moves(self, rng: np.random.Generator) -> Moves:
         """Draw all that a block of transitions needs; one by one it would dominate their cost."""
-        kinds, dimension = np.full(BLOCK, "trajectory", object), self.mean.size
-        others = np.arange(BLOCK)
+        table, dimension = np.zeros(BLOCK, (np.record, _MOVE)), self.mean.size
+        others, vectors = np.arange(BLOCK), np.zeros((BLOCK, dimension))
         if self.hamiltonian:
             others = others[rng.random(BLOCK) >= self.hamiltonian_share]
         normals = rng.standard_normal((others.size, dimension))
-        log_uniforms = (-rng.standard_exponential(BLOCK)).tolist()
-        seeds = rng.integers(SEED_LIMIT, size=BLOCK).tolist()
-        vectors, log_fits = np.zeros((BLOCK, dimension)), np.full(BLOCK, None)
-        kinds[others] = "walk"
+        table["log_uniform"] = -rng.standard_exponential(BLOCK)
+        table["seed"] = rng.integers(SEED_LIMIT, size=BLOCK)
+        table["kind"] = TRAJECTORY
+        table["kind"][others] = WALK
         vectors[others] = multiply_rows(self.root, normals * (self.scale / math.sqrt(dimension)))
         if self.fit is not None and self.fit_share and others.size:
             uniforms = rng.random(others.size) / self.fit_share
             drawn, fitted = self.fit.transform(normals, uniforms, rng), others[uniforms < 1]
-            kinds[fitted], vectors[fitted] = "fit", drawn[uniforms < 1]
-            log_fits[fitted] = self.fit.log_density(vectors[fitted])
-        return list(map(Move, kinds, vectors, log_fits.tolist(), log_uniforms, seeds))
+            table["kind"][fitted], vectors[fitted] = FIT, drawn[uniforms < 1]
+        return Moves(table, vectors)

@@ -1,12 +1,10 @@
 """What the user fixed, checked once. Whatever is left as None is learnt."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
+from pymc_apm.mcmc.epochs import EpochAdaptation
 from pymc_apm.mcmc.proposal import RandomWalk
-
-if TYPE_CHECKING:
-    from pymc_apm.mcmc.epochs import EpochAdaptation
 
 Correlation = float | Literal["auto"] | None
 
@@ -20,7 +18,7 @@ class Settings:
     least_particles: int = 1
     max_particles: int = 100_000
     target_sigma: float | None = None
-    epochs: "EpochAdaptation | None" = None
+    epochs: EpochAdaptation | None = None
     walk: RandomWalk | None = None
     correlation: Correlation = None
     steps_per_draw: int | None = None

@@ -1,14 +1,12 @@
-"""What a chain samples, where it stands, and the tuning that it moves under."""
+"""Where a chain stands, and the tuning that it moves under."""
 
 import math
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
 from pymc_apm.arrays import Array
-from pymc_apm.mcmc.estimator import Params
-from pymc_apm.mcmc.hamiltonian import Surrogate
 from pymc_apm.mcmc.particle_rule import ParticleRule
 from pymc_apm.mcmc.proposal import Proposal
 
@@ -22,28 +20,6 @@ def nearest_integer(carrier: Any, floor: Any = np.floor) -> Any:
     return floor(carrier + 0.5)
 
 
-class Target(Protocol):
-    """Everything about the posterior except the estimated likelihood. A *position* is a flat θ."""
-
-    #: The places in a position that stand for integers, with their names.
-    integers: dict[int, str]
-    #: The places along which the target repeats every 2π.
-    angles: list[int]
-    #: Whether the target changes between draws, because another step moves part of the prior.
-    is_coupled: bool
-    #: An approximation to the posterior that has a gradient, if there is one.
-    surrogate: Surrogate | None
-
-    def evaluate(self, position: Array) -> tuple[float, Params]:
-        """Return the log prior (-inf outside the support) and fresh params for the estimator."""
-
-    def describe(self, position: Array) -> str:
-        """Write out the parameter values, for a message."""
-
-    def name_tail(self, place: int, edge: Array, centre: Array) -> str:
-        """Name the tail that ``edge`` lies in along one place, as in "low values of sd"."""
-
-
 @dataclass(slots=True)
 class State:
     """The pair (θ, u) and its estimate. The auxiliary variables u follow from the seed and N."""
@@ -54,7 +30,6 @@ class State:
     n_particles: int
     seed: int
     normals: Array | None = None  # u itself, in a correlated chain
-    log_fit: float | None = None  # the log density of the independence proposal here, once known
     latent: Array | None = None  # picked from the estimate's particles, if it offers any
 
     @property

@@ -6,11 +6,16 @@ from typing import Any
 import numpy as np
 from numpy.random.bit_generator import ISpawnableSeedSequence
 
+from pymc_apm.arrays import Array
+from pymc_apm.numerics.kernels import kernel
+
 # Seeds survive a trip through a float, as in a CSV file.
 SEED_LIMIT = 2**53
 
 _SPREAD = 0x9E3779B97F4A7C15F39CC0605CEDC835
 _LOW_128_BITS = 2**128 - 1
+_SPREAD_HIGH, _SPREAD_LOW = map(np.uint64, divmod(_SPREAD, 2**64))
+_LOW_32_BITS, _DXSM = np.uint64(2**32 - 1), np.uint64(0xDA942042E4DD58B5)
 
 
 @dataclass
@@ -72,3 +77,16 @@ class Reseeder:
         self._counter["state"] = (seed * _SPREAD) & _LOW_128_BITS
         self._bits.state = self._state
         return self._generator
+
+
+@kernel
+def first_output(seed: int, out: Array) -> None:
+    """Fill in the first 64 bits that a `Reseeder` gives for the seed, by PCG's DXSM function."""
+    number, half = np.uint64(seed), np.uint64(32)
+    # The upper word of the state's 128 bits, from products of 32 bits each.
+    upper, lower = number >> half, number & _LOW_32_BITS
+    middle = upper * (_SPREAD_LOW & _LOW_32_BITS) + (lower * (_SPREAD_LOW & _LOW_32_BITS) >> half)
+    carry = (lower * (_SPREAD_LOW >> half) + (middle & _LOW_32_BITS)) >> half
+    high = number * _SPREAD_HIGH + upper * (_SPREAD_LOW >> half) + (middle >> half) + carry
+    high = (high ^ (high >> half)) * _DXSM
+    out[0] = (high ^ (high >> np.uint64(48))) * (number * _SPREAD_LOW | np.uint64(1))

@@ -5,7 +5,8 @@
     count_quantiles         binomial and Poisson quantiles, by a bounded expansion
     row_draws               binomial, Poisson and gamma draws for all particles at once
     special                 SciPy's special functions, callable from compiled code
-    caching                 kernels kept on disk (`kernel_files`) until their `sources` change
+    kernels, steps          compiled functions that call one another, and Python, by address
+    caching, side_by_side   keeping them on disk until their `sources` change, and compiling them
 
 The rest lets a user's NumPy code compile: `fast_random` and `array_random` stand in for its
 Generator, `fast_numpy` and `more_numpy` for its functions, and `densities` for scipy.stats. Each is

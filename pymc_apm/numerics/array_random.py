@@ -7,8 +7,8 @@ from typing import Any
 import numba
 import numpy as np
 from numba import types
-from numba.extending import intrinsic, overload, overload_method, register_model
-from numba.np.random.generator_core import NumPyRandomGeneratorTypeModel
+from numba.extending import overload_method
+from numpy.random import Generator
 
 from pymc_apm.arrays import Array
 from pymc_apm.numerics import row_draws, single_draws
@@ -18,43 +18,32 @@ from pymc_apm.numerics.fast_random import (
     any_array,
     as_fast,
     as_plain,
+    by_types,
     filled,
     is_none,
     item,
-    relabel,
     shape_of,
     spread,
 )
-from pymc_apm.numerics.parameter_rules import COUNTS, RULES
+from pymc_apm.numerics.parameter_rules import COUNTS, PARAMETERS, RULES, names_of
 from pymc_apm.numerics.row_draws import new_key
+from pymc_apm.patches.generators import conversion_to
 
-
-def subtype(kind: type, name: str) -> tuple[Any, Any]:
-    """Register a subclass of `FastGenerator`; return its Numba type, and the conversion to it."""
-    register_model(kind)(NumPyRandomGeneratorTypeModel)
-    own = kind(name)
-
-    @intrinsic
-    def convert(typing_context: Any, rng: Any) -> Any:
-        return own(rng), relabel
-
-    return own, convert
+Size = int | tuple[int, ...] | None
+Draw = Callable[..., Any]
 
 
 class RowGenerator(FastGenerator):
     """Numba's type for a generator whose samplers also take arrays of parameters."""
 
 
-ROW_GENERATOR, as_rows = subtype(RowGenerator, "numpy.random.Generator")
-_method = functools.partial(overload_method, RowGenerator, strict=False, jit_options=INNER)
+ROW_GENERATOR = RowGenerator("numpy.random.Generator")
+as_rows = conversion_to(ROW_GENERATOR)
 
 
+@by_types
 def _flat(value: Any, shape: Any, kind: Any) -> Any:
     """Return a flat array of this type for the shape, without a copy where none is needed."""
-
-
-@overload(_flat, strict=False)
-def _flat_overload(value: Any, shape: Any, kind: Any) -> Any:
     is_alike = getattr(value, "ndim", 0) == len(shape) and getattr(value, "dtype", 0) == kind.dtype
     is_ready = is_alike and value.layout == "C" and value.mutable
     if len(shape) == 1 and getattr(value, "ndim", 1) == 1:  # by far the commonest, so kept lean
@@ -73,123 +62,104 @@ def _flat_overload(value: Any, shape: Any, kind: Any) -> Any:
 
 
 @numba.njit(**INNER)
-def _row(values: Array, size: int, kind: Any) -> Array:
+def _row(values: Array, size: int, kind: type) -> Array:
     if values.size != size and values.size != 1:
         raise ValueError("the parameters of a draw cannot be broadcast to its size")
-    out, step = np.empty(size, kind), values.size > 1
+    out: Array = np.empty(size, kind)
+    step = 1 if values.size > 1 else 0
     for i in range(size):
         out[i] = values[i * step]
     return out
 
 
+@functools.partial(by_types, inline="always")
 def _shaped(flat: Any, shape: Any) -> Any:
     """Return ``flat.reshape(shape)``, which is slow to compile and to run, unless it is flat."""
+    if len(shape) == 1:
+        return lambda flat, shape: flat
+    return lambda flat, shape: flat.reshape(shape)
 
 
-@overload(_shaped, strict=False, inline="always")
-def _shaped_overload(flat: Any, shape: Any) -> Any:
-    return (
-        (lambda flat, shape: flat) if len(shape) == 1 else lambda flat, shape: flat.reshape(shape)
-    )
+@by_types
+def _flat_trials(n: Any, shape: Any) -> Any:
+    """Keep floats as they are, so that one which is not whole can be refused."""
+    kind = np.float64 if isinstance(getattr(n, "dtype", n), types.Float) else np.int64
+    return lambda n, shape: _flat(n, shape, kind)
 
 
 # Cached for each combination of types, these spare a filter seconds of compiling.
 @cached(**INNER)
-def _binomials(rng: Any, n: Any, p: Any, size: Any, kind: Any) -> Array:
+def _binomials(rng: Generator, size: Size, n: Array, p: Array) -> Array:
     shape = shape_of(size, n, p)
-    trials, chances = _flat(n, shape, kind), _flat(p, shape, np.float64)
+    trials, chances = _flat_trials(n, shape), _flat(p, shape, np.float64)
     return _shaped(row_draws.binomials(new_key(rng), trials, chances), shape)
 
 
 @cached(**INNER)
-def _poissons(rng: Any, lam: Any, size: Any) -> Array:
+def _poissons(rng: Generator, size: Size, lam: Array) -> Array:
     shape = shape_of(size, lam, 0)
     return _shaped(row_draws.poissons(new_key(rng), _flat(lam, shape, np.float64)), shape)
 
 
 @cached(**INNER)
-def _negative_binomials(rng: Any, n: Any, p: Any, size: Any) -> Array:
+def _negative_binomials(rng: Generator, size: Size, n: Array, p: Array) -> Array:
     shape = shape_of(size, n, p)
     sizes, chances = _flat(n, shape, np.float64), _flat(p, shape, np.float64)
     return _shaped(row_draws.negative_binomials(rng, sizes, chances), shape)
 
 
 @cached(**INNER)
-def _gammas(rng: Any, shape: Any, scale: Any, size: Any) -> Array:
+def _gammas(rng: Generator, size: Size, shape: Array, scale: Array) -> Array:
     extent = shape_of(size, shape, scale)
     shapes, scales = _flat(shape, extent, np.float64), _flat(scale, extent, np.float64)
     return _shaped(row_draws.gammas(new_key(rng), shapes, scales), extent)
 
 
-@_method("binomial")
-def _binomial(rng: Any, n: Any, p: Any, size: Any = None) -> Any:
-    if is_none(size) and not any_array(n, p):
-        return lambda rng, n, p, size=None: single_draws.binomial(as_plain(rng), n, p)
-    kind = np.float64 if isinstance(getattr(n, "dtype", n), types.Float) else np.int64
-    return lambda rng, n, p, size=None: _binomials(as_plain(rng), n, p, size, kind)
+def _in_turn(one: Draw, count: int, dtype: type) -> Draw:
+    """Return the draw that broadcasts ``count`` parameters, and calls ``one`` for each element."""
 
-
-@_method("poisson")
-def _poisson(rng: Any, lam: Any = 1.0, size: Any = None) -> Any:
-    if is_none(size) and not any_array(lam):
-        return lambda rng, lam=1.0, size=None: single_draws.poisson(as_plain(rng), lam, 0)
-    return lambda rng, lam=1.0, size=None: _poissons(as_plain(rng), lam, size)
-
-
-@_method("negative_binomial")
-def _negative_binomial(rng: Any, n: Any, p: Any, size: Any = None) -> Any:
-    if is_none(size) and not any_array(n, p):
-        return lambda rng, n, p, size=None: single_draws.negative_binomial(as_plain(rng), n, p)
-    return lambda rng, n, p, size=None: _negative_binomials(as_plain(rng), n, p, size)
-
-
-@_method("gamma")
-def _gamma(rng: Any, shape: Any, scale: Any = 1.0, size: Any = None) -> Any:
-    if is_none(size) and not any_array(shape, scale):
-        return lambda rng, shape, scale=1.0, size=None: single_draws.gamma(
-            as_plain(rng), shape, scale
-        )
-    return lambda rng, shape, scale=1.0, size=None: _gammas(as_plain(rng), shape, scale, size)
-
-
-def with_arrays(name: str, method: Any, one: Callable[..., float] | None = None) -> None:
-    """Let a sampler take arrays. It draws by ``one(rng, ...)``, or else by Numba's own method.
-
-    Numba needs the arguments spelt out.
-    """
-    parameters = RULES[name][0]
-    names = [parameter.split("=")[0] for parameter in parameters.split(", ")]
-    listed, signature = ", ".join(names), f"rng, {parameters}, size=None"
-    convert, call = ("as_plain", "one(source, ") if one else ("as_fast", f"source.{name}(")
-    source = f"""
-def overload({signature}):
-    if not any_array({listed}) and one is None:
-        return lambda {signature}: as_fast(rng).{name}({listed}, size)
-    if not any_array({listed}) and is_none(size):
-        return lambda {signature}: one(as_plain(rng), {listed})
-    def draw({signature}):
-        extent, source = shape_of(size, {" + ".join(names)}, 0), {convert}(rng)
-        values = ({"".join(f"spread({n}, extent), " for n in names)})
-        out = np.empty(extent, np.{"int64" if name in COUNTS else "float64"})
+    @numba.njit(**INNER)
+    def many(rng: Generator, size: Size, a: Any, b: Any = 0, c: Any = 0) -> Array:
+        shape = shape_of(size, a, b + c)
+        a_row, b_row, c_row = spread(a, shape), spread(b, shape), spread(c, shape)
+        out: Array = np.empty(shape, dtype)
         flat = out.ravel()
         for i in range(flat.size):
-            flat[i] = {call}{", ".join(f"item(values[{k}], i)" for k in range(len(names)))})
+            values = item(a_row, i), item(b_row, i), item(c_row, i)
+            flat[i] = one(rng, *values[:count])
         return out
-    return draw
-"""
-    namespace: dict[str, Any] = {"np": np, "one": one, "as_fast": as_fast, "as_plain": as_plain}
-    namespace |= {"any_array": any_array, "is_none": is_none}
-    namespace |= {"shape_of": shape_of, "spread": spread, "item": item}
-    exec(source, namespace)
-    method(name)(namespace["overload"])
+
+    return many
 
 
+def with_arrays(kind: type, name: str, one: Draw | None = None, many: Draw | None = None) -> None:
+    """Give a subtype of `FastGenerator` a sampler that takes arrays.
+
+    A single number is drawn by ``one(rng, *parameters)``, by default Numba's method with NumPy's
+    checks. An array is drawn by ``many(rng, size, *parameters)``, by default element by element.
+    """
+    parameters = PARAMETERS[name]
+    names = ", ".join(names_of(parameters))
+
+    def method(body: str, **functions: Draw) -> Draw:  # Numba needs the arguments spelt out
+        return eval(f"lambda rng, {parameters}, size=None: {body}", {"plain": as_plain} | functions)
+
+    one = one or numba.njit(method(f"fast(rng).{name}({names})", fast=as_fast), **INNER)
+    dtype = np.int64 if name in COUNTS else np.float64
+    many = many or _in_turn(one, len(names_of(parameters)), dtype)
+    number = method(f"one(plain(rng), {names})", one=one)
+    array = method(f"many(plain(rng), size, {names})", many=many)
+
+    def choose(size: types.Type, *given: types.Type) -> Draw:
+        return number if is_none(size) and not any_array(*given) else array
+
+    overload = overload_method(kind, name, strict=False, jit_options=INNER)
+    overload(method(f"choose(size, {names})", choose=choose))
+
+
+@by_types
 def _batch(size: Any, first: Any, second: Any) -> Any:
     """Return ``size`` as a shape; without one, the longer of two shapes, or their broadcast."""
-
-
-@overload(_batch, strict=False)
-def _batch_overload(size: Any, first: Any, second: Any) -> Any:
     if not is_none(size):
         return lambda size, first, second: shape_of(size, 0, 0)
     if len(first) and len(second):
@@ -197,32 +167,24 @@ def _batch_overload(size: Any, first: Any, second: Any) -> Any:
     return lambda size, first, second: first + second
 
 
-def _multinomial(draw: Callable[..., Array]) -> Any:
-    def overload(rng: Any, n: Any, pvals: Any, size: Any = None) -> Any:
-        def multinomial(rng: Any, n: Any, pvals: Any, size: Any = None) -> Any:
-            chances, counts = np.asarray(pvals), np.asarray(n).copy()
-            shape = _batch(size, counts.shape, chances.shape[:-1]) + chances.shape[-1:]
-            rows = spread(chances, shape).reshape(-1, shape[-1])
-            counts = np.ascontiguousarray(
-                np.broadcast_to(counts.reshape((*counts.shape, 1)), shape)
-            ).reshape(rows.shape)
-            return draw(as_plain(rng), counts[:, 0].copy(), rows).reshape(shape)
+def with_multinomial(kind: type, draw: Draw) -> None:
+    """Give a subtype that sampler. ``draw(rng, trials, chances)`` takes a row for each draw."""
 
-        return multinomial
+    def multinomial(rng: Any, n: Any, pvals: Any, size: Size = None) -> Array:
+        chances, counts = np.asarray(pvals), np.asarray(n).copy()
+        shape = _batch(size, counts.shape, chances.shape[:-1]) + chances.shape[-1:]
+        rows = spread(chances, shape).reshape(-1, shape[-1])
+        trials = spread(counts.reshape((*counts.shape, 1)), shape).reshape(rows.shape)
+        return draw(as_plain(rng), trials[:, 0].copy(), rows).reshape(shape)
 
-    return overload
+    overload = overload_method(kind, "multinomial", strict=False, jit_options=INNER)
+    overload(lambda rng, n, pvals, size=None: multinomial)
 
 
-def allow_arrays(
-    method: Any, multinomials: Callable[..., Array], own: dict[str, Callable[..., float]]
-) -> None:
-    """Give a subtype the other samplers with arrays of parameters.
-
-    ``method`` overloads one, and ``own`` holds the single draws that replace Numba's.
-    """
-    method("multinomial")(_multinomial(multinomials))
-    for name in RULES:
-        with_arrays(name, method, own.get(name))
-
-
-allow_arrays(_method, row_draws.multinomials, single_draws.NONCENTRAL)
+with_arrays(RowGenerator, "binomial", single_draws.binomial, _binomials)
+with_arrays(RowGenerator, "poisson", single_draws.poisson, _poissons)
+with_arrays(RowGenerator, "negative_binomial", single_draws.negative_binomial, _negative_binomials)
+with_arrays(RowGenerator, "gamma", single_draws.gamma, _gammas)
+with_multinomial(RowGenerator, row_draws.multinomials)
+for _name in RULES:
+    with_arrays(RowGenerator, _name, single_draws.NONCENTRAL.get(_name))

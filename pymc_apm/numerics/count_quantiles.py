@@ -19,11 +19,12 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba.core import cgutils
 from numba.extending import intrinsic
 
+from pymc_apm.arrays import Array
 from pymc_apm.numerics.caching import INNER
 from pymc_apm.numerics.vector_math import FAST, circle, exp, log, log1p, uniform
+from pymc_apm.patches.machine_code import NO_ALLOCATION
 
 SMALL_MEAN = 6.0
 _MOST_STEPS = 48  # below that mean, only rounding, with a chance of 1e-16, goes higher
@@ -34,7 +35,7 @@ MEAN, CHANCE, COUNT, _NORMAL, _REST, _MASS, _TOP, _ODDS, _END = (k * (CHUNK + 8)
 # Once the search is done, the expansion uses its columns under these names.
 _RADIUS, _TURN, _FIRST, _SECOND, _INVERSE_SD = _REST, _MASS, _REST, _MASS, _REST
 
-_loop = numba.njit(_nrt=False, **INNER, **FAST)
+_loop = numba.njit(**NO_ALLOCATION, **INNER, **FAST)
 _inline = numba.njit(forceinline=True, **FAST)
 
 
@@ -43,7 +44,8 @@ def columns(typing_context: Any) -> Any:
     """Return room for the columns on the caller's stack. Allocating would cost 30 draws."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return cgutils.alloca_once(builder, context.get_value_type(numba.float64), size=_END)
+        with builder.goto_entry_block():
+            return builder.alloca(context.get_value_type(numba.float64), _END)
 
     return numba.types.CPointer(numba.float64)(), generate
 
@@ -84,7 +86,7 @@ def summed_quantile(mean: float, p: float, w: float) -> float:
 
 
 @_loop
-def _search(m: Any, size: int, key: Any, start: int) -> None:
+def _search(m: Array, size: int, key: np.uint64, start: int) -> None:
     """Give the particles with a small mean their counts, and the others zero."""
     for j in range(size):
         mean, p = m[MEAN + j] if m[MEAN + j] < SMALL_MEAN else 0.0, m[CHANCE + j]
@@ -102,13 +104,13 @@ def _search(m: Any, size: int, key: Any, start: int) -> None:
                 count += 1.0 if rest > 0 else 0.0
                 mass *= (top - step * odds) * shares[step]
             m[_REST + j], m[_MASS + j], m[COUNT + j] = rest, mass, count
-            unfinished += rest > 0
+            unfinished += 1 if rest > 0 else 0
         if not unfinished:
             return
 
 
 @_loop
-def _expand(m: Any, size: int, key: Any, start: int) -> None:
+def _expand(m: Array, size: int, key: np.uint64, start: int) -> None:
     """Give the particles with a large mean their counts. Neighbours share a Box-Muller pair."""
     # In short loops, the processor can work on several rounds at once.
     for j in range(size // 2):
@@ -130,20 +132,20 @@ def _expand(m: Any, size: int, key: Any, start: int) -> None:
         count = np.floor(value - bound)
         count = count if count == np.floor(value + bound) else -1.0
         m[COUNT + j] = count = m[COUNT + j] if m[MEAN + j] < SMALL_MEAN else count
-        doubtful += count < 0
+        doubtful += 1 if count < 0 else 0
     for j in range(size if doubtful else 0):
         if m[COUNT + j] < 0:
             m[COUNT + j] = summed_quantile(m[MEAN + j], m[CHANCE + j], m[_NORMAL + j])
 
 
 @_loop
-def draw_counts(m: Any, size: int, key: Any, start: int) -> None:
+def draw_counts(m: Array, size: int, key: np.uint64, start: int) -> None:
     """Fill the column COUNT from MEAN and CHANCE (at most ½), for particles from ``start`` on."""
     padded, small = (size + 7) // 8 * 8, 0  # whole vectors, so that no scalar loop mops up
     for j in range(size, padded):
         m[MEAN + j], m[CHANCE + j] = m[MEAN], m[CHANCE]
     for j in range(padded):
-        small += m[MEAN + j] < SMALL_MEAN
+        small += 1 if m[MEAN + j] < SMALL_MEAN else 0
     if small:
         _search(m, padded, key, start)
     if small < padded:

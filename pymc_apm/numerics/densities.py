@@ -16,6 +16,7 @@ from numba.extending import overload_method
 from scipy import special
 
 from pymc_apm.numerics.fast_numpy import fast_numpy
+from pymc_apm.numerics.parameter_rules import names_of
 from pymc_apm.numerics.special import compiled_ufunc
 from pymc_apm.numerics.vector_math import any_log
 
@@ -67,6 +68,12 @@ _NORMAL_TAILS = {
 }
 
 
+def _student(x: float, df: float) -> float:
+    if df == np.inf:
+        return -0.5 * x * x
+    return -(df + 1) / 2 * math.log1p(x * x / df) if df > 0 else np.nan
+
+
 @functools.cache
 def _names() -> dict[str, Any]:
     from_scipy = ("gammaln", "betaln", "xlog1py", "poch", "ndtr", "log_ndtr")
@@ -82,15 +89,7 @@ def _names() -> dict[str, Any]:
         "xlogy": numba.vectorize(
             lambda x, y: 0.0 if x == 0 and y == y else x * any_log(np.float64(y))
         ),
-        "student": numba.vectorize(
-            lambda x, df: (
-                -0.5 * x * x
-                if df == np.inf
-                else -(df + 1) / 2 * math.log1p(x * x / df)
-                if df > 0
-                else np.nan
-            )
-        ),
+        "student": numba.vectorize(_student),
         "student_constant": numba.vectorize(
             lambda df: (
                 -half if df == np.inf else any_log(poch(df / 2, 0.5)) - 0.5 * any_log(df * math.pi)
@@ -102,15 +101,18 @@ def _names() -> dict[str, Any]:
     }
 
 
+def _parameters(distribution: str) -> str:
+    if distribution in DISCRETE:
+        return f"{DISCRETE[distribution][0]}, loc=0"
+    return f"{CONTINUOUS[distribution][0]}, loc=0.0, scale=1.0".removeprefix(", ")
+
+
 @functools.cache
 def methods(distribution: str) -> dict[str, Any]:
     """Return a distribution's compiled methods, with SciPy's names for them and their arguments."""
     if distribution in CONTINUOUS:
-        shapes, valid, outside, value = CONTINUOUS[distribution]
-        signature, first = (
-            ", ".join(filter(None, ["x", shapes, "loc=0.0, scale=1.0"])),
-            "x = (x - loc) / scale",
-        )
+        _, valid, outside, value = CONTINUOUS[distribution]
+        point, standard = "x", "(x - loc) / scale"
         logs = f"masked((scale > 0) & ({valid}), {outside}, {value} - log(scale))"
         bodies = {"logpdf": logs, "pdf": f"exp({logs})"}
         if distribution == "norm":
@@ -118,23 +120,21 @@ def methods(distribution: str) -> dict[str, Any]:
                 name: f"masked(scale > 0, False, {tail})" for name, tail in _NORMAL_TAILS.items()
             }
     else:
-        shapes, valid, outside, value = DISCRETE[distribution]
-        signature, first = f"k, {shapes}, loc=0", "k = k - loc"
+        _, valid, outside, value = DISCRETE[distribution]
+        point, standard = "k", "k - loc"
         logs = f"masked({valid}, {_NOT_A_COUNT} | ({outside}), {value})"
         bodies = {"logpmf": logs, "pmf": f"exp({logs})"}
-    found = dict(_names())
+    found, signature = dict(_names()), f"{point}, {_parameters(distribution)}"
     for name, body in bodies.items():
-        exec(f"def {name}({signature}):\n    {first}\n    return {body}", found)
+        exec(f"def {name}({signature}):\n    {point} = {standard}\n    return {body}", found)
     return {name: numba.njit(found[name], error_model="numpy") for name in bodies}
 
 
 @functools.cache
 def freezer(distribution: str) -> Any:
     """Return the compiled function that makes a frozen distribution: a tuple of its parameters."""
-    shapes = (CONTINUOUS | DISCRETE)[distribution][0]
-    rest = "loc=0.0, scale=1.0" if distribution in CONTINUOUS else "loc=0"
-    signature = ", ".join(filter(None, [shapes, rest]))
-    names = [parameter.split("=")[0] for parameter in signature.split(", ")]
+    signature = _parameters(distribution)
+    names = names_of(signature)
     kind: Any = collections.namedtuple(distribution, names)  # type: ignore[misc]
     kind.distribution = distribution  # type: ignore[attr-defined]
     return numba.njit(eval(f"lambda {signature}: kind({', '.join(names)})", {"kind": kind}))

@@ -13,14 +13,16 @@ from pymc_apm.numerics import vector_math
 from pymc_apm.numerics.caching import cached
 
 
+def module_like(original: types.ModuleType, changes: dict[str, object]) -> types.ModuleType:
+    """Return a module that is ``original`` except for some names."""
+    module = types.ModuleType(original.__name__)
+    vars(module).update(changes, __getattr__=functools.partial(getattr, original))
+    return module
+
+
 @functools.cache
 def fast_numpy() -> types.ModuleType:
-    """Return a module that is NumPy except for those two functions."""
-    module = types.ModuleType("numpy")
-    module.__dict__["__getattr__"] = functools.partial(getattr, np)
+    """Return NumPy with those two functions."""
     compile_ufunc = cached(numba.vectorize, ["float64(float64)"], fastmath={"contract"})
-    module.__dict__.update(
-        exp=compile_ufunc(vector_math.any_exp.py_func),
-        log=compile_ufunc(vector_math.any_log.py_func),
-    )
-    return module
+    exp, log = (compile_ufunc(f.py_func) for f in (vector_math.any_exp, vector_math.any_log))
+    return module_like(np, {"exp": exp, "log": log})

@@ -7,56 +7,44 @@ bits keyed by the Generator. `array_random` completes it.
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numba
 import numpy as np
 from numba import types
-from numba.extending import intrinsic, overload, overload_method, register_model
-from numba.np.random.generator_core import NumPyRandomGeneratorTypeModel
+from numba.extending import overload, overload_method
+from numpy.random import Generator
 
 from pymc_apm.arrays import Array
 from pymc_apm.numerics.caching import cached
-from pymc_apm.numerics.parameter_rules import COUNTS, RULES
+from pymc_apm.numerics.parameter_rules import COUNTS, RULES, names_of
 from pymc_apm.numerics.vector_math import FAST, GOLDEN, circle, log, unit
+from pymc_apm.patches.generators import PLAIN, Subtype, conversion_to
 
-_PLAIN = numba.typeof(np.random.default_rng(0))
 
-
-class FastGenerator(types.NumPyRandomGeneratorType):
+class FastGenerator(Subtype):
     """The subtype."""
 
-    def __init__(self, name: str = "Generator") -> None:
-        super().__init__(name)
-        self.name = name
 
-
-register_model(FastGenerator)(NumPyRandomGeneratorTypeModel)
-FAST_GENERATOR = FastGenerator()
+as_fast, as_plain = conversion_to(FastGenerator("Generator")), conversion_to(PLAIN)
 # Strict checking would refuse a lambda for lacking the annotations of the function it implements.
 _method = functools.partial(overload_method, FastGenerator, strict=False)
 
 
-def relabel(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    """Generate the code that passes a value on under another type."""
-    context.nrt.incref(builder, signature.return_type, arguments[0])
-    return arguments[0]
+def by_types(choose: Callable[..., Any], **options: Any) -> Any:
+    """Return a function for compiled code, whose body ``choose`` picks from the argument types."""
 
+    def function(*arguments: object, **keywords: object) -> None:
+        raise NotImplementedError("It exists in compiled code only.")
 
-@intrinsic
-def as_fast(typing_context: Any, rng: Any) -> Any:
-    """Return a Generator under the subtype."""
-    return FAST_GENERATOR(rng), relabel
-
-
-@intrinsic
-def as_plain(typing_context: Any, rng: Any) -> Any:
-    """Return a Generator under Numba's own type."""
-    return _PLAIN(rng), relabel
+    function.__name__ = choose.__name__
+    overload(function, strict=False, **options)(choose)
+    return function
 
 
 @cached(**FAST)
-def _normals(key: Any, count: int) -> Array:
+def _normals(key: np.uint64, count: int) -> Array:
     pairs = (count + 15) // 16 * 8  # whole vectors, so that no scalar loop mops up
     out = np.empty(2 * pairs)
     first, second = out[:pairs], out[pairs:]
@@ -69,22 +57,19 @@ def _normals(key: Any, count: int) -> Array:
     return out[:count]
 
 
-def is_none(argument: Any) -> bool:
+def is_none(argument: object) -> bool:
     """Whether an argument, as Numba types it, is None or left out."""
     return argument is None or isinstance(argument, types.NoneType | types.Omitted)
 
 
-def any_array(*arguments: Any) -> bool:
+def any_array(*arguments: object) -> bool:
     """Whether any argument, as Numba types it, is an array."""
     return any(isinstance(argument, types.Array) for argument in arguments)
 
 
+@by_types
 def shape_of(size: Any, first: Any, second: Any) -> Any:
     """Return the shape of a draw, by NumPy's rules."""
-
-
-@overload(shape_of, strict=False)
-def _shape_overload(size: Any, first: Any, second: Any) -> Any:
     if isinstance(size, types.Integer):
         return lambda size, first, second: (size,)
     if not is_none(size):
@@ -105,42 +90,34 @@ def _shape_overload(size: Any, first: Any, second: Any) -> Any:
     return lambda size, first, second: np.broadcast_shapes(np.shape(first), np.shape(second))
 
 
+@by_types
 def spread(value: Any, shape: Any) -> Any:
     """Return an array broadcast to ``shape`` and flattened, and a number as it is."""
-
-
-@overload(spread, strict=False)
-def _spread_overload(value: Any, shape: Any) -> Any:
     if isinstance(value, types.Array):
         return lambda value, shape: np.ascontiguousarray(np.broadcast_to(value, shape)).ravel()
     return lambda value, shape: value
 
 
-def item(values: Any, place: int) -> Any:
+@functools.partial(by_types, inline="always")
+def item(values: Any, place: Any) -> Any:
     """Return one element of what `spread` gave."""
-
-
-@overload(item, strict=False, inline="always")
-def _item_overload(values: Any, place: Any) -> Any:
-    return (
-        (lambda values, place: values[place])
-        if isinstance(values, types.Array)
-        else lambda values, place: values
-    )
+    if isinstance(values, types.Array):
+        return lambda values, place: values[place]
+    return lambda values, place: values
 
 
 @numba.njit
-def filled(value: Any, shape: Any, kind: Any) -> Array:
+def filled(value: Array | float, shape: tuple[int, ...], kind: type) -> Array:
     """Return a new array of this shape and type."""
-    out, values = np.empty(shape, kind), spread(value, shape)
-    flat: Any = out.ravel()
+    out: Array = np.empty(shape, kind)
+    flat, values = out.ravel(), spread(value, shape)
     for i in range(flat.size):
         flat[i] = item(values, i)
     return out
 
 
 @cached()
-def normals(rng: Any, count: int) -> Array:
+def normals(rng: Generator, count: int) -> Array:
     """Return so many standard normals, from a plain Generator."""
     if count < 0:
         raise ValueError("negative dimensions are not allowed")
@@ -148,19 +125,18 @@ def normals(rng: Any, count: int) -> Array:
     return _normals(np.uint64(key), count)
 
 
-@numba.njit
-def _normal_array(rng: Any, shape: Any) -> Array:
-    count = 1
-    for length in shape:
-        count *= length
-    return normals(as_plain(rng), count).reshape(shape)
-
-
 @_method("standard_normal")
 def _standard_normal(rng: Any, size: Any = None) -> Any:
     if is_none(size):
         return lambda rng, size=None: as_plain(rng).standard_normal()
-    return lambda rng, size=None: _normal_array(rng, shape_of(size, 0, 0))
+
+    def standard_normal(rng: Any, size: Any = None) -> Array:
+        shape, count = shape_of(size, 0, 0), 1
+        for length in shape:
+            count *= length
+        return normals(as_plain(rng), count).reshape(shape)
+
+    return standard_normal
 
 
 @_method("normal")
@@ -177,7 +153,7 @@ def _normal(rng: Any, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any
     def normal(rng: Any, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
         if np.any(scale < 0):
             raise ValueError("scale < 0")
-        standard = _normal_array(rng, shape_of(size, loc, scale))
+        standard = rng.standard_normal(shape_of(size, loc, scale))
         draws = loc + scale * standard
         if draws.size != standard.size:
             raise ValueError("rng.normal needs a size that covers the shapes of loc and scale")
@@ -188,9 +164,10 @@ def _normal(rng: Any, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any
 
 def _checked(name: str, parameters: str, refused: str) -> None:
     """Put NumPy's checks before one of Numba's samplers. Numba needs the arguments spelt out."""
-    names = [parameter.split("=")[0] for parameter in parameters.split(", ")]
-    last = ["size", "dtype"] if name == "standard_gamma" else ["size"]
-    signature = f"rng, {parameters}, size=None" + ", dtype=np.float64" * ("dtype" in last)
+    names = names_of(parameters)
+    signature, last = f"rng, {parameters}, size=None", ["size"]
+    if name == "standard_gamma":
+        signature, last = f"{signature}, dtype=np.float64", ["size", "dtype"]
     # Numba's gamma sampler, which is under several others, loops for ever on a NaN.
     has_nan = " or ".join(f"{n} != {n}" for n in names)
     ones = ", ".join(["1.0", "2.0", "3.0"][: len(names)] + last)
@@ -211,12 +188,9 @@ def overload({signature}):
     _method(name)(namespace["overload"])
 
 
+@by_types
 def _spoilt(draws: Any) -> Any:
     """Return NaN in the shape and type of ``draws``."""
-
-
-@overload(_spoilt, strict=False)
-def _spoilt_overload(draws: Any) -> Any:
     if isinstance(draws, types.Array):
         return lambda draws: np.full_like(draws, np.nan)
     return lambda draws: type(draws)(np.nan)

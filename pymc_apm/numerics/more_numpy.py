@@ -7,24 +7,14 @@ from typing import Any
 import numba
 import numpy as np
 from numba import types
-from numba.extending import overload
-from numba.np.numpy_support import as_dtype
 from scipy import special
 
 from pymc_apm.arrays import Array
-from pymc_apm.numerics.fast_random import is_none
+from pymc_apm.numerics.fast_random import by_types, is_none
 from pymc_apm.numerics.special import compiled_ufunc
 
-
-def _provided(choose: Callable[..., Any], **options: Any) -> Any:
-    """Return a function for compiled code, whose body ``choose`` picks from the argument types."""
-
-    def function(*arguments: Any, **keywords: Any) -> Any:
-        raise NotImplementedError("It exists in compiled code only.")
-
-    function.__name__ = choose.__name__
-    overload(function, strict=False, jit_options={"error_model": "numpy"}, **options)(choose)
-    return function
+_REDUCTIONS = ("mean", "prod", "max", "min", "any", "all", "std", "var")
+_provided = functools.partial(by_types, jit_options={"error_model": "numpy"})
 
 
 def _along(reduce: Any, in_numpy: Callable[[Array], Array] | None = None) -> Any:
@@ -45,7 +35,7 @@ def _along(reduce: Any, in_numpy: Callable[[Array], Array] | None = None) -> Any
             return np.array([one(rows[i]) for i in range(len(rows))])
 
         # NumPy's result may be wider than its argument, as when truths are counted.
-        kind = in_numpy(np.ones(1, as_dtype(a.dtype))).dtype.type if in_numpy else None
+        kind = in_numpy(np.ones(1, a.dtype.name)).dtype.type if in_numpy else None
 
         def in_place(a: Any, axis: Any = None) -> Any:
             out = a.astype(kind)
@@ -69,7 +59,7 @@ def _with_keepdims(reduce: Any) -> Any:
     return _provided(keeping, prefer_literal=True)
 
 
-def _is_tuple_of_arrays(argument: Any) -> bool:
+def _is_tuple_of_arrays(argument: types.Type) -> bool:
     is_tuple = isinstance(argument, types.BaseTuple) and len(argument)
     return bool(is_tuple) and all(isinstance(item, types.Array) for item in argument)
 
@@ -87,10 +77,9 @@ def _sum(a: Any, axis: Any = None) -> Any:
 def _clip(a: Any, a_min: Any = None, a_max: Any = None, min: Any = None, max: Any = None) -> Any:
     """NumPy has two names for each bound."""
     body = "a"
-    for function, bounds in (("maximum", "a_min min"), ("minimum", "a_max max")):
-        given = dict(a_min=a_min, a_max=a_max, min=min, max=max)
-        for name in (name for name in bounds.split() if not is_none(given[name])):
-            body = f"np.{function}({body}, {name})"
+    for name, bound in {"a_min": a_min, "min": min, "a_max": a_max, "max": max}.items():
+        if not is_none(bound):
+            body = f"np.{'maximum' if name.endswith('min') else 'minimum'}({body}, {name})"
     return eval(f"lambda a, a_min=None, a_max=None, min=None, max=None: {body}")
 
 
@@ -104,7 +93,7 @@ def _round(a: Any, decimals: Any = 0) -> Any:
 @_provided
 def matmul(a: Any, b: Any) -> Any:
     """Multiply vectors or matrices of any type. Numba's own takes only floats."""
-    kind = np.result_type(*(as_dtype(own.dtype) for own in (a, b))).type
+    kind = np.result_type(a.dtype.name, b.dtype.name).type
 
     def of_matrices(a: Any, b: Any) -> Any:
         if a.shape[1] != b.shape[0]:
@@ -163,12 +152,9 @@ def _tile(A: Any, reps: Any) -> Any:
         return out
 
     if isinstance(reps, types.Integer):
-        is_matrix = getattr(A, "ndim", 1) == 2
-        return (
-            (lambda A, reps: _tile(A, (1, reps)))
-            if is_matrix
-            else (lambda A, reps: _tile(A, (1, reps))[0])
-        )
+        if getattr(A, "ndim", 1) == 2:
+            return lambda A, reps: _tile(A, (1, reps))
+        return lambda A, reps: _tile(A, (1, reps))[0]
     return tiled
 
 
@@ -176,13 +162,9 @@ def _tile(A: Any, reps: Any) -> Any:
 def _full(shape: Any, fill_value: Any, dtype: Any = None) -> Any:
     if isinstance(fill_value, types.Number | types.Boolean):
         return lambda shape, fill_value, dtype=None: np.full(shape, fill_value, dtype)
-    if is_none(dtype):
-        return lambda shape, fill_value, dtype=None: np.broadcast_to(
-            np.asarray(fill_value), shape
-        ).copy()
-    return lambda shape, fill_value, dtype=None: np.broadcast_to(
-        np.asarray(fill_value), shape
-    ).astype(dtype)
+    return lambda shape, fill_value, dtype=None: _array(
+        np.broadcast_to(np.asarray(fill_value), shape), dtype
+    )
 
 
 @numba.njit
@@ -195,17 +177,15 @@ def _rows(arrays: Any) -> Array:
     return out
 
 
-def _is_list_of_vectors(argument: Any) -> bool:
+def _is_list_of_vectors(argument: types.Type) -> bool:
     return isinstance(argument, types.List) and getattr(argument.dtype, "ndim", 0) == 1
 
 
 @_provided
 def _column_stack(tup: Any) -> Any:
-    return (
-        (lambda tup: _rows(tup).T.copy())
-        if _is_list_of_vectors(tup)
-        else lambda tup: np.column_stack(tup)
-    )
+    if _is_list_of_vectors(tup):
+        return lambda tup: _rows(tup).T.copy()
+    return lambda tup: np.column_stack(tup)
 
 
 @_provided
@@ -236,18 +216,7 @@ def _array(object: Any, dtype: Any = None) -> Any:
 @functools.cache
 def replacements() -> dict[Any, Any]:
     """Map each function to its stand-in."""
-    reductions = (
-        np.nansum,
-        np.nanmean,
-        np.mean,
-        np.prod,
-        np.max,
-        np.min,
-        np.any,
-        np.all,
-        np.std,
-        np.var,
-    )
+    reductions = [np.nansum, np.nanmean, *(getattr(np, name) for name in _REDUCTIONS)]
     gamma, binom = compiled_ufunc(special.gamma), compiled_ufunc(special.binom)
     return {
         **{function: _along(function) for function in reductions},
@@ -273,6 +242,6 @@ def replacements() -> dict[Any, Any]:
 
 def methods() -> dict[str, Any]:
     """Map the name of each method of an array to a stand-in that takes the array first."""
-    names = ("sum", "mean", "prod", "max", "min", "any", "all", "std", "var", "cumsum", "clip")
-    found = {name: replacements()[getattr(np, name)] for name in (*names, "round", "dot")}
+    names = (*_REDUCTIONS, "sum", "cumsum", "clip", "round", "dot")
+    found = {name: replacements()[getattr(np, name)] for name in names}
     return found | {"astype": _astype}

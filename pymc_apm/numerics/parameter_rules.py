@@ -1,6 +1,7 @@
 """The parameters that NumPy's samplers refuse. Numba's check none, and some then never return."""
 
 BINOMIAL_NEEDS = "rng.binomial needs a whole n >= 0 and 0 <= p <= 1"
+POISSON_NEEDS = "rng.poisson needs 0 <= lam < 9.2e18"
 LARGEST_POISSON = 9.223372006484771e18
 
 #: Each method's parameters, and the condition under which NumPy refuses them. Where that lets a
@@ -28,5 +29,14 @@ RULES = {
     "weibull": ("a", "a < 0"),
     "zipf": ("a", "not a > 1"),
 }
+#: The parameters of those, and of the methods that `single_draws` replaces.
+PARAMETERS = {name: parameters for name, (parameters, _) in RULES.items()}
+PARAMETERS |= {"binomial": "n, p", "negative_binomial": "n, p"}
+PARAMETERS |= {"poisson": "lam=1.0", "gamma": "shape, scale=1.0"}
 #: These draw whole numbers, and refuse NaN.
-COUNTS = {"geometric", "logseries", "zipf"}
+COUNTS = {"binomial", "geometric", "logseries", "negative_binomial", "poisson", "zipf"}
+
+
+def names_of(parameters: str) -> list[str]:
+    """Return the names in a signature such as "loc=0.0, scale=1.0"."""
+    return [parameter.split("=")[0] for parameter in parameters.split(", ")]

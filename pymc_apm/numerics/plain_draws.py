@@ -34,7 +34,7 @@ def poisson(mean: float, particle: int, uniform: Callable[[int], float]) -> int:
 
 def gamma(shape: float, uniforms: Uniforms, last: float) -> float:
     """Draw with a scale of one. ``last`` is one more uniform number."""
-    d = shape + (shape < 1) - 1 / 3
+    d = (shape + 1 if shape < 1 else shape) - 1 / 3
     for attempt in itertools.count():
         radius, turn, level = (uniforms(attempt, k) for k in range(3))
         normal = np.sqrt(-2 * np.log(radius)) * np.cos(2 * np.pi * (turn - 0.5))

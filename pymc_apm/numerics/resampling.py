@@ -10,9 +10,10 @@ import numpy as np
 
 from pymc_apm.arrays import Array
 from pymc_apm.numerics.caching import cached
+from pymc_apm.patches.machine_code import NO_ALLOCATION
 
 
-@cached(fastmath={"reassoc"}, _nrt=False)
+@cached(fastmath={"reassoc"}, **NO_ALLOCATION)
 def _sum(values: Array) -> float:
     total = 0.0
     for i in range(values.size):
@@ -20,7 +21,7 @@ def _sum(values: Array) -> float:
     return total
 
 
-@cached(error_model="numpy", _nrt=False)
+@cached(error_model="numpy", **NO_ALLOCATION)
 def systematic(weights: Array, uniform: float, parents: Array) -> None:
     """Fill ``parents``, without a branch that depends on the weights."""
     n, last = parents.size, weights.size - 1

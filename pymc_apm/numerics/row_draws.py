@@ -11,12 +11,12 @@ import numba
 import numpy as np
 from llvmlite import binding
 from numba import types
-from numba.np.random.generator_core import next_uint64
+from numpy.random import Generator
 
 from pymc_apm.arrays import Array
 from pymc_apm.numerics.caching import cached
 from pymc_apm.numerics.count_quantiles import CHANCE, CHUNK, COUNT, MEAN, columns, draw_counts
-from pymc_apm.numerics.parameter_rules import BINOMIAL_NEEDS, LARGEST_POISSON
+from pymc_apm.numerics.parameter_rules import BINOMIAL_NEEDS, LARGEST_POISSON, POISSON_NEEDS
 from pymc_apm.numerics.vector_math import (
     FAST,
     any_exp,
@@ -27,12 +27,13 @@ from pymc_apm.numerics.vector_math import (
     log1p,
     uniform,
 )
+from pymc_apm.patches.generators import next_uint64
 
 _LINKED: list[Any] = []  # which keeps their code alive
 _FLOATS, _INTEGERS = types.CPointer(types.float64), types.CPointer(types.int64)
 
 
-def _linked(*arrays: Any) -> Any:
+def _linked(*arrays: types.Type) -> Any:
     """Compile ``function(key, size, *arrays)`` once, to be called by its name.
 
     Called in the usual way, its code would be optimised again inside every function of a filter.
@@ -49,11 +50,11 @@ def _linked(*arrays: Any) -> Any:
 
 
 @_linked(_FLOATS, _INTEGERS)
-def _fill_binomials(key: Any, size: int, chances: Any, trials: Any) -> int:
+def _fill_binomials(key: np.uint64, size: int, chances: Array, trials: Array) -> int:
     """Replace each number of trials by its successes."""
     m, invalid = columns(), 0
     for i in range(size):
-        invalid += not ((trials[i] >= 0) & (chances[i] >= 0) & (chances[i] <= 1))
+        invalid += 0 if (trials[i] >= 0) & (chances[i] >= 0) & (chances[i] <= 1) else 1
     for start in range(0, 0 if invalid else size, CHUNK):
         length = min(CHUNK, size - start)
         for j in range(length):
@@ -68,10 +69,10 @@ def _fill_binomials(key: Any, size: int, chances: Any, trials: Any) -> int:
 
 
 @_linked(_FLOATS, _INTEGERS)
-def _fill_poissons(key: Any, size: int, means: Any, out: Any) -> int:
+def _fill_poissons(key: np.uint64, size: int, means: Array, out: Array) -> int:
     m, invalid = columns(), 0
     for i in range(size):
-        invalid += not ((means[i] >= 0) & (means[i] <= LARGEST_POISSON))
+        invalid += 0 if (means[i] >= 0) & (means[i] <= LARGEST_POISSON) else 1
     for start in range(0, 0 if invalid else size, CHUNK):
         length = min(CHUNK, size - start)
         for j in range(length):
@@ -83,13 +84,13 @@ def _fill_poissons(key: Any, size: int, means: Any, out: Any) -> int:
 
 
 @cached(**FAST)
-def new_key(rng: Any) -> Any:
+def new_key(rng: Generator) -> np.uint64:
     """Return the key for one call's uniforms."""
     return next_uint64(rng.bit_generator)
 
 
 @cached(**FAST)
-def binomials(key: Any, trials: Array, chances: Array) -> Array:
+def binomials(key: np.uint64, trials: Array, chances: Array) -> Array:
     """Return a draw for each pair of two flat, contiguous arrays."""
     out = np.empty(trials.size, np.int64)
     for i in range(out.size):
@@ -101,19 +102,19 @@ def binomials(key: Any, trials: Array, chances: Array) -> Array:
 
 
 @cached(**FAST)
-def poissons(key: Any, means: Array) -> Array:
+def poissons(key: np.uint64, means: Array) -> Array:
     """Return a draw for each of a flat, contiguous array of means."""
     out = np.empty(means.size, np.int64)
     if _fill_poissons(key, out.size, means.ctypes, out.ctypes):
-        raise ValueError("rng.poisson needs 0 <= lam < 9.2e18")
+        raise ValueError(POISSON_NEEDS)
     return out
 
 
 @numba.njit(forceinline=True, **FAST)
-def _gamma_attempt(key: Any, counter: int, shape: float) -> float:
-    """Return a draw for a shape of at least one, or -1 if it is rejected."""
+def _gamma_attempt(key: np.uint64, counter: int, shape: float) -> float:
+    """Return a draw, or -1 if it is rejected. A shape below one is first raised by one."""
     normal = math.sqrt(-2 * log(uniform(key, counter))) * circle(uniform(key, counter + 1) - 0.5)[0]
-    d = shape - 1 / 3
+    d = (shape + 1 if shape < 1 else shape) - 1 / 3
     x = normal / math.sqrt(9 * d)
     cube = x * (3 + x * (3 + x))  # (1 + x)³ - 1
     is_kept = log(uniform(key, counter + 2)) < 0.5 * normal * normal + d * (3 * log1p(x) - cube)
@@ -121,21 +122,21 @@ def _gamma_attempt(key: Any, counter: int, shape: float) -> float:
 
 
 @_linked(_FLOATS, _FLOATS, _FLOATS)
-def _fill_gammas(key: Any, size: int, shapes: Any, scales: Any, out: Any) -> int:
+def _fill_gammas(key: np.uint64, size: int, shapes: Array, scales: Array, out: Array) -> int:
     """For a shape s below one, G(s) = G(s + 1) U^(1/s)."""
     invalid = small = 0
     for i in range(size):
-        invalid += (shapes[i] < 0) | (scales[i] < 0)
-        small += shapes[i] < 1
+        invalid += 1 if (shapes[i] < 0) | (scales[i] < 0) else 0
+        small += 1 if shapes[i] < 1 else 0
     if invalid:
         return invalid
     for i in range(size):
-        out[i] = _gamma_attempt(key, size + 3 * i, shapes[i] + (shapes[i] < 1))
+        out[i] = _gamma_attempt(key, size + 3 * i, shapes[i])
     for i in range(size):
-        shape, counter = shapes[i] + (shapes[i] < 1), size + 3 * i
-        while out[i] < 0 and shape < np.inf:
+        counter = size + 3 * i
+        while out[i] < 0 and shapes[i] < np.inf:
             counter += 3 * size
-            out[i] = _gamma_attempt(key, counter, shape)
+            out[i] = _gamma_attempt(key, counter, shapes[i])
     for i in range(size if small else 0):
         out[i] *= any_exp(log(uniform(key, i)) / abs(shapes[i])) if shapes[i] < 1 else 1.0
     for i in range(size):
@@ -144,7 +145,7 @@ def _fill_gammas(key: Any, size: int, shapes: Any, scales: Any, out: Any) -> int
 
 
 @cached(**FAST)
-def gammas(key: Any, shapes: Array, scales: Array) -> Array:
+def gammas(key: np.uint64, shapes: Array, scales: Array) -> Array:
     """Return a draw for each pair of two flat, contiguous arrays."""
     out = np.empty(shapes.size)
     if _fill_gammas(key, out.size, shapes.ctypes, scales.ctypes, out.ctypes):
@@ -153,7 +154,7 @@ def gammas(key: Any, shapes: Array, scales: Array) -> Array:
 
 
 @cached(**FAST)
-def negative_binomials(rng: Any, sizes: Array, chances: Array) -> Array:
+def negative_binomials(rng: Generator, sizes: Array, chances: Array) -> Array:
     """Return Poisson draws with gamma means."""
     odds = (1 - chances) / chances
     for i in range(sizes.size):
@@ -165,8 +166,8 @@ def negative_binomials(rng: Any, sizes: Array, chances: Array) -> Array:
 
 
 @cached(**FAST)
-def multinomials(rng: Any, trials: Array, chances: Array) -> Array:
-    """Draw each category in turn from what the earlier ones left; the last takes the rest."""
+def check_multinomials(trials: Array, chances: Array) -> None:
+    """Refuse what NumPy refuses. ``chances`` has a row for each number of trials."""
     count, width = chances.shape
     for i in range(count):
         total = 0.0
@@ -176,13 +177,25 @@ def multinomials(rng: Any, trials: Array, chances: Array) -> Array:
                 raise ValueError("rng.multinomial needs pvals in [0, 1] that sum to at most 1")
         if not (0 <= trials[i] < 2.0**63 and trials[i] == np.floor(trials[i])):
             raise ValueError("rng.multinomial needs a whole n >= 0")
+
+
+@numba.njit(forceinline=True, **FAST)
+def share_of(chance: float, mass: float) -> float:
+    """Return a category's chance among those that are left, which have this ``mass``."""
+    return chance / mass if chance < mass else 1.0 if chance > 0 else 0.0
+
+
+@cached(**FAST)
+def multinomials(rng: Generator, trials: Array, chances: Array) -> Array:
+    """Draw each category in turn from what the earlier ones left; the last takes the rest."""
+    check_multinomials(trials, chances)
+    count, width = chances.shape
     out, left = np.empty((count, width), np.int64), trials.astype(np.int64)
     mass, shares = np.ones(count), np.empty(count)
     for j in range(width - 1):
         for i in range(count):
-            own = chances[i, j]
-            shares[i] = own / mass[i] if own < mass[i] else 1.0 * (own > 0)
-            mass[i] -= own
+            shares[i] = share_of(chances[i, j], mass[i])
+            mass[i] -= chances[i, j]
         drawn = binomials(new_key(rng), left, shares)
         for i in range(count):
             out[i, j], left[i] = drawn[i], left[i] - drawn[i]

@@ -28,16 +28,12 @@ def special_address(name: str, arity: int) -> int:
 
 
 @functools.cache
-def linked() -> dict[np.ufunc, Any]:
+def linked() -> dict[np.ufunc, types.ExternalFunction]:
     """Give each ufunc a symbol, which unlike its address means the same in another process."""
     found = {}
     for name, ufunc in vars(special).items():
-        if (
-            isinstance(ufunc, np.ufunc)
-            and ufunc.nout == 1
-            and ufunc.nin <= 3
-            and ufunc not in found
-        ):
+        is_scalar = isinstance(ufunc, np.ufunc) and ufunc.nout == 1 and ufunc.nin <= 3
+        if is_scalar and ufunc not in found:
             with contextlib.suppress(StopIteration):
                 binding.add_symbol(f"pymc_apm_{name}", special_address(name, ufunc.nin))
                 signature = types.float64(*[types.float64] * ufunc.nin, types.intc)

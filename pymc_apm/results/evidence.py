@@ -2,24 +2,17 @@
 
 import math
 from collections.abc import Callable
+from concurrent.futures import Executor
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from pymc_apm.arrays import Array
 from pymc_apm.diagnostics import groups
+from pymc_apm.diagnostics.groups import Result
 from pymc_apm.diagnostics.positions import FOREIGN, core_of_result, particles_near, positions_of
-from pymc_apm.marginal.factor_graph.normalisation import (
-    UNVERIFIED,
-    Unnormalised,
-    Unverified,
-    correction_of,
-)
-from pymc_apm.mcmc.adaptation.history import autocorrelation_times
-from pymc_apm.mcmc.adaptation.mixture_fit import fit_mixture
-from pymc_apm.mcmc.adaptation.sample import Sample
-from pymc_apm.mcmc.estimator import Estimate, copy_params
+from pymc_apm.diagnostics.probe import Seed
+from pymc_apm.mcmc.estimator import Estimate, Estimator, Params, copy_params
 from pymc_apm.mcmc.likelihood import Likelihood, noise_level
 from pymc_apm.mcmc.messages import log
 from pymc_apm.mcmc.mixture import Mixture
@@ -27,9 +20,19 @@ from pymc_apm.mcmc.proposal import Proposal
 from pymc_apm.mcmc.settings import Settings
 from pymc_apm.mcmc.state import PRIOR_GUARD
 from pymc_apm.mcmc.streams import SEED_LIMIT
+from pymc_apm.model.normalisation import (
+    UNVERIFIED,
+    Unnormalised,
+    Unverified,
+    correction_of,
+)
 from pymc_apm.numerics.weights import log_mean, pareto_shape
 from pymc_apm.results.provenance import check_provenance
+from pymc_apm.step.base import PseudoMarginalStep
 from pymc_apm.step.core import Core
+from pymc_apm.warmup.history import autocorrelation_times
+from pymc_apm.warmup.mixture_fit import fit_mixture
+from pymc_apm.warmup.sample import Sample
 from pymc_apm.workers.estimates import Outcome, attempt
 from pymc_apm.workers.pool import Workers
 
@@ -60,12 +63,12 @@ class Evidence:
 
 
 def log_evidence(
-    idata: Any,
-    step: Any,
-    random_seed: Any = None,
+    idata: Result,
+    step: PseudoMarginalStep,
+    random_seed: Seed = None,
     *,
     cores: int | None = None,
-    executor: Any = None,
+    executor: Executor | None = None,
 ) -> Evidence:
     """Estimate the log of the marginal likelihood, for a Bayes factor between two models.
 
@@ -143,24 +146,24 @@ def _correction(core: Core) -> Callable[[Array], float]:
     constant, varying, reasons = 0.0, [], []
     for rv in core.model.basic_RVs:
         try:
-            own = correction_of(core.model, rv, is_sampled=rv in core.target.variables)
+            correction = correction_of(core.model, rv, is_sampled=rv in core.target.variables)
         except Unverified:
             log.warning(UNVERIFIED, rv.name)
             continue
         except Unnormalised as reason:
             reasons.append(f"{rv.name!r} ({reason})")
             continue
-        if callable(own):
-            varying.append(own)
+        if callable(correction):
+            varying.append(correction)
         else:
-            constant += own
+            constant += correction
     if reasons:
         raise ValueError(
             "The evidence needs priors that integrate to one, and these do not: "
             f"{', '.join(reasons)}. Give them proper priors, or compare the models by "
             "add_log_likelihood and az.loo."
         )
-    return lambda at: constant + sum(own(core.target.full_point(at)) for own in varying)
+    return lambda at: constant + sum(part(core.target.full_point(at)) for part in varying)
 
 
 def _fit(positions: Array, rng: np.random.Generator) -> Mixture:
@@ -178,7 +181,7 @@ def _fit(positions: Array, rng: np.random.Generator) -> Mixture:
     return main.joined(wide, 0.15)
 
 
-def _growth(core: Core, positions: Array, idata: Any, rng: np.random.Generator) -> int:
+def _growth(core: Core, positions: Array, idata: Result, rng: np.random.Generator) -> int:
     """Return the factor on a correlated run's N that makes independent estimates quiet enough."""
     if core.settings.correlation is None:
         return 1
@@ -221,8 +224,8 @@ def _log_targets(
     return logs
 
 
-def _attempt(estimator: Any, *call: Any) -> Outcome:
-    (outcome,) = attempt(estimator, [call])
+def _attempt(estimator: Estimator, params: Params, n: int, seed: int) -> Outcome:
+    (outcome,) = attempt(estimator, [(params, n, seed)])
     if isinstance(outcome.value, Estimate):  # its latent values are not needed
         outcome.value = float(outcome.value)
     return outcome

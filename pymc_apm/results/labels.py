@@ -2,6 +2,7 @@
 
 import datetime
 import itertools
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ import xarray as xr
 from pymc_apm.arrays import Array
 
 
-def storable(labels: Any) -> Array:
+def storable(labels: Iterable[Hashable]) -> Array:
     """Return numbers, dates and durations as NumPy's own, and anything else as text.
 
     A period becomes its start, and a time with a zone becomes UTC.
@@ -32,7 +33,7 @@ def storable(labels: Any) -> Array:
     return np.array(texts, dtype=object)
 
 
-def _plain(label: Any) -> Any:
+def _plain(label: Hashable) -> Hashable:
     if isinstance(label, tuple):
         return tuple(map(_plain, label))
     return label.item() if isinstance(label, np.number | np.str_) else label
@@ -45,6 +46,5 @@ def labelled(values: Array, coords: dict[str, Any]) -> xr.DataArray:
     )
     dims = [*coords, *itertools.islice(spare, max(values.ndim - len(coords), 0))]
     values = values.reshape(values.shape + (1,) * (len(dims) - values.ndim))
-    return xr.DataArray(
-        values, dims=dims, coords={k: storable(labels) for k, labels in coords.items()}
-    )
+    stored = {name: storable(labels) for name, labels in coords.items()}
+    return xr.DataArray(values, dims=dims, coords=stored)

@@ -1,28 +1,31 @@
 """Latent draws, from repeating the estimates that a chain accepted."""
 
-from typing import Any
+from concurrent.futures import Executor
 
 import numpy as np
 import xarray as xr
 
 from pymc_apm.arrays import Array
-from pymc_apm.mcmc.engine import engine_of
-from pymc_apm.mcmc.estimator import Values
+from pymc_apm.diagnostics.groups import Result
+from pymc_apm.diagnostics.probe import Seed
+from pymc_apm.mcmc.engine import Replayable, engine_as
+from pymc_apm.mcmc.estimator import Estimator, Values
 from pymc_apm.mcmc.messages import log
 from pymc_apm.mcmc.streams import Reseeder
 from pymc_apm.results.filtering import draws_by_time
 from pymc_apm.results.replay import Replay
+from pymc_apm.step.base import PseudoMarginalStep
 from pymc_apm.workers.pool import Workers
 
 
 def sample_latent(
-    idata: Any,
-    step: Any,
-    random_seed: Any = None,
+    idata: Result,
+    step: PseudoMarginalStep,
+    random_seed: Seed = None,
     *,
     kind: str = "smoothed",
     cores: int | None = None,
-    executor: Any = None,
+    executor: Executor | None = None,
 ) -> xr.DataArray:
     """Draw the latent states or group effects that go with each posterior draw.
 
@@ -74,9 +77,8 @@ def sample_latent(
 
 
 def pick_latent(
-    estimator: Any, params: Values, n: int, seed: int, count: int, choice: Any
+    estimator: Estimator, params: Values, n: int, seed: int, count: int, choice: Seed
 ) -> tuple[float, Array]:
     """Repeat an estimate, and pick ``count`` of its particles."""
-    return engine_of(estimator).draw_latent(
-        params, n, Reseeder()(seed), count, np.random.default_rng(choice)
-    )
+    rng = np.random.default_rng(choice)
+    return engine_as(estimator, Replayable).draw_latent(params, n, Reseeder()(seed), count, rng)

@@ -1,23 +1,29 @@
 """Pointwise log-likelihoods, for comparing models."""
 
 import math
+from collections.abc import Hashable
+from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from pymc_apm.arrays import Array
+from pymc_apm.chain.chain import NO_SEED
 from pymc_apm.diagnostics import groups
+from pymc_apm.diagnostics.groups import Result
 from pymc_apm.diagnostics.positions import core_of_result, positions_of
-from pymc_apm.marginal.pointwise import Pointwise, Rows
-from pymc_apm.mcmc.chain import NO_SEED
-from pymc_apm.mcmc.engine import engine_of
-from pymc_apm.mcmc.estimator import Params, Values, copy_params
+from pymc_apm.marginal.engine import MarginalEngine
+from pymc_apm.marginal.pointwise import Member, Pointwise, Rows
+from pymc_apm.mcmc.engine import Filtering, Replayable, engine_as
+from pymc_apm.mcmc.estimator import Estimator, Params, Values, copy_params
 from pymc_apm.mcmc.messages import log
 from pymc_apm.results.labels import labelled
 from pymc_apm.results.provenance import NOT_REPEATED, check_provenance
 from pymc_apm.results.replay import Replay
-from pymc_apm.step.core import core_of
+from pymc_apm.step.base import PseudoMarginalStep
+from pymc_apm.step.core import Core, core_of
 from pymc_apm.step.stand_ins import add_group
 from pymc_apm.workers.pool import Workers
 
@@ -32,8 +38,12 @@ _ONE_BLOCK = (
 
 
 def add_log_likelihood(
-    idata: Any, step: Any, *, cores: int | None = None, executor: Any = None
-) -> Any:
+    idata: Result,
+    step: PseudoMarginalStep,
+    *,
+    cores: int | None = None,
+    executor: Executor | None = None,
+) -> Result:
     """Add log-likelihoods with the latent variables integrated out, for ``az.loo``.
 
     With `RandomEffects` there is one per group, by quadrature. With ``marginalize`` there is one
@@ -66,30 +76,29 @@ def add_log_likelihood(
     """
     core = core_of(step)
     with Workers(cores, executor) as workers:
-        found = (
-            {"blocks": _of_blocks(idata, core_of_result(idata, step), workers)}
-            if core and core.engine.reads_model
-            else _of_parts(idata, step, workers)
-        )
+        if core and core.part.is_derived:
+            found = {"blocks": _of_blocks(idata, core_of_result(idata, step), workers)}
+        else:
+            found = _of_parts(idata, step, workers)
     dataset = groups.group(idata, "log_likelihood") or xr.Dataset()
     add_group(idata, "log_likelihood", dataset.assign(found))
     return idata
 
 
-def _of_blocks(idata: Any, core: Any, workers: Workers) -> xr.DataArray:
+def _of_blocks(idata: Result, core: Core, workers: Workers) -> xr.DataArray:
     core = core.owning_all()
     positions, draws, target = positions_of(idata, core), groups.posterior(idata), core.target
     coords = {"chain": draws["chain"].values, "draw": draws["draw"].values}
     rows = positions.reshape(-1, positions.shape[2])
     check_provenance(idata, core, positions)
 
-    def as_blocks(values: Any, members: list[Any], first: int = 0) -> xr.DataArray:
-        kept = _data_among(core.model, np.asarray(values), members, first)
-        labels = _block_labels(core.model, members[:first]) + _row_labels(members[first:])
+    def as_blocks(values: ArrayLike, members: list[Member], first: int = 0) -> xr.DataArray:
+        kept = _data_among(core, np.asarray(values), members, first)
+        labels = _block_labels(core, members[:first]) + _row_labels(members[first:])
         found = labelled(np.reshape(values, (*positions.shape[:2], -1)), coords | {"block": labels})
         return found.isel(block=kept)
 
-    if core.engine.is_exact:
+    if not isinstance(core.engine, MarginalEngine):
         plain = Rows.of_model(core.model)
         return as_blocks([plain(target.full_point(row)) for row in rows], plain.members)
     parts = Pointwise(core.engine)
@@ -103,7 +112,7 @@ def _of_blocks(idata: Any, core: Any, workers: Workers) -> xr.DataArray:
 
     some, n = [target.evaluate(row)[1]["coefficients"] for row in rows[:: len(rows) // 12 + 1]], 8
     while n < _MOST_PARTICLES:
-        calls = [(own, n, key << 40) for key, own in enumerate(some * 4)]
+        calls = [(coefficients, n, key << 40) for key, coefficients in enumerate(some * 4)]
         repeats = np.reshape(workers.map(parts, Pointwise.__call__, calls), (4, len(some), -1))
         if repeats.var(axis=0, ddof=1).mean(axis=0).max() <= _ERROR**2:
             break
@@ -128,9 +137,9 @@ def _of_blocks(idata: Any, core: Any, workers: Workers) -> xr.DataArray:
     return blocks
 
 
-def _data_among(model: Any, values: Array, members: list[Any], first: int) -> Array:
+def _data_among(core: Core, values: Array, members: list[Member], first: int) -> Array:
     """Return which parts count: all but rows of a Potential that are always zero, as a bound's."""
-    potentials = {own.name for own in model.potentials}
+    potentials = {potential.name for potential in core.model.potentials}
     is_potential = np.array([name in potentials for name, _ in members], bool)
     kept = ~is_potential | (values != 0).any(axis=0)
     if not kept.any():
@@ -144,10 +153,11 @@ def _data_among(model: Any, values: Array, members: list[Any], first: int) -> Ar
     return kept
 
 
-def _block_labels(model: Any, members: list[tuple[str, tuple[int, ...]]]) -> list[Any]:
+def _block_labels(core: Core, members: list[Member]) -> list[Hashable]:
     """Name the blocks after the first dimension of a latent variable, if that tells them apart."""
     if not members:
         return []
+    model = core.model
     dims = model.named_vars_to_dims.get(members[0][0]) or (None,)
     rows = [index[0] for name, index in members if name == members[0][0] and index]
     if len(set(rows)) == len(members) and model.coords.get(dims[0]) is not None:
@@ -155,38 +165,33 @@ def _block_labels(model: Any, members: list[tuple[str, tuple[int, ...]]]) -> lis
     return _row_labels(members)
 
 
-def _row_labels(members: list[tuple[str, tuple[int, ...]]]) -> list[Any]:
+def _row_labels(members: list[Member]) -> list[Hashable]:
     return [f"{name}{list(index) or ''}" for name, index in members]
 
 
-def _of_parts(idata: Any, step: Any, workers: Workers) -> dict[str, xr.DataArray]:
+def _of_parts(idata: Result, step: PseudoMarginalStep, workers: Workers) -> dict[str, xr.DataArray]:
     replay = Replay(idata, step)
     seeds = replay.column("estimate_seed")
-    if seeds[0, 0] != NO_SEED and not replay.repeats(0, 0):
+    is_correlated = seeds[0, 0] == NO_SEED
+    if not is_correlated and not replay.repeats(0, 0):
         raise ValueError(NOT_REPEATED)
     name, coords = replay.engine.pointwise_coords()
-    stays = (
-        list(replay.stays())
-        if seeds[0, 0] != NO_SEED
-        else [(chain, [draw]) for chain, draw in np.ndindex(seeds.shape)]
-    )
+    each_draw = ((chain, [draw]) for chain, draw in np.ndindex(seeds.shape))
+    stays = list(each_draw if is_correlated else replay.stays())
     params = [replay.params(chain, draws[0]) for chain, draws in stays]
-    n = (
-        _enough_particles(replay, params[:: len(params) // 8 + 1], workers)
-        if replay.engine.is_chaotic
-        else 1
-    )
-    rows = workers.map(
-        replay.estimator, _pointwise, [(values, n, k) for k, values in enumerate(params)]
-    )
+    some = params[:: len(params) // 8 + 1]
+    n = _enough_particles(replay, some, workers) if isinstance(replay.engine, Filtering) else 1
+    rows = workers.map(replay.estimator, _pointwise, [(at, n, k) for k, at in enumerate(params)])
     values = np.repeat(rows, [len(draws) for _, draws in stays], axis=0).reshape(*seeds.shape, -1)
-    if seeds[0, 0] == NO_SEED and not replay.is_near(values.sum(axis=2)):
+    if is_correlated and not replay.is_near(values.sum(axis=2)):
         raise ValueError(NOT_REPEATED)
     return {name: replay.labelled(values, coords)}
 
 
-def _pointwise(estimator: Any, params: Values, n: int, seed: int) -> Array:
-    return engine_of(estimator).pointwise(copy_params(params), n, np.random.default_rng(seed))
+def _pointwise(estimator: Estimator, params: Values, n: int, seed: int) -> Array:
+    return engine_as(estimator, Replayable).pointwise(
+        copy_params(params), n, np.random.default_rng(seed)
+    )
 
 
 def _enough_particles(replay: Replay, some: list[Params], workers: Workers) -> int:
@@ -194,10 +199,7 @@ def _enough_particles(replay: Replay, some: list[Params], workers: Workers) -> i
     n = max(int(replay.column("estimate_particles").mean()), 100)
     most = max(50 * n, 20_000)
     while True:
-        calls = [
-            (params, n, 2**40 + k)
-            for k, params in enumerate(params for params in some for _ in range(4))
-        ]
+        calls = [(some[k // 4], n, 2**40 + k) for k in range(4 * len(some))]
         rows = np.reshape(workers.map(replay.estimator, _pointwise, calls), (len(some), 4, -1))
         with np.errstate(invalid="ignore"):
             error = math.sqrt(np.nan_to_num(rows.var(axis=1, ddof=1), nan=1.0).mean(axis=0).max())

@@ -1,31 +1,34 @@
 """Draws of new data, for checking a model and for forecasts."""
 
-from typing import Any
+from concurrent.futures import Executor
 
 import numpy as np
 import xarray as xr
 
 from pymc_apm.arrays import Array
 from pymc_apm.diagnostics import groups
-from pymc_apm.mcmc.engine import engine_of
-from pymc_apm.mcmc.estimator import Values, copy_params
+from pymc_apm.diagnostics.groups import Result
+from pymc_apm.diagnostics.probe import Seed
+from pymc_apm.mcmc.engine import Replayable, engine_as
+from pymc_apm.mcmc.estimator import Estimator, Values, copy_params
 from pymc_apm.mcmc.messages import log
 from pymc_apm.results.labels import labelled
 from pymc_apm.results.latent import pick_latent
 from pymc_apm.results.replay import Replay
+from pymc_apm.step.base import PseudoMarginalStep
 from pymc_apm.step.core import core_of
 from pymc_apm.step.stand_ins import add_group
 from pymc_apm.workers.pool import Workers
 
 
 def sample_predictive(
-    idata: Any,
-    step: Any,
-    random_seed: Any = None,
+    idata: Result,
+    step: PseudoMarginalStep,
+    random_seed: Seed = None,
     *,
     cores: int | None = None,
-    executor: Any = None,
-) -> Any:
+    executor: Executor | None = None,
+) -> Result:
     """Draw new data from each posterior draw and its latent values.
 
     Where an observation is missing, the draw is a prediction of it. So rows of NaN at the end of a
@@ -52,7 +55,7 @@ def sample_predictive(
         The same ``idata``.
     """
     core = core_of(step)
-    if core and core.engine.reads_model:
+    if core and core.part.is_derived:
         raise TypeError("With marginalize, use pm.sample_posterior_predictive, as after NUTS.")
     replay = Replay(idata, step)
     with Workers(cores, executor) as workers:
@@ -74,19 +77,17 @@ def sample_predictive(
     for group, array in found.items():
         earlier = groups.group(idata, group) or xr.Dataset()
         earlier = earlier.drop_vars(name, errors="ignore")
-        earlier = earlier.drop_vars(
-            [k for k in earlier.dims if not any(k in v.dims for v in earlier.values())],
-            errors="ignore",
-        )
+        unused = [k for k in earlier.dims if not any(k in v.dims for v in earlier.values())]
+        earlier = earlier.drop_vars(unused, errors="ignore")
         add_group(idata, group, earlier.assign({name: array}))
     return idata
 
 
 def _predict(
-    estimator: Any, params: Values, n: int, seed: int, count: int, choice: int
+    estimator: Estimator, params: Values, n: int, seed: int, count: int, choice: int
 ) -> tuple[float, Array]:
     rng = np.random.default_rng(choice)
     estimate, latent = pick_latent(estimator, copy_params(params), n, seed, count, rng)
-    return estimate, engine_of(estimator).predict(
-        params, latent, rng
-    ) if estimate > -np.inf else latent
+    if estimate > -np.inf:
+        return estimate, engine_as(estimator, Replayable).predict(params, latent, rng)
+    return estimate, latent

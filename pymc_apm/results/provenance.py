@@ -4,15 +4,15 @@ import contextlib
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from pymc_apm.arrays import Array
+from pymc_apm.chain.chain import NO_SEED
 from pymc_apm.diagnostics import groups
+from pymc_apm.diagnostics.groups import Result
 from pymc_apm.diagnostics.positions import FOREIGN
-from pymc_apm.mcmc.chain import NO_SEED
 from pymc_apm.mcmc.likelihood import Likelihood, noise_level
 from pymc_apm.mcmc.messages import from_flags
 from pymc_apm.mcmc.state import State
@@ -37,22 +37,26 @@ class EstimatorVersions:
 
     def of(self, version: int) -> contextlib.AbstractContextManager[None]:
         """Return the context for a draw with this ``estimator_version``."""
-        is_earlier = self._core.engine.latent and version < self._core.engine.version
+        is_earlier = self._core.part.latent and version < self._core.engine.version
         return self._earlier() if is_earlier else contextlib.nullcontext()
 
 
-def check_provenance(idata: Any, core: Core, positions: Array) -> None:
+def check_provenance(idata: Result, core: Core, positions: Array) -> None:
     """Refuse a result whose data differ from the model's, or whose estimates the step's do."""
     held = core.contents()
     for name, stored in (groups.group(idata, "observed_data") or {}).items():
-        own: Any = held.get(str(name)) if name in core.model.named_vars else None
-        is_comparable = (
-            own is not None and stored.dtype.kind in "fiub" and own.shape == stored.shape
-        )
-        if is_comparable and not np.allclose(own, stored, rtol=1e-6, atol=0, equal_nan=True):
+        ours = held.get(str(name)) if name in core.model.named_vars else None
+        if ours is None or stored.dtype.kind not in "fiub" or ours.shape != stored.shape:
+            continue
+        if not np.allclose(ours, stored, rtol=1e-6, atol=0, equal_nan=True):
             raise ValueError(f"{NOT_REPEATED} The values of {name!r} differ.")
     if not any(_gave(core, positions, stats) for stats in groups.step_statistics(idata)):
         raise ValueError(NOT_REPEATED)
+
+
+def is_within_noise(gaps: Array, sigma: float) -> bool:
+    """Whether stored log estimates lie as near to some level as a noise of σ allows."""
+    return bool(np.median(np.abs(gaps)) < 0.05 + 6 * sigma + 2 * sigma**2)
 
 
 def _gave(core: Core, positions: Array, stats: xr.Dataset) -> bool:
@@ -73,24 +77,21 @@ def _gave(core: Core, positions: Array, stats: xr.Dataset) -> bool:
         return likelihood.estimate(params, state.n_particles, seed, state.position)
 
     def repeats(state: State) -> bool:
-        return math.isclose(
-            estimate(state, state.seed), state.log_estimate, rel_tol=1e-7, abs_tol=1e-5
-        )
+        again = estimate(state, state.seed)
+        return math.isclose(again, state.log_estimate, rel_tol=1e-7, abs_tol=1e-5)
 
     some = [saved(row) for row in np.linspace(0, len(rows) - 1, _TRIED).astype(int)]
     if some[0].seed == NO_SEED:  # correlated estimates, which only their level can vouch for
         logs = np.array([[estimate(state, seed) for seed in range(20)] for state in some])
         sigma, stored = max(map(noise_level, logs)), [state.log_estimate for state in some]
-        return bool(
-            np.median(abs(stored - np.median(logs, axis=1))) < 0.05 + 6 * sigma + 2 * sigma**2
-        )
+        return is_within_noise(stored - np.median(logs, axis=1), sigma)
     # The rounding of a stored draw can change its estimate.
-    if sum(map(repeats, some)) > _TRIED // 2:
+    if len(list(filter(repeats, some))) > _TRIED // 2:
         return True
     is_current = (stats["estimator_version"] == core.engine.version).all()
     is_seeded = "global_randomness" not in from_flags(int(stats["message_flags"].max()))
-    has_other_start = bool(core.engine.latent) and core.engine.has_other_start
-    if core.engine.reads_model and is_current and is_seeded and not has_other_start:
+    has_other_start = bool(core.part.latent) and core.part.has_other_start
+    if core.part.is_derived and is_current and is_seeded and not has_other_start:
         return False
     tried = resemblance.rows_to_try(len(rows), 0, 1)
     _, firsts, counts = np.unique(columns[2][tried], return_index=True, return_counts=True)
@@ -102,7 +103,7 @@ def _gave(core: Core, positions: Array, stats: xr.Dataset) -> bool:
             again, fresh = estimate(state, state.seed), estimate(state, state.seed + 1)
         trials.append(resemblance.Trial(state, again, fresh, count, True))
     sigma = float(stats["sigma_hat"].max())
-    sigma = max(sigma, 0.3) if sigma == sigma else math.inf
+    sigma = max(sigma, 0.3) if not math.isnan(sigma) else math.inf
     if has_other_start:  # which gives the estimates another law, so only their level can vouch
         return bool(np.median([abs(t.again - t.saved.log_estimate) for t in trials]) < 2 * sigma)
     return resemblance.agree(trials, False, sigma)

@@ -11,17 +11,20 @@ import numpy as np
 import xarray as xr
 
 from pymc_apm.arrays import Array
+from pymc_apm.chain.chain import NO_SEED
 from pymc_apm.diagnostics import groups
+from pymc_apm.diagnostics.groups import Result
 from pymc_apm.diagnostics.positions import checked_core, variables_in
-from pymc_apm.mcmc.chain import NO_SEED
-from pymc_apm.mcmc.engine import Replayable, uncompiled
-from pymc_apm.mcmc.estimator import Params, copy_params
+from pymc_apm.diagnostics.probe import Seed
+from pymc_apm.mcmc.engine import Filtering, Replayable, uncompiled
+from pymc_apm.mcmc.estimator import Estimator, Params, copy_params
 from pymc_apm.mcmc.filter_mode import FilterMode, filters_in
 from pymc_apm.mcmc.likelihood import EstimatorError, noise_level
 from pymc_apm.mcmc.messages import log
 from pymc_apm.mcmc.streams import SEED_LIMIT, Reseeder
 from pymc_apm.results.labels import labelled
-from pymc_apm.results.provenance import NOT_REPEATED
+from pymc_apm.results.provenance import NOT_REPEATED, is_within_noise
+from pymc_apm.step.base import PseudoMarginalStep
 from pymc_apm.workers.pool import Workers
 
 _MOST_ROUNDINGS = 400
@@ -35,9 +38,11 @@ class _Way(NamedTuple):
 
 
 _USUAL, _IN_NUMPY = _Way(FilterMode.SETTLED), _Way(FilterMode.NUMPY)
+#: ``run(estimator, params, n, seed, *extra)`` gives a log estimate, and what was wanted beside it.
+_Run = Callable[..., tuple[float, Any]]
 
 
-def _try(mode: FilterMode, run: Callable[..., tuple[float, Any]], *call: Any) -> tuple[float, Any]:
+def _try(mode: FilterMode, run: _Run, *call: Any) -> tuple[float, Any]:
     """Return what ``run`` gives; NaN if it fails, as another chain may have had another mode."""
     with contextlib.suppress(EstimatorError), filters_in(mode):
         return run(*call)
@@ -47,9 +52,9 @@ def _try(mode: FilterMode, run: Callable[..., tuple[float, Any]], *call: Any) ->
 class Replay:
     """A result's draws as the estimator saw them."""
 
-    def __init__(self, idata: Any, step: Any) -> None:
+    def __init__(self, idata: Result, step: PseudoMarginalStep) -> None:
         core = checked_core(step)
-        if core.engine.reads_model:
+        if core.part.is_derived:
             raise TypeError("With marginalize, the latent variables are in the posterior already.")
         if not isinstance(core.engine, Replayable):
             raise TypeError(
@@ -59,7 +64,7 @@ class Replay:
         #: For new estimates. It gives up its compiled code if the run turns out to have done so.
         self.estimator: Any = core.estimator
         self._original: Any = core.estimator
-        self.engine: Any = core.engine
+        self.engine: Replayable = core.engine
         self.draws = groups.posterior(idata)
         steps = groups.step_statistics(idata)
         expected, self._target = core.default_values(), core.target
@@ -95,13 +100,11 @@ class Replay:
                 yield exact
         if stored is not None:
             yield stored
-            if self.engine.is_chaotic:  # a result without positions, or from other versions
+            if isinstance(self.engine, Filtering):  # without positions, or from other versions
                 model = self._target.model
                 moved = [name for name in values if model.rvs_to_transforms[model[name]]]
-                yield from map(
-                    self._params_at,
-                    itertools.islice(_rounded_otherwise(values, moved), _MOST_ROUNDINGS),
-                )
+                nearby = itertools.islice(_rounded_otherwise(values, moved), _MOST_ROUNDINGS)
+                yield from map(self._params_at, nearby)
 
     def _call(self, chain: int, draw: int) -> tuple[int, int]:
         n, seed = (int(self.column(f"estimate_{k}")[chain, draw]) for k in ("particles", "seed"))
@@ -111,11 +114,9 @@ class Replay:
         stored, tolerance = self.column("log_likelihood_estimate")[chain, draw], self._tolerance
         return math.isclose(estimate, stored, rel_tol=tolerance, abs_tol=tolerance)
 
-    def repeat(
-        self, chain: int, draw: int, run: Callable[..., tuple[float, Any]], *extra: Any
-    ) -> Any:
-        """Return what ``run(estimator, params, n, seed, *extra)`` gives beside its estimate."""
-        if not self._worked and self.engine.may_be_compiled:
+    def repeat(self, chain: int, draw: int, run: _Run, *extra: Any) -> Any:
+        """Return what ``run`` gives beside a draw's stored estimate."""
+        if not self._worked and isinstance(self.engine, Filtering) and self.engine.may_be_compiled:
             # A direct call compares the filter with NumPy, which an earlier release has not done.
             with contextlib.suppress(EstimatorError), np.errstate(all="ignore"):
                 self._original(self.params(chain, draw), 2, self.generator(0))
@@ -152,7 +153,7 @@ class Replay:
 
         A run that was resumed in warm-up may begin with an estimate from before it was stopped.
         """
-        if not self.engine.may_be_compiled:
+        if not (isinstance(self.engine, Filtering) and self.engine.may_be_compiled):
             return [_USUAL]
         compiled = FilterMode.COMPILED if self.engine.differs_from_numpy else FilterMode.SETTLED
         ways = [_USUAL, _Way(compiled) if self.engine.differs_from_numpy else _IN_NUMPY]
@@ -166,7 +167,7 @@ class Replay:
             self._earlier = self._earlier or [
                 _Way(compiled, streams) for streams in earlier_ways(self._original)
             ]
-            ways = [*self._earlier[: int(is_earlier)], *ways, *self._earlier]
+            ways = [*(self._earlier[:1] if is_earlier else []), *ways, *self._earlier]
         return list(dict.fromkeys([*self._worked, *ways]))
 
     def _only_last_repeats(self, chain: int) -> bool:
@@ -179,9 +180,7 @@ class Replay:
 
         return not repeats(0) and repeats(-1)
 
-    def repeat_all(
-        self, workers: Workers, run: Callable[..., tuple[float, Any]], random_seed: Any
-    ) -> Array:
+    def repeat_all(self, workers: Workers, run: _Run, random_seed: Seed) -> Array:
         """`repeat` each accepted estimate, with its number of draws and a seed as the extras.
 
         Returns the results as (chain, draw, ...).
@@ -210,15 +209,12 @@ class Replay:
 
     def repeats(self, chain: int, draw: int) -> bool:
         """Whether the estimator gives the stored estimate again."""
+
+        def run(estimator: Estimator, params: Params, n: int, seed: int) -> tuple[float, bool]:
+            return estimator(params, n, self.generator(seed)), True
+
         try:
-            return self.repeat(
-                chain,
-                draw,
-                lambda estimator, params, n, seed: (
-                    estimator(params, n, self.generator(seed)),
-                    True,
-                ),
-            )
+            return self.repeat(chain, draw, run)
         except _NotRepeated:
             return False
 
@@ -229,9 +225,7 @@ class Replay:
         """Whether the stored estimates lie as close to ``exact`` as their noise allows."""
         n = int(self.column("estimate_particles")[0, 0])
         logs = [self.estimator(self.params(0, 0), n, self.generator(seed)) for seed in range(50)]
-        sigma = noise_level(logs)
-        gap = np.median(np.abs(self.column("log_likelihood_estimate") - exact))
-        return bool(gap < 0.05 + 6 * sigma + 2 * sigma**2)
+        return is_within_noise(self.column("log_likelihood_estimate") - exact, noise_level(logs))
 
     def stays(self) -> Iterator[tuple[int, list[int]]]:
         """Yield each chain with each run of its draws that share one accepted estimate."""
@@ -241,10 +235,8 @@ class Replay:
 
     def labelled(self, values: Array, coords: dict[str, Any]) -> xr.DataArray:
         """Name the axes of an array of (chain, draw, ...)."""
-        return labelled(
-            values,
-            {"chain": self.draws["chain"].values, "draw": self.draws["draw"].values} | coords,
-        )
+        outer = {name: self.draws[name].values for name in ("chain", "draw")}
+        return labelled(values, outer | coords)
 
 
 class _NotRepeated(ValueError):

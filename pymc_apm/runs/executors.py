@@ -5,7 +5,6 @@ import math
 import threading
 import time
 from concurrent.futures import Future
-from typing import Any
 
 from threadpoolctl import threadpool_limits
 
@@ -47,7 +46,7 @@ class Dispatcher:
         self._stack.enter_context(threadpool_limits(1))
         return self
 
-    def __exit__(self, *problem: Any) -> None:
+    def __exit__(self, *problem: object) -> None:
         self._workers.__exit__()  # first, so that the chains still running here can ask for no more
         for lookahead in self._lookaheads.values():
             lookahead.cancel()
@@ -71,10 +70,9 @@ class Dispatcher:
         core, workers = self._core, self._workers
         is_slow = self._seconds[chain] >= _WORTH_SPREADING[workers.is_local]
         if self._may_spread and is_slow and self._count > unfinished:
+            width = (self._count + chain % unfinished) // unfinished
             # One task waiting in the local queue hides the time between two.
-            return self._spread(
-                chain, task, (self._count + chain % unfinished) // unfinished + workers.is_local
-            )
+            return self._spread(chain, task, width + 1 if workers.is_local else width)
         if not self._is_here:
             return workers.submit(workers.share(core, core.estimator), advance, task)
         future: Future[Segment] = Future()

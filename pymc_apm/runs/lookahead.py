@@ -4,16 +4,15 @@ import math
 import threading
 from collections.abc import Iterable
 from concurrent.futures import FIRST_COMPLETED, Future, wait
-from typing import Any
 
 import numpy as np
 
 from pymc_apm.arrays import Array
-from pymc_apm.mcmc.chain import Chain
+from pymc_apm.chain.chain import Chain
 from pymc_apm.mcmc.estimator import Values, copy_params
 from pymc_apm.mcmc.filter_mode import current_mode
-from pymc_apm.mcmc.prefetching import Guesser
-from pymc_apm.mcmc.transition import Call
+from pymc_apm.mcmc.sampler import Call
+from pymc_apm.runs.prefetching import Guesser
 from pymc_apm.workers.estimates import Outcome, attempt
 from pymc_apm.workers.payload import Payload
 from pymc_apm.workers.pool import ATTEMPTS, Workers
@@ -149,5 +148,5 @@ class Lookahead:
         return loss
 
 
-def _as_number(value: Any) -> float:
+def _as_number(value: object) -> float:
     return float(value) if isinstance(value, float | int | np.number) else -math.inf

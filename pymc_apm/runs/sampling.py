@@ -7,9 +7,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from pymc.step_methods.compound import BlockedStep
+from pymc.util import RandomState
 
+from pymc_apm.chain.filter_audit import find_difference
 from pymc_apm.mcmc.checks import positive_number, whole_number
-from pymc_apm.mcmc.filter_audit import find_difference
 from pymc_apm.mcmc.filter_mode import filters_in
 from pymc_apm.runs.checkpoints import identity
 from pymc_apm.runs.checkpoints.archive import CheckpointError
@@ -27,11 +29,11 @@ _OF_ESTIMATOR = ("estimator", "n_particles", "max_particles")
 def sample(
     draws: int = 1000,
     *,
-    step: Any,
+    step: BlockedStep,
     tune: int | None = 1000,
     chains: int | None = None,
     cores: int | None = None,
-    random_seed: Any = None,
+    random_seed: RandomState = None,
     progressbar: bool = True,
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_every: float = 60.0,
@@ -125,7 +127,7 @@ def sample(
     )
 
 
-def _checked_core(step: Any) -> Core:
+def _checked_core(step: object) -> Core:
     core = core_of(step)
     if core is None:
         raise TypeError(
@@ -134,7 +136,7 @@ def _checked_core(step: Any) -> Core:
         )
     model = core.model
     if others := [value for value in model.value_vars if value not in core.variables]:
-        if core.engine.reads_model:
+        if core.part.is_derived:
             return core.owning_all()
         names = [model.values_to_rvs[value].name for value in others]
         raise ValueError(
@@ -159,11 +161,11 @@ def _with_stored_choice(core: Core, plan: dict[str, Any] | None) -> Core:
 def _plan(core: Core, records: list[Record], tune: int) -> dict[str, Any]:
     plan = {
         "settings": identity.describe(core, records[0].point, tune, len(records)),
-        "latent": [rv.name for rv in core.engine.latent],
+        "latent": [rv.name for rv in core.part.latent],
         "keys": [record.key for record in records],
         "starts": np.array([core.target.flatten(record.point) for record in records]),
     }
-    for name, usual in core.engine.start.items():  # a search may need the initvals again
+    for name, usual in core.part.start.items():  # a search may need the initvals again
         starts = np.array([record.point[name] for record in records])
         if not (starts == usual).all():
             plan[f"starts of {name}"] = starts
@@ -196,9 +198,9 @@ def _resume(
     """Fill the records from the checkpoint, if it is this run's."""
     current = _plan(core, records, tune)
     # The limits on N that a derived estimator brings may differ between releases.
-    own = _OF_ESTIMATOR if core.engine.reads_model and core.settings.adapts_particles else ()
+    ignored = _OF_ESTIMATOR if core.part.is_derived and core.settings.adapts_particles else ()
     identity.compare(
-        {k: v for k, v in plan["settings"].items() if k not in own}, current["settings"]
+        {k: v for k, v in plan["settings"].items() if k not in ignored}, current["settings"]
     )
     if has_seed and plan["keys"] != current["keys"]:
         identity.refuse("its random_seed differs")
@@ -207,7 +209,7 @@ def _resume(
     for chain, record in enumerate(records):
         record.key = plan["keys"][chain]
         record.point = record.point | core.target.unflatten(plan["starts"][chain])
-        for name, usual in core.engine.start.items():
+        for name, usual in core.part.start.items():
             starts = plan.get(f"starts of {name}")
             record.point[name] = usual if starts is None else np.asarray(starts[chain])
         record.segments = store.read_chain(chain, record.key)

@@ -11,7 +11,7 @@ from pymc_apm.runs.checkpoints.folder import Checkpoint
 from pymc_apm.runs.executors import Dispatcher
 from pymc_apm.runs.progress import ChainProgress
 from pymc_apm.runs.segments import Segment, Task, join
-from pymc_apm.step.target import Point
+from pymc_apm.target.target import Point
 
 
 @dataclass

@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 
 from pymc_apm.arrays import Array
-from pymc_apm.mcmc.chain import STATISTICS, Chain
+from pymc_apm.chain.chain import STATISTICS, Chain
+from pymc_apm.marginal.engine import MarginalEngine
+from pymc_apm.mcmc.engine import engine_as
 from pymc_apm.mcmc.messages import TEXTS, to_flags
 from pymc_apm.step.core import Core
-from pymc_apm.step.target import Point
+from pymc_apm.target.target import Point
 
 
 @dataclass
@@ -29,7 +31,7 @@ class Segment:
     def stop(self) -> int:
         return self.start + len(self.columns["position"])
 
-    def flag(self, kind: str, **details: Any) -> None:
+    def flag(self, kind: str, **details: object) -> None:
         """Add a message that did not come from the chain."""
         self.messages.append([kind, TEXTS[kind].format(**details)])
         self.columns["message_flags"] |= to_flags([kind])
@@ -65,10 +67,13 @@ def advance(core: Core, task: Task, prepare: Callable[[Chain], None] | None = No
     if prepare is not None:
         prepare(chain)
     if task.snapshot is None:
-        chain.start(core.target.flatten(task.point), task.key)
+        core.start(chain, task.point, task.key)
     else:
         chain.restore(task.snapshot)
-        chain.update_prior()  # another version of PyMC may round it differently
+        if stored := task.snapshot.get("latent by name"):  # from format 2
+            chain.sampler.state.latent = engine_as(core.estimator, MarginalEngine).joined(stored)
+        # Another version of PyMC may round the prior differently.
+        chain.sampler.update_prior()
     started, durations = time.monotonic(), []
     positions, rows, latents = [], [], []
     for draw in range(task.start, task.total):

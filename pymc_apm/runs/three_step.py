@@ -1,13 +1,14 @@
 """The paper's non-adaptive method: a pilot run, a search for N, and a final run."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pymc as pm
 
-from pymc_apm.diagnostics.probe import Probe
+from pymc_apm.diagnostics.groups import Result
+from pymc_apm.diagnostics.probe import Probe, Seed, Subject
 from pymc_apm.mcmc import optimal
 from pymc_apm.mcmc.checks import positive_number, whole_number
 from pymc_apm.mcmc.estimator import Estimator, Values
@@ -50,24 +51,24 @@ class ThreeStepResult:
         The final run.
     """
 
-    pilot: Any
+    pilot: Result
     search: ParticleSearch
-    idata: Any
+    idata: Result
 
 
-def _checked_bounds(bounds: Any) -> tuple[int, int]:
+def _checked_bounds(bounds: Sequence[int]) -> tuple[int, int]:
     if np.shape(bounds) != (2,) or not bounds[0] < bounds[1]:
         raise ValueError(f"bounds must be (lowest N, highest N), in that order, got {bounds!r}.")
     return whole_number("The lower bound", bounds[0]), whole_number("The upper bound", bounds[1])
 
 
 def find_n_particles(
-    estimator: Any,
+    estimator: Subject,
     params: Values,
     *,
     target_sigma: float,
     bounds: tuple[int, int],
-    rng: Any = None,
+    rng: Seed = None,
     replicates: int = 10_000,
     precision: int = 1,
 ) -> ParticleSearch:
@@ -128,12 +129,12 @@ def sample_three_step(
     pilot_proposal: RandomWalk | None = None,
     target_sigma: float | None = None,
     replicates: int = 10_000,
-    initvals: Any = None,
+    initvals: Values | None = None,
     chains: int = 1,
     cores: int | None = None,
-    random_seed: Any = None,
+    random_seed: Seed = None,
     progressbar: bool = True,
-    model: Any = None,
+    model: pm.Model | None = None,
 ) -> ThreeStepResult:
     """Sample by the non-adaptive method that the paper compares APM with.
 
@@ -180,7 +181,7 @@ def sample_three_step(
         return PM(model.free_RVs, n_particles=n, proposal=walk, **options)
 
     step = make_step(pilot_particles, pilot_proposal or RandomWalk())
-    points: list[Any] = []  # the result holds only the natural scale
+    points: list[Values] = []  # the result holds only the natural scale
     pilot = pm.sample(
         pilot_draws,
         tune=pilot_tune,

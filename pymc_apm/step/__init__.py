@@ -3,9 +3,8 @@
     methods, arguments      the public classes, and their checked settings
     base                    PyMC's hooks, in both of its versions, around one chain
     core                    a step without those hooks, as the other subpackages use it
-    wiring, target          which variables it owns; the compiled map θ → (log prior, params)
-    choice, surrogate       what it integrates out; the approximate posterior that guides proposals
+    choice                  what it integrates out
 
 The chain is exact only if no other step moves what the estimator can see, and no data are counted
-twice. `wiring`, `shared_data` and `wrapped` refuse what breaks that. Open `base.py` first.
+twice. `target.wiring`, `shared_data` and `wrapped` refuse what breaks that. Open `base.py` first.
 """

@@ -14,7 +14,7 @@ from pymc_apm.mcmc.settings import Correlation, Settings
 _FEWEST_CORRELATED = 4
 
 
-def check_sources(estimator: Any, marginalize: Any, inputs: Any, correlation: Any) -> None:
+def check_sources(estimator: object, marginalize: object, inputs: object, correlation: Any) -> None:
     """Refuse arguments that disagree on where the likelihood comes from."""
     if estimator is not None and marginalize is not None:
         raise ValueError(
@@ -28,16 +28,16 @@ def check_sources(estimator: Any, marginalize: Any, inputs: Any, correlation: An
 
 
 def make_settings(
-    estimator: Any,
+    estimator: object,
     *,
     n_particles: Any,
-    proposal: Any,
+    proposal: object,
     correlation: Any,
-    steps_per_draw: Any,
+    steps_per_draw: object,
     adapts_particles: bool,
-    target_sigma: Any = None,
+    target_sigma: object = None,
     max_particles: Any = None,
-    adaptation: Any = None,
+    adaptation: object = None,
 ) -> Settings:
     """Check the arguments of `PM` or `APM`."""
     check_signature(estimator, "estimator", ("params", "n", "rng"))
@@ -56,11 +56,11 @@ def make_settings(
     )
 
     engine = engine_of(estimator)
-    floor = engine.least_particles
+    floor = engine.costs.least_n
     if max_particles == Settings.max_particles and adapts_particles:
-        max_particles = int(min(max_particles, max(engine.most_particles, n_particles or 0)))
+        max_particles = int(min(max_particles, max(engine.costs.most_n, n_particles or 0)))
     if n_particles is None:
-        n_particles = min(engine.first_particles, max_particles)
+        n_particles = min(engine.costs.first_n, max_particles)
     if n_particles > max_particles:
         raise ValueError(
             f"n_particles={n_particles} exceeds max_particles={max_particles}. "
@@ -88,7 +88,7 @@ def make_settings(
     )
 
 
-def _checked_correlation(correlation: Any, estimator: Any) -> Correlation:
+def _checked_correlation(correlation: Any, estimator: object) -> Correlation:
     if correlation is None:
         return None
     automatic = isinstance(correlation, str) and correlation == "auto"

@@ -1,53 +1,48 @@
 """The `BlockedStep` under PM and APM: PyMC's hooks around one `Chain`."""
 
 import functools
-import sys
-from collections.abc import Callable
 from dataclasses import field
 from typing import Any
 
+from pymc import Model
 from pymc.model import modelcontext
 from pymc.stats.convergence import SamplerWarning
 from pymc.step_methods.compound import BlockedStep, StepMethodState
 from pymc.step_methods.state import dataclass_state
-from pymc.util import get_random_generator
+from pymc.util import RandomGenerator, get_random_generator
+from pytensor.graph.basic import Variable
 
-from pymc_apm.mcmc.chain import STATISTICS, Chain
+from pymc_apm.chain.chain import STATISTICS, Chain
 from pymc_apm.mcmc.messages import log
+from pymc_apm.mcmc.state import State
 from pymc_apm.mcmc.streams import draw_key
+from pymc_apm.patches.pymc_hooks import show_progress, take_nuts_options
+from pymc_apm.patches.pymc_sample import spare_compiling
 from pymc_apm.step import progress
 from pymc_apm.step.arguments import check_sources
 from pymc_apm.step.choice import chosen_core, named_core
 from pymc_apm.step.core import make_core
 from pymc_apm.step.stand_ins import declare_statistics
-from pymc_apm.step.target import Point
 from pymc_apm.step.warning_statistic import WarningStatistic
+from pymc_apm.target.target import Point
+from pymc_apm.target.trace import trace_function
 from pymc_apm.workers.payload import check_sendable
-from pymc_apm.workers.spawning import refuse_in_starting_worker
+from pymc_apm.workers.pool import refuse_in_starting_worker
 
 
-def _refuse_nuts_options(step: Any, caller: Any) -> None:
-    """Explain ``target_accept=``, for which PyMC would say "Invalid key found in step_kwargs".
-
-    PyMC has no hook before that error. It does ask for the step's variables, from a function whose
-    caller holds the options. If that ever changes, PyMC's own message stays.
-    """
-    if caller.f_code.co_name != "assign_step_methods":
-        return
-    given = caller.f_back.f_locals
-    options = (given.get("kwargs") or {}).get("nuts")
+def _refuse_nuts_options(step: "PseudoMarginalStep") -> None:
+    """Explain ``target_accept=``, unless a variable is left for NUTS."""
     core = step._core
-    if not options or given.get("step") is not step or core.target.others:
+    if core.target.others or not (options := take_nuts_options(step)):
         return
     text = (
         f"pm.sample was given options for NUTS ({', '.join(options)}), but this step moves every "
         "variable of the model, and tunes itself. Remove them. If the chain sticks, pass a lower "
         "target_sigma to the step instead."
     )
-    if set(core.variables) <= set(core.seen_by_estimator) or not core.engine.latent:
+    if set(core.variables) <= set(core.seen_by_estimator) or not core.part.latent:
         raise ValueError(text)
-    del given["kwargs"]["nuts"]  # earlier releases left such parameters to NUTS
-    log.warning(text)
+    log.warning(text)  # earlier releases left such parameters to NUTS
 
 
 @dataclass_state
@@ -79,9 +74,15 @@ class PseudoMarginalStep(BlockedStep):
         return super().__new__(cls, *args, **kwargs)
 
     def _set_up(
-        self, vars: Any, estimator: Any, marginalize: Any, inputs: Any, model: Any, rng: Any,
+        self,
+        vars: Any,
+        estimator: Any,
+        marginalize: Any,
+        inputs: Any,
+        model: Model | None,
+        rng: RandomGenerator,
         **options: Any,
-    ) -> None:  # fmt: skip
+    ) -> None:
         """Compile here, before PyMC starts its workers, so that it serves every chain."""
         check_sources(estimator, marginalize, inputs, options["correlation"])
         model = modelcontext(model)
@@ -95,32 +96,33 @@ class PseudoMarginalStep(BlockedStep):
         self._vars, self.estimator = self._core.variables, self._core.estimator
         self._warnings = WarningStatistic()
         self._reset(rng, driven=False)
+        spare_compiling(self, trace_function)
         declare_statistics(self, self._core.statistics | {"warning": (SamplerWarning, None)})
 
     @property
-    def vars(self) -> list[Any]:
+    def vars(self) -> list[Variable]:
         """The value variables that the step sets."""
-        _refuse_nuts_options(self, sys._getframe(1))
+        _refuse_nuts_options(self)
         return self._vars
 
     @vars.setter
-    def vars(self, variables: list[Any]) -> None:
+    def vars(self, variables: list[Variable]) -> None:
         self._vars = variables
 
-    def _reset(self, rng: Any, *, driven: bool) -> None:
+    def _reset(self, rng: RandomGenerator, *, driven: bool) -> None:
         self.rng = get_random_generator(rng, copy=not driven)
         self.tune = True
         self._driven = driven
         self._chain: Chain | None = None
         self._pending: dict[str, Any] | None = None
         self._returned: Point = {}
-        self._returned_state: Any = None
+        self._returned_state: State | None = None
 
-    def set_rng(self, rng: Any) -> None:
+    def set_rng(self, rng: RandomGenerator) -> None:
         """Begin a new chain (PyMC 5's hook)."""
         self._reset(rng, driven=True)
 
-    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+    def setup_chain(self, rng: RandomGenerator, tune: int, draws: int) -> None:
         """Begin a new chain (PyMC 6's hook)."""
         self._reset(rng, driven=True)
 
@@ -130,7 +132,7 @@ class PseudoMarginalStep(BlockedStep):
         if chain is None:
             chain = self._begin(point)
         elif target.others and target.follow_others(point):
-            chain.update_prior()
+            chain.sampler.update_prior()
         for name, value in self._returned.items():
             if point[name].tobytes() != value.tobytes():
                 self._move_to(chain, point)
@@ -160,13 +162,13 @@ class PseudoMarginalStep(BlockedStep):
         self._core.check_data()  # which may have changed since the step was made
         chain = self._core.new_chain(point)
         if self._pending is None:
-            chain.start(self._core.target.flatten(point), draw_key(self.rng))
+            self._core.start(chain, point, draw_key(self.rng))
             self._returned = {}
         else:
             chain.restore(self._pending)
             self._remember(chain)
             if self._core.target.others:
-                chain.update_prior()
+                chain.sampler.update_prior()
         self._chain, self._pending = chain, None
         return chain
 
@@ -187,7 +189,7 @@ class PseudoMarginalStep(BlockedStep):
                     f"{type(self).__name__} owns. It cannot see the estimated likelihood, so the "
                     "posterior would be wrong. Give each variable to one step only."
                 )
-        chain.update_prior(position)
+        chain.sampler.update_prior(position)
 
     def _wrap(self, kind: str, text: str) -> SamplerWarning:
         seeds = self.rng.bit_generator.seed_seq
@@ -210,14 +212,5 @@ class PseudoMarginalStep(BlockedStep):
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_chain": None, "_pending": self._snapshot}
 
-    # PyMC's progress-bar hooks are private. If they are renamed, nothing calls these two and the
-    # columns go; if only one is, the other must do no harm alone.
-    @staticmethod
-    def _progressbar_config(n_chains: int = 1, **_: Any) -> tuple[list[Any], dict[str, Any]]:
-        return progress.columns(), {
-            k: [value] * n_chains for k, value in progress.fields({}).items()
-        }
 
-    @staticmethod
-    def _make_progressbar_update_functions(*_: Any, **__: Any) -> tuple[Callable[..., Any]]:
-        return (progress.fields,)
+show_progress(PseudoMarginalStep, progress.columns, progress.fields)

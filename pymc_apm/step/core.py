@@ -2,44 +2,46 @@
 
 import functools
 import re
-from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
+from pymc import Model
+from pytensor.graph.basic import Variable
 
 from pymc_apm.arrays import Array
+from pymc_apm.chain.chain import STATISTICS, Chain
 from pymc_apm.marginal.engine import DerivedEstimator
-from pymc_apm.mcmc.adaptation.optimum import Optimum, find_optimum
+from pymc_apm.marginal.protocols import Pilots
 from pymc_apm.mcmc.captured import as_numbers, captured, engines_in, holdings
-from pymc_apm.mcmc.chain import STATISTICS, Chain
-from pymc_apm.mcmc.engine import engine_of
+from pymc_apm.mcmc.engine import Engine, Filtering, approximating, engine_of
 from pymc_apm.mcmc.estimator import Estimator, Params, Values
 from pymc_apm.mcmc.exclusive import exclusive
 from pymc_apm.mcmc.messages import Warnings, to_flags
 from pymc_apm.mcmc.proposal import along_parameter
 from pymc_apm.mcmc.settings import Settings
+from pymc_apm.model.variables import start_of
+from pymc_apm.numerics.threads import one_thread
 from pymc_apm.step.arguments import check_dimension, make_settings
 from pymc_apm.step.shared_data import check_data, observed_data
-from pymc_apm.step.target import ModelTarget, Point
-from pymc_apm.step.wiring import resolve
 from pymc_apm.step.wrapped import check_wrapped
+from pymc_apm.target.surrogate import ModelSurrogate
+from pymc_apm.target.target import ModelTarget, Point
+from pymc_apm.target.wiring import resolve
+from pymc_apm.warmup.optimum import Optimum, find_optimum
 
 _TAIL, _MOST_TAILS = 3.5, 8  # posterior standard deviations; parameters
 
 
-@functools.cache
-def _thread_pools() -> Any:
-    return ThreadpoolController()
-
-
-def _one_thread() -> Any:
-    return _thread_pools().limit(limits=1, user_api="blas")
-
-
-def position_name(rv: Any) -> str:
+def position_name(rv: Variable) -> str:
     """Name the statistic that holds a variable on the sampler's scale."""
     return f"position_of_{rv.name}".replace("/", "_")
+
+
+class _Known(NamedTuple):
+    surrogate: ModelSurrogate
+    start: Array
+    optimum: Optimum
+    height: float  # of the approximate log-likelihood there, which changes with the data
 
 
 class Core:
@@ -47,20 +49,21 @@ class Core:
 
     def __init__(self, target: ModelTarget, estimator: Estimator, settings: Settings) -> None:
         self.target, self.model, self.engine = target, target.model, target.engine
-        self.estimator, self.settings = estimator, settings
+        self.part, self.estimator, self.settings = target.part, estimator, settings
         #: Makes the same step around another estimator; and whether the step chose its own.
         self.build: Any = None
         self.is_chosen = False
         self._warned = Warnings()
-        self._engines: list[Any] = []  # its own, or those that a user's function calls
+        self._engines: list[Engine] = []  # its own, or those that a user's function calls
         #: The statistics that hold θ, with their places in a position.
         self._position_parts: dict[str, slice] = {}
-        self._known_height = np.nan
+        #: The model's own start, the surrogate's optimum from there, and what they belong to.
+        self._known: _Known | None = None
         self._own_mode: Array | None = None  # the surrogate's, from the model's own latent start
 
     def set_up(self) -> None:
         """Compile, and refuse what would give a wrong posterior."""
-        point, target = self.model.initial_point(random_seed=0), self.target
+        point, target = start_of(self.model), self.target
         self.bind(point)
         self.check_data()
         wrapped = [engine for engine in self._engines if engine is not self.engine]
@@ -70,10 +73,13 @@ class Core:
         self._reports_divergences = bool(target.surrogate and not target.others)
 
     def _parts_to_store(self) -> dict[str, slice]:
-        target, way = self.target, self.engine.stores_position
-        if way == "by variable":
+        """Name the statistics that hold θ, if the posterior would not do to repeat an estimate."""
+        target = self.target
+        if self.part.is_derived:
             return dict(zip(map(position_name, target.variables), target.parts, strict=True))
-        names = (re.sub(r"\W+", "_", name).strip("_") for name in target.place_names() if way)
+        if not isinstance(self.engine, Filtering):
+            return {}
+        names = (re.sub(r"\W+", "_", name).strip("_") for name in target.place_names())
         return {f"position_{at}_{name}": slice(at, at + 1) for at, name in enumerate(names)}
 
     def check_data(self) -> None:
@@ -128,9 +134,13 @@ class Core:
         """Follow the model and its data as they are now, and compile what that needs."""
         target = self.target
         target.bind(point)
-        if target.surrogate and (
-            not target.surrogate.known or self._height() != self._known_height
-        ):
+        known = self._known
+        is_current = (
+            known
+            and known.surrogate is target.surrogate
+            and self._height(known.optimum) == known.height
+        )
+        if target.surrogate and not is_current:
             self._approximate()
             target.bind(point)
         check_dimension(self.settings, [rv.name for rv in target.variables], target.dimension)
@@ -140,34 +150,33 @@ class Core:
 
     def _approximate(self) -> None:
         """Find the surrogate's mode from the model's own start, once for all chains."""
-        target, point = self.target, self.model.initial_point(random_seed=0)
+        target, point = self.target, start_of(self.model)
         target.bind(point)
         start = target.flatten(point)
-        found = Optimum(start)
+        found, surrogate = Optimum(start), target.surrogate
+        assert surrogate is not None
         log_prior, params = target.evaluate(start)
         if log_prior > -np.inf:
             self.engine.prepare(params)
-            with _one_thread():
-                found = found if target.integers else find_optimum(target.surrogate, start)
-                self.engine.freeze_start(functools.partial(self.around, found))
-        target.surrogate.known = start, found
-        if not (self.engine.latent and self.engine.has_other_start):
+            with one_thread():
+                found = found if target.integers else find_optimum(surrogate, start)
+                self.part.freeze_start(functools.partial(self.around, found))
+        if not self.part.has_other_start:
             self._own_mode = found.position if found.mode else None
-        self._known_height = self._height()
+        self._known = _Known(surrogate, start, found, self._height(found))
 
-    def _height(self) -> float:
-        """Return the approximate log-likelihood at the optimum, which changes with the data."""
-        log_prior, params = self.target.evaluate(self.optimum().position)
-        if log_prior == -np.inf:
-            return log_prior
-        self.engine.prepare(params)
-        return self.engine.approximate(params)[0]
+    def _height(self, optimum: Optimum) -> float:
+        log_prior, params = self.target.evaluate(optimum.position)
+        if log_prior == -np.inf or not (smooth := approximating(self.engine)):
+            return -np.inf
+        smooth.prepare(params)
+        return smooth.approximate(params)[0]
 
-    def around(self, found: Optimum) -> tuple[Params, Iterator[Params], Array, Iterator[Params]]:
-        """Return what `Engine.freeze_start` asks for."""
+    def around(self, found: Optimum) -> Pilots:
+        """Return the params around an optimum, at which the estimator fixes its start."""
         target, position = self.target, found.position
         parts = dict(zip(target.owned, target.parts, strict=True))
-        read = [k for v in self.engine.needed for k in range(parts[v].start, parts[v].stop)]
+        read = [k for v in self.part.needed for k in range(parts[v].start, parts[v].stop)]
         sds = found.mode.sds[read] if found.mode else np.full(len(read), 0.25)
         moved = (
             position + 0.1 * sd * (np.arange(position.size) == k)
@@ -181,16 +190,19 @@ class Core:
         in_tails = (
             params for log_prior, params in map(target.evaluate, tails) if log_prior > -np.inf
         )
-        return target.evaluate(position)[1], (target.evaluate(at)[1] for at in moved), sds, in_tails
+        return Pilots(
+            target.evaluate(position)[1], (target.evaluate(at)[1] for at in moved), sds, in_tails
+        )
 
     def optimum(self) -> Optimum:
         """Return what was found from the model's own start."""
-        return self.target.surrogate.known[1]
+        assert self._known is not None
+        return self._known.optimum
 
     def integrating(self, names: list[str]) -> "Core":
         """Return a core that integrates these variables out, if this one made its own choice."""
         latent = [rv for rv in self.model.free_RVs if rv.name in names]
-        if not self.is_chosen or latent == list(self.engine.latent):
+        if not self.is_chosen or latent == list(self.part.latent):
             return self
         return self.build(DerivedEstimator(self.model, latent))
 
@@ -204,7 +216,7 @@ class Core:
             log_prior, values = target.evaluate(position)
             return values if log_prior > -np.inf else None
 
-        if self.engine.latent and self.engine.offer_start(point, params) and target.surrogate:
+        if self.part.offer_start(point, params) and target.surrogate:
             self._approximate()
             target.bind(point)
 
@@ -213,13 +225,21 @@ class Core:
         self.bind(point)
         self.offer_start(point)
         kinds = self._warned.union(*(engine.warned for engine in self._engines))
-        chain = Chain(self.target, self.estimator, self.settings, to_flags(kinds))
-        chain.one_thread = _one_thread
-        return chain
+        return Chain(self.target, self.estimator, self.settings, to_flags(kinds))
+
+    def start(self, chain: Chain, point: Point, key: list[int]) -> None:
+        """Start a chain. From the model's own start, it is spared the search for the optimum."""
+        position, known = self.target.flatten(point), self._known
+        is_known = (
+            known
+            and known.surrogate is self.target.surrogate
+            and np.array_equal(known.start, position)
+        )
+        chain.start(position, key, self.optimum() if is_known else None)
 
     def default_values(self) -> dict[str, Any]:
         """Bind to the model as it is now; return its initial point on the natural scale."""
-        point = self.model.initial_point(random_seed=0)
+        point = start_of(self.model)
         self.bind(point)
         return self.target.natural.values(self.target.flatten(point))
 
@@ -230,27 +250,23 @@ class Core:
             raise KeyError(f"{unknown} are not variables of this step, which owns {list(known)}.")
         for name, value in (values or {}).items():
             known[name] = np.broadcast_to(value, known[name].shape)
-        if self.engine.reads_model:  # whose graphs are on the sampler's scale
+        if self.part.is_derived:  # whose graphs are on the sampler's scale
             return self.target.evaluate(self.target.natural.position_function()[1](known))[1]
         return self.target.natural.params_function(known)(known)
 
     @property
-    def variables(self) -> list[Any]:
+    def variables(self) -> list[Variable]:
         """The value variables that the step sets: its parameters, then any latent ones."""
-        return [*self.target.owned, *self.engine.values]
+        return [*self.target.owned, *self.part.values]
 
     @property
-    def seen_by_estimator(self) -> list[Any]:
+    def seen_by_estimator(self) -> list[Variable]:
         """Those of the `variables` that no other step may move."""
-        return (
-            [*self.engine.needed, *self.engine.values]
-            if self.engine.reads_model
-            else self.variables
-        )
+        return [*self.part.needed, *self.part.values] if self.part.is_derived else self.variables
 
     def owning_all(self) -> "Core":
         """Return a core with the same likelihood that leaves no variable to another step."""
-        owned = [value for value in self.model.value_vars if value not in self.engine.values]
+        owned = [value for value in self.model.value_vars if value not in self.part.values]
         if set(owned) == set(self.target.owned):
             return self
         core = Core(
@@ -266,10 +282,12 @@ class Core:
         """Make one draw; return its statistics and its latent variables."""
         stats, state = chain.draw(), chain.sampler.state
         point = functools.partial(self.target.full_point, state.position)
-        return stats, self.engine.latent_values(state, point, chain.side_generator)
+        return stats, self.part.latent_values(state, point, chain.side_generator)
 
 
-def make_core(model: Any, vars: Any, inputs: Any, options: dict[str, Any], estimator: Any) -> Core:
+def make_core(
+    model: Model, vars: Any, inputs: Any, options: dict[str, Any], estimator: Estimator
+) -> Core:
     """Return a step's working part, compiled. ``options`` are those of `make_settings`."""
     settings, engine = make_settings(estimator, **options), engine_of(estimator)
     core = Core(
@@ -280,7 +298,7 @@ def make_core(model: Any, vars: Any, inputs: Any, options: dict[str, Any], estim
     return core
 
 
-def core_of(step: Any) -> Any:
+def core_of(step: object) -> Any:
     """Return the `Core` of an `APM` or `PM` step, and None for anything else."""
     core = getattr(step, "_core", None)
     return core if isinstance(core, Core) else None

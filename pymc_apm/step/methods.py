@@ -1,7 +1,11 @@
 """The two public step methods."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
+
+from pymc import Model
+from pymc.util import RandomGenerator
+from pytensor.graph.basic import Variable
 
 from pymc_apm.mcmc.epochs import EpochAdaptation
 from pymc_apm.mcmc.estimator import Estimator
@@ -78,10 +82,10 @@ class APM(PseudoMarginalStep):
 
     def __init__(
         self,
-        vars: Any = None,
+        vars: Variable | Sequence[Variable] | None = None,
         *,
         estimator: Estimator | None = None,
-        marginalize: Any = None,
+        marginalize: Sequence[Variable | str] | None = None,
         inputs: Mapping[str, Any] | None = None,
         n_particles: int | None = None,
         target_sigma: float | None = None,
@@ -90,8 +94,8 @@ class APM(PseudoMarginalStep):
         proposal: RandomWalk | None = None,
         correlation: Correlation = None,
         steps_per_draw: int | None = None,
-        model: Any = None,
-        rng: Any = None,
+        model: Model | None = None,
+        rng: RandomGenerator = None,
         blocked: bool = True,
     ) -> None:
         self._set_up(
@@ -124,17 +128,17 @@ class PM(PseudoMarginalStep):
 
     def __init__(
         self,
-        vars: Any = None,
+        vars: Variable | Sequence[Variable] | None = None,
         *,
         estimator: Estimator | None = None,
-        marginalize: Any = None,
+        marginalize: Sequence[Variable | str] | None = None,
         n_particles: int,
         inputs: Mapping[str, Any] | None = None,
         proposal: RandomWalk | None = None,
         correlation: Correlation = None,
         steps_per_draw: int | None = None,
-        model: Any = None,
-        rng: Any = None,
+        model: Model | None = None,
+        rng: RandomGenerator = None,
         blocked: bool = True,
     ) -> None:
         self._set_up(

@@ -6,7 +6,7 @@ from rich.console import Console
 from rich.progress import TextColumn
 from rich.table import Column
 
-from pymc_apm.mcmc.adaptation.schedule import PHASES
+from pymc_apm.warmup.schedule import PHASES
 
 #: Field, heading, format and width of each column.
 COLUMNS = (
@@ -35,7 +35,7 @@ def fields(stats: dict[str, Any]) -> dict[str, Any]:
     return shown | {"phase": PHASES[stats["warmup_phase"]] if stats else "starting"}
 
 
-def columns() -> list[Any]:
+def columns() -> list[TextColumn]:
     """Return the columns for PyMC's display; in a narrow one, a single column of four lines."""
     cells = {name: f"{{task.fields[{name}]:{style}}}" for name, _, style, _ in COLUMNS}
     console = Console()

@@ -5,8 +5,9 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from pymc import Model
 from pymc.pytensorf import extract_obs_data
-from pytensor.graph.basic import Constant
+from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_apm.arrays import Array
@@ -18,7 +19,7 @@ from pymc_apm.mcmc.messages import Warnings
 _SURE_IN_ORDER, _SURE_SHUFFLED = 4.0, 10.0
 
 
-def _data_in(graphs: list[Any], model: Any) -> Iterator[Array]:
+def _data_in(graphs: list[Variable], model: Model) -> Iterator[Array]:
     """Yield the arrays that expressions read, without looking into the model's variables."""
     for node in ancestors(graphs, blockers=model.basic_RVs):
         values = as_numbers(node.data if isinstance(node, Constant) else node)
@@ -26,7 +27,7 @@ def _data_in(graphs: list[Any], model: Any) -> Iterator[Array]:
             yield values
 
 
-def observed_data(model: Any) -> dict[str, Array]:
+def observed_data(model: Model) -> dict[str, Array]:
     """Return the values of the model's observed variables."""
     found = {}
     for rv in model.observed_RVs:
@@ -62,7 +63,7 @@ def _likeness(first: Array, second: Array) -> int:
 
 
 def check_data(
-    model: Any,
+    model: Model,
     engines: list[Engine],
     holdings: list[tuple[str, Array]],
     inputs: dict[str, Any],
@@ -82,7 +83,9 @@ def check_data(
 
     for engine in engines:
         for number, (name, source, data) in enumerate(sources):
-            likeness = max((_likeness(data, own) for own in engine.responses()), default=0)
+            likeness = max(
+                (_likeness(data, response) for response in engine.responses()), default=0
+            )
             if likeness == 2 and number < sure_sources:
                 raise ValueError(
                     f"The data would be counted twice: {source} and the {engine.name} hold the "

@@ -1,7 +1,7 @@
-"""Using the two ends of ``pm.sample`` for chains that run elsewhere.
+"""The two ends of ``pm.sample``, for chains that run elsewhere: their starts, and the result.
 
-Stand-in steps learn how PyMC would seed and start each chain, and play finished chains back to
-it. Seeding and the result then match ``pm.sample`` in any version, through public hooks alone.
+PyMC has no public way to build its result from finished chains, and its traces differ between
+versions. So a stand-in step plays the chains back to ``pm.sample``.
 """
 
 import warnings
@@ -9,56 +9,35 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+from pymc.initial_point import make_initial_point_fns_per_chain
 from pymc.stats.convergence import log_warnings, run_convergence_checks
 from pymc.step_methods.compound import BlockedStep, StepMethodState
+from pymc.util import RandomState, get_random_generator
 
 from pymc_apm.arrays import Array
-from pymc_apm.mcmc.chain import STATISTICS
+from pymc_apm.chain.chain import STATISTICS
 from pymc_apm.mcmc.streams import draw_key
+from pymc_apm.patches.pymc_sample import spare_compiling
 from pymc_apm.step.core import Core
-from pymc_apm.step.target import ModelTarget, Point
+from pymc_apm.target.target import ModelTarget, Point
+from pymc_apm.target.trace import trace_function
 
 
-class _StandIn(BlockedStep):
+class _Player(BlockedStep):
     _state_class = StepMethodState
+    core: Core
+    chains: list[dict[str, Array]]
 
     def __init__(self, vars: Any, **_: Any) -> None:
         self.vars = vars
         self.rng = np.random.default_rng(0)
         self.chain, self.draw = -1, 0
 
-    def set_rng(self, rng: Any) -> None:
+    def set_rng(self, rng: np.random.Generator) -> None:
         self.rng, self.chain, self.draw = rng, self.chain + 1, 0
 
-    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+    def setup_chain(self, rng: np.random.Generator, tune: int, draws: int) -> None:
         self.set_rng(rng)
-
-    def run(self, model: Any, **options: Any) -> Any:
-        with warnings.catch_warnings():
-            short = "number of samples is too small|More chains|chain dimension to be longer"
-            warnings.filterwarnings("ignore", message=f".*({short}).*")
-            return pm.sample(
-                model=model,
-                step=self,
-                cores=1,
-                quiet=True,
-                progressbar=False,
-                compute_convergence_checks=False,
-                **options,
-            )
-
-
-class _StartRecorder(_StandIn):
-    starts: list[tuple[list[int], Point]]
-
-    def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
-        self.starts.append((draw_key(self.rng), point))
-        return point, []
-
-
-class _Player(_StandIn):
-    core: Core
-    chains: list[dict[str, Array]]
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         columns, draw = self.chains[self.chain], self.draw
@@ -66,12 +45,12 @@ class _Player(_StandIn):
         stats = {name: columns[name][draw] for name in STATISTICS}
         position = columns["position"][draw]
         stats |= self.core.position_statistics(position) | self.core.aliases(stats)
-        values = self.core.engine.values
+        values = self.core.part.values
         latent = {v.name: np.asarray(columns[f"latent {v.name}"][draw]) for v in values}
         return point | self.core.target.unflatten(position) | latent, [stats]
 
 
-def declare_statistics(step: Any, statistics: dict[str, Any]) -> None:
+def declare_statistics(step: BlockedStep, statistics: dict[str, Any]) -> None:
     """Tell PyMC the type and the shape of each statistic."""
     step.stats_dtypes_shapes = statistics
     # PyMC's default trace reads only these, so a vector's length has to be part of its type.
@@ -84,20 +63,15 @@ def declare_statistics(step: Any, statistics: dict[str, Any]) -> None:
 
 
 def chain_starts(
-    target: ModelTarget, chains: int, random_seed: Any, initvals: Any
+    target: ModelTarget, chains: int, random_seed: RandomState, initvals: Any
 ) -> list[tuple[list[int], Point]]:
     """Return the key and the first point that ``pm.sample`` would give each chain."""
-    recorder = _StartRecorder(target.model.value_vars, model=target.model)
-    recorder.starts = []
-    recorder.run(
-        target.model,
-        draws=1,
-        tune=0,
-        chains=chains,
-        random_seed=random_seed,
-        initvals=initvals,
+    starts = make_initial_point_fns_per_chain(
+        model=target.model, overrides=initvals, jitter_rvs=set(), chains=chains
     )
-    return recorder.starts
+    rngs = get_random_generator(random_seed).spawn(chains)
+    points = [start(rng.integers(2**30)) for start, rng in zip(starts, rngs, strict=True)]
+    return [(draw_key(rng), point) for rng, point in zip(rngs, points, strict=True)]
 
 
 def build_result(
@@ -115,15 +89,24 @@ def build_result(
     player = _Player(core.variables, model=target.model)
     player.core, player.chains = core, chains
     declare_statistics(player, core.statistics)
-    idata = player.run(
-        target.model,
-        draws=draws,
-        tune=tune,
-        chains=len(chains),
-        random_seed=0,
-        initvals=initvals,  # unused, but PyMC checks the start
-        discard_tuned_samples=discard_tuned_samples,
-    )
+    spare_compiling(player, trace_function)
+    with warnings.catch_warnings():
+        short = "number of samples is too small|More chains|chain dimension to be longer"
+        warnings.filterwarnings("ignore", message=f".*({short}).*")
+        idata = pm.sample(
+            draws,
+            tune=tune,
+            chains=len(chains),
+            model=target.model,
+            step=player,
+            cores=1,
+            random_seed=0,
+            initvals=initvals,  # unused, but PyMC evaluates the start
+            discard_tuned_samples=discard_tuned_samples,
+            quiet=True,
+            progressbar=False,
+            compute_convergence_checks=False,
+        )
     for name in ("posterior", "sample_stats", "warmup_posterior", "warmup_sample_stats"):
         if hasattr(idata, name):
             getattr(idata, name).attrs["sampling_time"] = seconds

@@ -5,14 +5,15 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-import pytensor
+from pymc import Model
 
-from pymc_apm.marginal.factor_graph.graphs import is_random
 from pymc_apm.mcmc.engine import Engine
 from pymc_apm.mcmc.estimator import Estimator, Params, copy_params
 from pymc_apm.mcmc.messages import Warnings
-from pymc_apm.step.target import ModelTarget, Point
-from pymc_apm.step.wiring import as_tensor
+from pymc_apm.model.graphs import is_random
+from pymc_apm.model.variables import function_of
+from pymc_apm.target.target import ModelTarget, Point
+from pymc_apm.target.wiring import as_tensor
 
 _POINTS = 3
 
@@ -43,17 +44,15 @@ def _same(first: Any, second: Any) -> bool:
         return False
 
 
-def _own_inputs(model: Any, engine: Engine) -> Any:
+def _own_inputs(model: Model, engine: Engine) -> Any:
     """Return a function from a point to an engine's own inputs, those of this model at least."""
     graphs = {
         name: model.replace_rvs_by_values([as_tensor(name, value)])[0]
         for name, value in (engine.inputs or {}).items()
     }
     graphs = {name: graph for name, graph in graphs.items() if not is_random(graph)}
-    function = pytensor.function(
-        model.value_vars, [*graphs.values()], mode="FAST_COMPILE", on_unused_input="ignore"
-    )
-    return lambda point: dict(zip(graphs, function(**point), strict=True))
+    function = function_of(model, list(graphs.values()))
+    return lambda point: dict(zip(graphs, function(point), strict=True))
 
 
 def check_wrapped(
@@ -76,8 +75,10 @@ def check_wrapped(
         for _, (point, params) in zip(range(_POINTS), points, strict=False):
             calls = _listen(estimator, params, list(asking))
             for engine, got in calls:
-                own = asking[engine](point)
-                wrong = [name for name in own if name in got and not _same(own[name], got[name])]
+                asked = asking[engine](point)
+                wrong = [
+                    name for name in asked if name in got and not _same(asked[name], got[name])
+                ]
                 clashes = [n for n in wrong if n in plain and _same(got[n], params[n])]
                 if clashes:
                     raise ValueError(

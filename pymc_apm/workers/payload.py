@@ -5,7 +5,6 @@ module of that name, or one without the values that the caller has set since imp
 """
 
 import hashlib
-import inspect
 import secrets
 import threading
 from dataclasses import dataclass
@@ -29,28 +28,23 @@ class Payload:
     content: bytes
 
 
-def _essence(code: CodeType) -> bytes:
-    constants = (
-        _essence(item)
-        if inspect.iscode(item)
-        else sorted(map(repr, item))
-        if isinstance(item, frozenset)
-        else item
-        for item in code.co_consts
-    )
-    return repr((code.co_code, code.co_names, *constants)).encode()
+def _essence(code: object) -> object:
+    """Return what some code does, whatever its file and its lines, in the same order everywhere."""
+    if isinstance(code, CodeType):
+        return code.co_code, code.co_names, *map(_essence, code.co_consts)
+    return sorted(map(repr, code)) if isinstance(code, frozenset) else code
 
 
-def _fingerprints(estimator: Any) -> dict[str, bytes]:
+def _fingerprints(estimator: object) -> dict[str, bytes]:
     prints = {}
     for name, value in holdings(estimator).items():
         data = as_numbers(value)
-        content = _essence(value.__code__) if data is None else data.tobytes()
+        content = repr(_essence(value.__code__)).encode() if data is None else data.tobytes()
         prints[name] = hashlib.sha256(content).digest()
     return prints
 
 
-def check_sendable(estimator: Any) -> None:
+def check_sendable(estimator: object) -> None:
     """Refuse an estimator that cannot reach a worker."""
     try:
         cloudpickle.dumps(estimator)
@@ -61,7 +55,7 @@ def check_sendable(estimator: Any) -> None:
         ) from error
 
 
-def pack(subject: Any, estimator: Any) -> Payload:
+def pack(subject: object, estimator: object) -> Payload:
     """Pickle ``subject``, which is or holds ``estimator``."""
     try:
         content = cloudpickle.dumps((subject, estimator, _fingerprints(estimator)))
@@ -92,8 +86,6 @@ def unpack(token: str) -> tuple[Any, list[str]] | None:
         if (thread := threading.get_ident()) not in by_thread:
             subject, estimator, sent = cloudpickle.loads(content)
             found = _fingerprints(estimator)
-            by_thread[thread] = (
-                subject,
-                [name for name in sent if found.get(name, sent[name]) != sent[name]],
-            )
+            differing = [name for name in sent if found.get(name, sent[name]) != sent[name]]
+            by_thread[thread] = subject, differing
         return by_thread[thread]

@@ -24,11 +24,22 @@ from threadpoolctl import threadpool_limits
 
 from pymc_apm.mcmc.checks import whole_number
 from pymc_apm.mcmc.messages import TEXTS, log
+from pymc_apm.patches.spawning import is_starting_worker
 from pymc_apm.workers.payload import Payload, pack, receive, unpack
-from pymc_apm.workers.spawning import NO_GUARD, refuse_in_starting_worker
 
 #: How often a task is started before a lost worker is blamed on it.
 ATTEMPTS = 3
+NO_GUARD = (
+    "A worker process ended before it could start. Where Python spawns its workers, as on Windows "
+    "and macOS, each imports your script again, so put the sampling under "
+    '`if __name__ == "__main__":`, or pass cores=1.'
+)
+
+
+def refuse_in_starting_worker() -> None:
+    """Raise, with Python's advice, in a worker that is running a script without that guard."""
+    if is_starting_worker():
+        raise RuntimeError(NO_GUARD)
 
 
 def _call(token: str, payload: Payload | None, function: Any, arguments: tuple[Any, ...]) -> Any:
@@ -82,7 +93,7 @@ class Workers:
     def __enter__(self) -> "Workers":
         return self
 
-    def __exit__(self, *problem: Any) -> None:
+    def __exit__(self, *problem: object) -> None:
         with self._lock:
             self._is_closed, pool = True, self._executor
         if self.is_local and pool is not None:

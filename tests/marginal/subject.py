@@ -7,7 +7,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_apm.marginal.engine import MarginalEngine
-from pymc_apm.marginal.factor_graph.concrete import Function
+from pymc_apm.model.concrete import Function
 from tests.marginal.brute_force import BruteForce
 
 

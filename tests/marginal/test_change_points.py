@@ -9,10 +9,10 @@ import pytest
 from scipy import special, stats
 
 from pymc_apm import APM
-from pymc_apm.marginal.expression.algebra import apply, running, running_back
-from pymc_apm.marginal.expression.assembler import Numbers
-from pymc_apm.marginal.expression.nodes import const, evaluate, leaf, unchecked
-from pymc_apm.marginal.expression.range_sums import RangeSums
+from pymc_apm.expression.algebra import apply, running, running_back
+from pymc_apm.expression.assembler import Numbers
+from pymc_apm.expression.nodes import const, evaluate, leaf, unchecked
+from pymc_apm.expression.range_sums import RangeSums
 from tests.marginal.subject import Subject
 
 N = 90

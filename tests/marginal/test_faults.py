@@ -377,7 +377,7 @@ def test_a_shape_that_follows_a_parameter_stops_the_run():
 
 
 def test_any_failure_of_the_analysis_names_its_term(monkeypatch):
-    from pymc_apm.marginal.factor_graph.rules import RULES
+    from pymc_apm.model.rules import RULES
 
     monkeypatch.setitem(RULES, "CumOp", lambda *_: {}["oops"])
     with pytest.raises(ValueError, match=r"'y' could not be analysed \(KeyError"):
@@ -422,7 +422,7 @@ def test_long_expressions(mean):
 
 @pytest.mark.slow
 def test_an_expression_deeper_than_pythons_stack():
-    from pymc_apm.marginal.expression import algebra, calculus, nodes, summands
+    from pymc_apm.expression import algebra, calculus, nodes, summands
 
     x = first = nodes.leaf("latent", [0, 1])
     for _ in range(3000):
@@ -501,7 +501,7 @@ def test_crossed_effects_of_the_size_of_a_course_evaluation_are_taken():
 
 
 def test_a_loop_beyond_the_limit_is_refused(monkeypatch):
-    monkeypatch.setattr("pymc_apm.marginal.expression.limits.MOST_NODES", 10_000)
+    monkeypatch.setattr("pymc_apm.expression.limits.MOST_NODES", 10_000)
     with pytest.raises(ValueError, match=r"'y'.*Python loop"):
         engine_for(long_loop)
 

@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 from pymc_apm import RandomEffects
+from pymc_apm.expression.algebra import ZERO
 from pymc_apm.marginal import equal_rows
-from pymc_apm.marginal.expression.algebra import ZERO
 from pymc_apm.marginal.laplace import plain
 from pymc_apm.mcmc.engine import engine_of
 from tests.marginal.brute_force import z_of_mean
@@ -151,8 +151,8 @@ def test_a_soft_sum_to_zero_does_not_fill_the_factor(is_normal, monkeypatch):
         pm.Normal("y", eta, observed=y) if is_normal else pm.Poisson("y", pt.exp(eta), observed=y)
 
     subject = subject_of(build)
-    for module in ("factor_graph.coordinates", "laplace.families"):
-        monkeypatch.setattr(f"pymc_apm.marginal.{module}.WIDE_SUM", 999)
+    for module in ("model.coordinates", "marginal.laplace.families"):
+        monkeypatch.setattr(f"pymc_apm.{module}.WIDE_SUM", 999)
     dense = subject_of(build)
     assert subject.engine.analysis.parts[0][1].laplace.pattern.rows.size < 1500
     (ours, picks), (theirs, others) = subject.estimates(4, 1500), dense.estimates(64, 400)

@@ -7,11 +7,11 @@ import pytest
 
 from pymc_apm import APM, EstimatorError, summary
 from pymc_apm.marginal import engine, prior_sampling
-from pymc_apm.marginal.factor_graph import dependence, support, translate, variables
-from pymc_apm.marginal.factor_graph.rules import arithmetic
 from pymc_apm.marginal.importance.lone import LoneValues
 from pymc_apm.marginal.laplace import tables
 from pymc_apm.mcmc.estimator import Estimate
+from pymc_apm.model import dependence, support, translate, variables
+from pymc_apm.model.rules import arithmetic
 from tests.helpers import run
 from tests.marginal.test_faults import by_scan
 
@@ -109,6 +109,7 @@ def overflow(patch):
         return Estimate.of(1.7e308, found.latent) if params["coefficients"][-1] > 0.3 else found
 
     patch.setattr(engine.MarginalEngine, "estimate", estimate)
+    patch.setattr(engine.MarginalEngine, "estimate_steps", lambda *_: [])
     pm.Normal("y", pm.Normal("u", pm.Normal("a"), shape=12), observed=NOISE)
 
 

@@ -63,16 +63,14 @@ def test_the_sparse_factor_and_its_selected_inverse(poisson, shift):
     laplace, precision = poisson[0].laplace, poisson[3](np.zeros(7))[2] + shift * np.eye(7)
     pattern, gaussian, gradient = laplace.order.pattern, laplace.gaussian, np.arange(7.0)
     gaussian.factor[:] = precision[pattern.rows, pattern.columns]
-    numba.njit(cholesky.factorise.py_func)(laplace.pattern, gaussian, gradient, np.zeros(7))
+    numba.njit(cholesky.factorise)(laplace.pattern, gaussian, gradient, np.zeros(7))
     factor, repair = plain.cholesky(precision)
     assert repair.any() == bool(shift)
     np.testing.assert_allclose(dense(laplace, gaussian.factor), factor, atol=1e-12)
     np.testing.assert_allclose(gaussian.repair, repair)
     np.testing.assert_allclose(gaussian.whitened, np.linalg.solve(factor, gradient), atol=1e-12)
     inverse = np.zeros(pattern.rows.size)
-    numba.njit(cholesky.selected_inverse.py_func)(
-        laplace.pattern, gaussian, inverse, *np.zeros((2, 7))
-    )
+    numba.njit(cholesky.selected_inverse)(laplace.pattern, gaussian, inverse, *np.zeros((2, 7)))
     np.testing.assert_allclose(dense(laplace, inverse), plain.selected_inverse(factor), atol=1e-10)
 
 

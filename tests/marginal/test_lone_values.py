@@ -9,6 +9,7 @@ from scipy import special, stats
 from examples.validation.harness import assert_uniform, flat
 from pymc_apm import APM
 from pymc_apm.marginal.importance.lone import LoneValues
+from pymc_apm.marginal.protocols import Pilots
 from tests.helpers import run
 from tests.marginal.brute_force import z_of_mean
 from tests.marginal.subject import subject_of
@@ -122,7 +123,7 @@ def subject_and_answer(kind):
     logs = log_density(GRID) + np.log(WIDTHS)
     cdf = np.cumsum(special.softmax(logs, axis=0), axis=0)
     subject = subject_of(build, s_log__=0.0)
-    subject.engine.freeze_start(lambda: (subject.params, [], np.zeros(0), []))  # as a step does
+    subject.engine.freeze_start(lambda: Pilots(subject.params, [], np.zeros(0), []))
     return subject, special.logsumexp(logs, axis=0).sum(), cdf
 
 

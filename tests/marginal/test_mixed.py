@@ -8,7 +8,7 @@ from scipy import special, stats
 
 from pymc_apm import APM
 from pymc_apm.marginal.mixed import integrator
-from pymc_apm.marginal.pilots import Pilots
+from pymc_apm.marginal.protocols import Pilots
 from tests.marginal.brute_force import z_of_mean
 from tests.marginal.subject import Subject, subject_of
 

@@ -38,11 +38,11 @@ class PaperSynthetic(RecyclingEstimator):
 def algorithm_1(estimator, stream, theta, p_hat, n, length, k, a, sigma_opt, sigma_e, p):
     """The pseudocode, line by line. It shares only the random numbers with the package."""
     moves, thetas, theta_hat, recycled, sigma_hat = [], [], theta, [], math.nan
+    walk = Proposal(np.zeros(1), np.array([[0.3]]), 2.0)
     for ell in range(1, length + 1):
-        moves = moves or Proposal(np.zeros(1), np.array([[0.3]]), 2.0).draw_moves(
-            stream.generator()
-        )
-        _, step, _, log_u, seed = moves.pop(0)
+        moves = moves or list(zip(*walk.draw_moves(stream.generator()), strict=True))
+        move, step = moves.pop(0)
+        log_u, seed = move["log_uniform"], int(move["seed"])
         if ell % k == 1:
             stream.generator()  # the package's spare seeds, for estimators that cannot recycle
 

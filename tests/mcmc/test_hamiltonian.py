@@ -7,45 +7,17 @@ import pytest
 from scipy import special, stats
 
 from examples.validation import cases, harness
-from pymc_apm.mcmc.adaptation import metric
-from pymc_apm.mcmc.adaptation.optimum import find_optimum
-from pymc_apm.mcmc.chain import Chain
-from pymc_apm.mcmc.estimator import Params
-from pymc_apm.mcmc.hamiltonian import Hamiltonian, Point
+from examples.validation.guided_cases import Flat, Guide, funnel, log_gammas
+from pymc_apm.chain.chain import Chain
+from pymc_apm.mcmc import nuts
+from pymc_apm.mcmc.hamiltonian import Hamiltonian
 from pymc_apm.mcmc.proposal import Proposal
+from pymc_apm.mcmc.protocols import Candidate
 from pymc_apm.mcmc.settings import Settings
+from pymc_apm.numerics.kernels import Routine
+from pymc_apm.warmup import metric
+from pymc_apm.warmup.optimum import find_optimum
 from tests.helpers import positions, retune
-
-
-class Surrogate:
-    is_exact, cost, known = False, 1.0, None
-
-    def __init__(self, function):
-        self.function = function
-
-    def __call__(self, position):
-        return self.function(position)
-
-    def estimate_cost(self, n):
-        return 1.0 + n / 100
-
-
-class Flat:
-    """A flat prior, so that a surrogate is one of the likelihood."""
-
-    def __init__(self, function, integers=None):
-        self.integers, self.angles, self.is_coupled = integers or {}, [], False
-        self.surrogate = Surrogate(function)
-
-    def evaluate(self, position):
-        return 0.0, Params(x=position)
-
-    def describe(self, position):
-        return str(position)
-
-
-def log_gammas(x):
-    return float((3 * x - np.exp(x)).sum()), 3 - np.exp(x)
 
 
 def chain_on(surrogate, dimension, truth=log_gammas, seed=0, integers=None, **settings):
@@ -85,10 +57,27 @@ def test_control_without_the_second_stage_fails(monkeypatch):
     chain = chain_on(BAD["shifted"], 2)
     own, draws = Hamiltonian(None, np.ones(2), np.full(2, 0.6), 0.6), []
     for seed in range(3000):
-        chain.sampler.restart_at(chain.sampler.trajectory(own, seed).end.position, [seed])
+        chain.sampler.restart_at(chain.sampler.trajectory(own, 0.6, seed).end, [seed])
         draws.append(chain.sampler.state.position)
     assert harness.worst_z_of_uniforms(uniforms(np.array([draws]))) > harness.Z_LIMIT
     harness.assert_uniform(uniforms(np.array([draws]) - 0.4))
+
+
+@pytest.mark.parametrize("root", [np.array([0.6, 0.9]), np.array([[0.6, 0], [0.4, 0.7]])])
+def test_a_trajectory_means_the_same_compiled_and_in_plain_python(root):
+    room, candidate = nuts.Room.empty(2, 2, 3), Candidate.empty(2, 0)
+    dynamics, ends = Hamiltonian(None, np.ones(2), root, 0.2).dynamics, []
+
+    def complete():
+        room.here.log_density[0], room.here.gradient[:] = log_gammas(room.here.position)
+
+    for run in (nuts.trajectory, nuts.trajectory.plain):
+        for seed in range(5):
+            candidate.values.seed = seed
+            run(dynamics, 0.2, 10, Routine(complete), room, np.ones(2), candidate)
+            ends.append([*candidate.position, candidate.values.log_q_ratio])
+    np.testing.assert_allclose(ends[:5], ends[5:])
+    assert room.report.steps > 50
 
 
 @pytest.mark.slow
@@ -124,12 +113,6 @@ def test_an_integer_is_moved_by_the_walk():
     harness.assert_exact(np.floor(draws[..., :1] + 0.5), 2, 2**0.5, least_ess=150)
 
 
-def funnel(x):
-    squares, shrink = x[1:] @ x[1:], np.exp(-2 * x[0])
-    value = -(x[0] ** 2) / 0.5 - (x.size - 1) * x[0] - squares * shrink / 2
-    return float(value), np.r_[-4 * x[0] - (x.size - 1) + squares * shrink, -x[1:] * shrink]
-
-
 @pytest.mark.slow
 def test_a_funnel():
     draws = np.vstack([positions(chain_on(funnel, 17, funnel, k), 1000, 1000) for k in range(2)])
@@ -145,14 +128,14 @@ def test_the_neck_of_a_funnel_is_no_mode():
         )
 
     with np.errstate(all="ignore"):
-        assert find_optimum(Surrogate(endless), np.ones(20)).mode is None
+        assert find_optimum(Guide(endless), np.ones(20)).mode is None
 
 
 def test_a_gaussian_is_found_from_its_gradients():
     rng = np.random.default_rng(0)
     root = np.tril(rng.normal(0, 0.3, (8, 8)), -1) + np.diag(np.logspace(-0.5, 1, 8))
     precision = np.linalg.inv(root @ root.T)
-    surrogate = Surrogate(lambda x: (-(x - 5) @ precision @ (x - 5) / 2, -precision @ (x - 5)))
+    surrogate = Guide(lambda x: (-(x - 5) @ precision @ (x - 5) / 2, -precision @ (x - 5)))
     mode = find_optimum(surrogate, np.zeros(8)).mode
     np.testing.assert_allclose(mode.root, root, atol=1e-6)
     np.testing.assert_allclose(mode.mean, 5, atol=0.05)
@@ -163,7 +146,7 @@ def test_a_gaussian_is_found_from_its_gradients():
 
 def test_a_tilt_does_not_outweigh_an_exponential_tail():
     own = Hamiltonian(None, np.ones(1), np.ones(1), 0.6, np.array([-4.0]), 10, np.array([-8.0, 4]))
-    near, far = (own.log_density(Point(x, *log_gammas(x))) for x in np.array([[0.0], [-30.0]]))
+    near, far = (log_gammas(x)[0] + own.tilt_at(x) for x in np.array([[0.0], [-30.0]]))
     assert far < near - 50
 
 
@@ -179,7 +162,7 @@ def test_warmup_is_not_led_off_by_mass_that_only_the_surrogate_has():
 
     chain = chain_on(log_gammas, 20)
     chain.draw()  # which finds the true mode
-    chain.target.surrogate.function, chain.sampler.point = with_a_second_hill, None
+    chain.target.surrogate.function = with_a_second_hill
     harness.assert_uniform(uniforms(positions(chain, 1000, tune=900)), least_ess=100)
     assert chain.sampler.tuning.proposal.hamiltonian.mean[0] > -0.5
 

@@ -1,3 +1,4 @@
+import itertools
 import math
 
 import numpy as np
@@ -8,12 +9,13 @@ from scipy import stats
 
 from examples.validation.harness import Z_LIMIT, assert_exact, worst_z
 from pymc_apm import FromNormals, RandomWalk
+from pymc_apm.mcmc import sampler, transition
 from pymc_apm.mcmc.likelihood import Likelihood, noise_level
-from pymc_apm.mcmc.mixture import Skew, student
-from pymc_apm.mcmc.particle_rule import ParticleRule
+from pymc_apm.mcmc.mixture import Skew, log_density_at, student
+from pymc_apm.mcmc.particle_rule import ParticleRule, particles_at, rule_arrays
 from pymc_apm.mcmc.proposal import Proposal
-from pymc_apm.mcmc.streams import Reseeder
-from pymc_apm.mcmc.transition import Sampler
+from pymc_apm.mcmc.sampler import Sampler
+from pymc_apm.mcmc.streams import Reseeder, first_output
 from tests.helpers import MEAN, SD, log_likelihood, noisy, positions, retune, started
 
 FIXED = {"adapts_particles": False, "walk": RandomWalk(cov=SD**2), "steps_per_draw": 20}
@@ -25,15 +27,30 @@ def test_a_fixed_noisy_n_is_exact():
 
 
 def test_control_that_re_estimates_the_current_point_fails(monkeypatch):
-    exact = Sampler.transition
+    exact = Sampler.advance
 
-    def refreshing(sampler):
-        sampler.restart_at(sampler.state.position, sampler.stream.seeds(1))
-        return exact(sampler)
+    def refreshing(sampler, count):
+        for _ in range(count):
+            sampler.restart_at(sampler.state.position, sampler.stream.seeds(1))
+            exact(sampler, 1)
 
-    monkeypatch.setattr(Sampler, "transition", refreshing)
+    monkeypatch.setattr(Sampler, "advance", refreshing)
     with pytest.raises(AssertionError, match="standard errors"):
         assert_exact(positions(started(noisy(), n_particles=25, **FIXED), 2000), MEAN, SD)
+
+
+def test_a_chain_goes_on_after_an_exception_as_if_there_had_been_none():
+    def interrupted(params, n, rng):
+        if next(calls) == 7:
+            raise KeyboardInterrupt
+        return noisy()(params, n, rng)
+
+    calls = itertools.count(100)
+    whole, broken = (started(interrupted, n_particles=100, **FIXED) for _ in range(2))
+    calls = itertools.count()
+    with pytest.raises(KeyboardInterrupt):
+        broken.sampler.advance(20)
+    np.testing.assert_array_equal(positions(broken, 5), positions(whole, 5))
 
 
 def with_a_tight_guard():
@@ -46,10 +63,24 @@ def test_the_prior_guard_is_exact():
     assert_exact(positions(with_a_tight_guard(), 3000), MEAN, SD)
 
 
+def in_plain_python(monkeypatch):
+    """Run the transition's own source uncompiled, so that a control can alter it."""
+    monkeypatch.setattr(sampler, "Calls", lambda: lambda kernel, *given: kernel.plain(*given))
+
+
+def test_the_transition_means_the_same_compiled_and_in_plain_python(monkeypatch):
+    limits = np.ones(1), np.array([SD]), np.array([-3.0]), np.array([3.0])
+    rule = ParticleRule(*limits, np.array([2.0, 0.3, 0.1, 0.5]), -1.0, 5000)
+    compiled = with_a_poor_fit(0.5, rule, draws=30)
+    in_plain_python(monkeypatch)
+    np.testing.assert_array_equal(with_a_poor_fit(0.5, rule, draws=30), compiled)
+
+
 def test_control_that_guards_one_way_fails(monkeypatch):
+    in_plain_python(monkeypatch)
     monkeypatch.setattr(math, "copysign", lambda guard, change: max(change, -guard))
     with pytest.raises(AssertionError, match="standard errors"):
-        assert_exact(positions(with_a_tight_guard(), 3000), MEAN, SD)
+        assert_exact(positions(with_a_tight_guard(), 1000), MEAN, SD)
 
 
 POOR_FIT = student(
@@ -58,10 +89,10 @@ POOR_FIT = student(
 POOR_FIT = POOR_FIT.joined(student(np.array([-1.0]), np.array([[0.2]]), 20.0), 0.3)
 
 
-def with_a_poor_fit(share, rule=None):
+def with_a_poor_fit(share, rule=None, draws=2000):
     chain = started(noisy(), n_particles=100, **FIXED)
     retune(chain, rule=rule, proposal=Proposal(np.zeros(1), np.eye(1) * 0.6, 1.0, POOR_FIT, share))
-    return positions(chain, 2000)
+    return positions(chain, draws)
 
 
 @pytest.mark.parametrize("share", [0.5, 1.0])
@@ -77,8 +108,30 @@ def test_n_may_vary_with_the_position():
 
 
 def test_control_that_ignores_the_proposal_density_fails(monkeypatch):
-    monkeypatch.setattr(Proposal, "apply", lambda proposal, move, *_: (move.vector, 0.0))
-    assert worst_z(with_a_poor_fit(1.0), MEAN, SD) > Z_LIMIT
+    in_plain_python(monkeypatch)
+    monkeypatch.setattr(transition, "log_density_at", lambda fit, position: 0.0)
+    assert worst_z(with_a_poor_fit(1.0, draws=500), MEAN, SD) > Z_LIMIT
+
+
+@given(st.integers(1, 4), st.integers(0, 100))
+def test_the_kernels_of_n_and_of_the_fit_match_numpy(dimension, seed):
+    rng = np.random.default_rng(seed)
+    centre, spread, points = (
+        rng.normal(size=dimension),
+        np.full(dimension, 0.7),
+        rng.normal(0, 3, (5, dimension)),
+    )
+    limits = np.full(dimension, -2.0), np.full(dimension, 3.0)
+    rule = ParticleRule(centre, spread, *limits, rng.normal(0, 0.3, 4 * dimension), -0.2, 900)
+    root = np.tril(rng.normal(size=(dimension, dimension)), -1) + np.eye(dimension)
+    fit = student(centre, root, 3, Skew(-centre, spread, rng.normal(0, 0.3, dimension)))
+    fit = fit.joined(student(2 * centre, 2 * root, 9), 0.3)
+    assert [particles_at(rule_arrays(rule, 20), x) for x in points] == [
+        rule.particles(20, x) for x in points
+    ]
+    np.testing.assert_allclose(
+        [log_density_at(fit.arrays, x) for x in points], fit.log_density(points)
+    )
 
 
 @given(st.integers(1, 6), st.floats(2, 30), st.integers(0, 100))
@@ -90,9 +143,9 @@ def test_student_t_density_matches_scipy(dimension, dof, seed):
     proposal = Proposal(means[0], root, 1.0, fit, 1.0)
     first = stats.multivariate_t(means[0], root @ root.T, dof)
     second = stats.multivariate_t(means[1], 4 * root @ root.T, 3)
-    for _, vector, log_fit, *_ in proposal.draw_moves(rng)[:5]:
-        expected = np.log(0.8 * first.pdf(vector) + 0.2 * second.pdf(vector))
-        assert (log_fit, proposal.log_fit(vector)) == pytest.approx((expected, expected))
+    points = proposal.draw_moves(rng).vectors[:5]
+    expected = np.log(0.8 * first.pdf(points) + 0.2 * second.pdf(points))
+    np.testing.assert_allclose(fit.log_density(points), expected)
 
 
 def test_a_skewed_mixture_draws_from_its_density():
@@ -106,7 +159,7 @@ def test_a_skewed_mixture_draws_from_its_density():
 def test_random_walk_has_the_stated_covariance():
     cov, rng = np.array([[4.0, -1.0], [-1.0, 0.5]]), np.random.default_rng(0)
     proposal = Proposal(np.ones(2), np.linalg.cholesky(cov), scale=3.0)
-    steps = np.array([move.vector for _ in range(100) for move in proposal.draw_moves(rng)])
+    steps = np.vstack([proposal.draw_moves(rng).vectors for _ in range(100)])
     np.testing.assert_allclose(steps.T @ steps / len(steps), 9 * cov / 2, rtol=0.05)
 
 
@@ -141,6 +194,12 @@ def test_a_seed_fixes_the_generator_and_its_children(seed, other):
     first, between = use(reseeder(seed)), use(reseeder(other))
     assert first == use(reseeder(seed)) == use(Reseeder()(seed))
     assert seed == other or (first[1] != between[1] and first[2] != between[2])
+
+
+@given(st.integers(0, 2**53 - 1))
+def test_the_kernel_for_a_seeds_first_output_matches_numpy(seed):
+    first_output(seed, out := np.zeros(1, np.uint64))
+    assert int(out[0]) == Reseeder()(seed).bit_generator.random_raw()
 
 
 def test_noise_level_counts_zeros_as_noise():

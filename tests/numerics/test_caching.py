@@ -1,33 +1,14 @@
 """Kernels on disk, and calling them without Numba's dispatcher."""
 
 import os
-import pickle
 import shutil
 import subprocess
 import sys
 from pathlib import Path
 
-import numba
-import numpy as np
 import pytest
 
 from pymc_apm.numerics import sources
-from pymc_apm.numerics.caching import Shortcuts
-
-
-@numba.njit
-def scaled_sum(pair, factor):
-    return factor * (pair[0].sum() + pair[1].sum())
-
-
-def test_a_shortcut_follows_new_values_and_is_found_again_after_pickling():
-    call = Shortcuts()
-    assert call(scaled_sum, (np.ones(2), np.arange(3)), 2.0) == 10
-    assert call(scaled_sum, (np.ones(5), np.arange(2)), 0.5) == 3
-    copy = pickle.loads(pickle.dumps(call))
-    assert not copy  # an address is of no use in another process
-    assert copy(scaled_sum, (np.ones(1), np.arange(4)), 1.0) == 7
-
 
 FILES = {
     "constant": "OFFSET = 1.0",
@@ -73,9 +54,9 @@ class Installation:
 
     def __init__(self, folder):
         self.root = folder / "pymc_apm"
-        (self.root / "numerics").mkdir(parents=True)
-        for name in ("caching", "kernel_files", "sources"):
-            shutil.copy(Path(sources.__file__).with_stem(name), self.root / "numerics")
+        for name in ("numerics/caching.py", "numerics/sources.py", "patches/machine_code.py"):
+            (self.root / name).parent.mkdir(parents=True, exist_ok=True)
+            shutil.copy(Path(sources.__file__).parents[1] / name, self.root / name)
         for name, text in (FILES | {"__init__": ""}).items():
             (self.root / f"{name}.py").write_text(text)
 
@@ -129,7 +110,6 @@ def test_a_cache_that_cannot_be_used_costs_only_a_compilation(tmp_path):
     files[2].write_bytes(files[2].read_bytes().replace(b"ELF", b"FLE"))
     assert package.run() == (30, True)
     assert package.run("import scipy; scipy.__version__ += '.1'") == (30, True)
-    assert package.run("import numba.core.caching as c; c.FunctionCache = None") == (30, True)
     assert package.run() == (30, False)
 
 

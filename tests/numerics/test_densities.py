@@ -14,6 +14,7 @@ SHAPES = [-1.0, 0.0, 0.4, 1.0, 5.0, 3000.0, np.nan]
 
 
 @pytest.mark.slow
+@pytest.mark.once
 @pytest.mark.parametrize("name", densities.CONTINUOUS | densities.DISCRETE)
 def test_a_density_is_scipys(name):
     theirs, is_discrete = getattr(stats, name), name in densities.DISCRETE

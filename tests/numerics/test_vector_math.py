@@ -47,6 +47,7 @@ def test_the_stand_ins_for_numpy_agree_on_every_float(x):
 
 
 @pytest.mark.slow
+@pytest.mark.once
 def test_compiled_normals_are_independent_and_standard():
     @numba.njit
     def draw(rng):
@@ -67,6 +68,7 @@ def test_compiled_normals_are_independent_and_standard():
 
 
 @pytest.mark.slow
+@pytest.mark.once
 def test_compiled_generator_broadcasts_like_numpy():
     def draw(rng, counts, chances):
         return (

@@ -10,7 +10,7 @@ import numpy as np
 import pymc as pm
 
 import pymc_apm
-from pymc_apm.mcmc import snapshot
+from pymc_apm.chain import snapshot
 from tests.linear_gaussian import GAPS, make_filter, make_model
 
 OPTIONS = {"tune": 150, "chains": 1, "cores": 1, "random_seed": 1, "progressbar": False}

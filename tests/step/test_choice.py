@@ -11,7 +11,7 @@ from scipy import special, stats
 import pymc_apm
 from examples.validation.harness import assert_exact, flat
 from pymc_apm import APM, RandomEffects
-from pymc_apm.marginal.factor_graph import choice
+from pymc_apm.model import choice
 from pymc_apm.step.core import core_of
 from tests.helpers import assert_same_run, reloaded, run
 

@@ -14,7 +14,7 @@ from examples import models
 from examples.validation import cases
 from examples.validation.harness import assert_exact, flat
 from pymc_apm import APM, PM, summary
-from pymc_apm.mcmc.chain import STATISTICS
+from pymc_apm.chain.chain import STATISTICS
 from tests.helpers import MEAN, SD, noisy, reloaded, run, theta_model
 
 
@@ -181,10 +181,3 @@ def test_progress_bar_leaves_room_for_the_times(monkeypatch, width):
     rows = [line for line in screen.getvalue().splitlines() if "sampling" in line]
     assert rows and all(len(re.findall(r"\d:\d\d:\d\d", row)) == 2 for row in rows)
     assert re.search(r"N 123\s+σ̂ \S+\s+acc \d", re.sub(r"draws/s", "", screen.getvalue()))
-
-
-@pytest.mark.parametrize("hook", ["_progressbar_config", "_make_progressbar_update_functions"])
-def test_a_renamed_progress_hook_does_not_cost_the_run(hook, monkeypatch):
-    monkeypatch.delattr(APM.__base__, hook)
-    idata = run(APM(estimator=noisy(), model=theta_model()), 20, tune=20, progressbar=True)
-    assert idata.posterior.sizes["draw"] == 20

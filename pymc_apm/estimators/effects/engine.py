@@ -1,6 +1,7 @@
 """From the parameters of a random-intercept model to its particles and their weights."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from pymc_apm.estimators import columns
 from pymc_apm.estimators.effects import kernel, odds
 from pymc_apm.estimators.effects.data import GroupedData, check_length
 from pymc_apm.estimators.effects.laplace import laplace
-from pymc_apm.mcmc.engine import Replayable
+from pymc_apm.mcmc.engine import Approximating, Costs, Replayable
 from pymc_apm.mcmc.estimator import Values
 from pymc_apm.mcmc.likelihood import EstimatorError, format_values
 from pymc_apm.mcmc.messages import Warnings
@@ -23,11 +24,10 @@ _QUADRATURE_NODES = 96
 _SMALLEST, _LARGEST = 1e-300, 1e50
 
 
-class EffectsEngine(Replayable):
+class EffectsEngine(Replayable, Approximating):
     """The working part of `RandomEffects`."""
 
     name = "RandomEffects"
-    has_approximation = True
 
     def __init__(
         self, family: str, importance: str, inputs: Values, groups: Any, observed: Any, trials: Any
@@ -35,8 +35,6 @@ class EffectsEngine(Replayable):
         self.warned = Warnings()
         self._family = family
         self._importance = importance
-        self.least_particles = 4 if importance == "stratified" else 1
-        self.first_particles = 4 if importance == "stratified" else self.first_particles
         self.inputs, eta = inputs, inputs["eta"]
         self._read(groups, observed, trials)
         self._watch = columns.Watch(groups, observed, trials)
@@ -48,8 +46,10 @@ class EffectsEngine(Replayable):
 
     def _read(self, groups: Any, observed: Any, trials: Any) -> None:
         self._data = GroupedData(self._family, groups, observed, trials)
-        self.particle_cost = 3.0 * self._data.length + 10.0 * self._data.present.size
-        self.approximation_cost = 40_000 + 25 * self.particle_cost
+        particle = 3.0 * self._data.length + 10.0 * self._data.present.size
+        self.costs = Costs(particle, approximation=40_000 + 25 * particle)
+        if self._importance == "stratified":
+            self.costs = replace(self.costs, first_n=4, least_n=4)
 
     def approximate(self, params: Values) -> tuple[float, Values]:
         data, sd, is_poisson = self._data, _scalar(params, "sd"), self._family == "poisson"
@@ -73,7 +73,9 @@ class EffectsEngine(Replayable):
         if is_overdispersed:
             of_constants = (special.psi(size) - special.psi(alpha)).sum()
             gradient["alpha"] = found.by_size.sum() - found.by_eta.sum() / alpha + of_constants
-        shaped = {name: np.reshape(own, np.shape(params[name])) for name, own in gradient.items()}
+        shaped = {
+            name: np.reshape(slope, np.shape(params[name])) for name, slope in gradient.items()
+        }
         return found.value + constants.sum(), shaped
 
     def draw(self, n: int, rng: np.random.Generator) -> Array:

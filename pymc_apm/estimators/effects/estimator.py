@@ -49,6 +49,8 @@ class RandomEffects(BuiltIn, FromNormals):
     ...     idata = pm.sample(step=APM(estimator=effects))
     """
 
+    _engine: EffectsEngine
+
     def __init__(
         self,
         family: str,

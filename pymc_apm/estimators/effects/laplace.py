@@ -36,7 +36,7 @@ def laplace(
         second = first * (1 - first)
         third = second * (1 - 2 * first)
     slope, weight, skew = y - size * first, size * second, size * third
-    slopes, weights, skews = (np.bincount(group, own, mode.size) for own in (slope, weight, skew))
+    slopes, weights, skews = (np.bincount(group, row, mode.size) for row in (slope, weight, skew))
     curvature = 1 + sd**2 * weights
     adjoint = -0.5 * sd**3 * skews / curvature**2
     half, moved = (0.5 * sd**2 / curvature)[group], (sd * adjoint)[group]

@@ -141,17 +141,17 @@ class Comparison:
         self, t: int, ours: _Step, theirs: _Step, precision: _Precision, others: list[_Step]
     ) -> str:
         """Name a value that is further from NumPy's than rounding, and than the ``others`` are."""
-        for part, (own, right, slack) in enumerate(_parts(ours, theirs, precision)):
+        for part, (found, right, slack) in enumerate(_parts(ours, theirs, precision)):
             for other in others:
                 slack = np.maximum(slack, 10 * _gap(other[part], right).max(axis=0))
-            if not (is_off := _gap(own, right) > slack).any():
+            if not (is_off := _gap(found, right) > slack).any():
                 continue
             if part:
                 return (
                     f"the weights differ: the log of their mean is {ours.increment:.10g}, and in "
                     f"NumPy {theirs.increment:.10g}"
                 )
-            role, got, wanted = self._mover(t), own[is_off][0], right[is_off][0]
+            role, got, wanted = self._mover(t), found[is_off][0], right[is_off][0]
             return f"{role} gives a state of {got:.12g}, and in NumPy {wanted:.12g}"
         return ""
 
@@ -162,11 +162,11 @@ class Comparison:
 
 def _parts(ours: _Step, theirs: _Step, precision: _Precision) -> Iterator[tuple[Array, ...]]:
     """Yield each field of the two steps, with the gap that rounding may leave."""
-    own, right = ours.states.astype(float), theirs.states.astype(float)
+    found, right = ours.states.astype(float), theirs.states.astype(float)
     sizes = np.nan_to_num(np.abs(right), posinf=0.0)
     # A state near zero may be the difference of two numbers of the usual size.
     slack = precision.state * (sizes + np.median(sizes, axis=0))
-    yield own, right, slack if theirs.states.dtype.kind == "f" else np.minimum(slack, 0.5)
+    yield found, right, slack if theirs.states.dtype.kind == "f" else np.minimum(slack, 0.5)
     level = abs(theirs.increment) if math.isfinite(theirs.increment) else 0.0
     slack = np.array([precision.weight + precision.state * level])
     yield np.array([ours.increment]), np.array([theirs.increment]), slack

@@ -3,28 +3,37 @@
 import contextlib
 import copy
 import hashlib
-import inspect
 import warnings
+from pathlib import Path
 from typing import Any
-from unittest import mock
 
-import cloudpickle
 import numba
 import numpy as np
-from numba.core.compiler import CompileResult
-from numba.extending import overload
-from numba.np import arrayobj
+from numba.extending import register_jitable
 
 from pymc_apm.arrays import Array
 from pymc_apm.estimators.filter.complaints import explain
-from pymc_apm.estimators.filter.loop import ROLES, check_states, make_loop
-from pymc_apm.estimators.filter.outside import Outside
+from pymc_apm.estimators.filter.fingerprint import fingerprint
+from pymc_apm.estimators.filter.loop import ARGUMENTS, ROLES, check_states, make_loop
+from pymc_apm.estimators.filter.outside import Outside, codes_of
+from pymc_apm.estimators.filter.passing import AsRecord, AsTuple
 from pymc_apm.mcmc.captured import names_in
 from pymc_apm.mcmc.estimator import Values
 from pymc_apm.mcmc.exclusive import exclusive
-from pymc_apm.mcmc.interrupts import call_uninterrupted
 from pymc_apm.numerics import special
-from pymc_apm.numerics.caching import HAS_UNIQUE_NAMES, cached
+from pymc_apm.numerics.caching import cached
+from pymc_apm.numerics.sources import source_digest
+from pymc_apm.patches.compiling import slice_errors_by
+from pymc_apm.patches.generators import addresses_of, generator_at
+from pymc_apm.patches.machine_code import (
+    KernelFiles,
+    exported,
+    folder_for,
+    imported,
+    make_names_unique,
+)
+
+_MOST_FILES = 300  # of about half a megabyte; each edit of a filter leaves one behind
 
 
 class NotCompilable(Exception):
@@ -38,48 +47,42 @@ def _take(x: Array, parents: Array) -> Array:
         for i in range(parents.size):
             out[i] = x[parents[i]]
         return out
-    rows, new_rows = (
-        np.ascontiguousarray(x).reshape(parents.size, -1),
-        out.reshape(parents.size, -1),
-    )
+    rows = np.ascontiguousarray(x).reshape(parents.size, -1)
+    new_rows = out.reshape(parents.size, -1)
     for i in range(parents.size):
         for j in range(rows.shape[1]):
             new_rows[i, j] = rows[parents[i], j]
     return out
 
 
-_check = cached()(check_states)
+@cached()
+def _stacked(states: list[Array]) -> Array:
+    """Join the states of all times. Ctrl-C can get lost while Numba hands over a list of arrays."""
+    out = np.empty((len(states), *states[0].shape), states[0].dtype)
+    rows = out.reshape(len(states), -1)
+    for t, x in enumerate(states):
+        for i, value in enumerate(x.ravel()):
+            rows[t, i] = value
+    return out
 
 
-def _mismatch(source: Any, target: Any) -> None:
-    """Raise the error for an array that does not fit the slice to which it is assigned."""
-
-
-@overload(_mismatch, strict=False)
-def _mismatch_overload(source: Any, target: Any) -> Any:
-    def mismatch(source: Any, target: Any) -> None:
-        raise ValueError("cannot assign an array to a slice of another shape")
-
-    return mismatch
-
-
-def _brief_errors() -> Any:
-    """Leave the shapes out of that error: formatting them is a third of a filter's compiling."""
-    return mock.patch.object(arrayobj, "raise_with_shape_context", _mismatch, create=True)
+@register_jitable
+def _mismatch(source: tuple[int, ...], target: tuple[int, ...]) -> None:
+    raise ValueError("cannot assign an array to a slice of another shape")
 
 
 class CompiledLoop:
     """One compilation, good for any N and any data of the same type.
 
-    ``passing`` is a class of `passing`. ``arguments`` are those of the loop after (params, n, rng),
-    for a pass with history, and ``state`` is an example of the states.
+    ``arguments`` are those of the loop after (params, n, rng), for a pass with history, and
+    ``state`` is an example of the states.
     """
 
     def __init__(
         self,
         functions: dict[str, Any],
         params: Values,
-        passing: type,
+        passing: type[AsRecord | AsTuple],
         arguments: tuple[Any, ...],
         state: Array,
         dialect: Any,
@@ -90,24 +93,24 @@ class CompiledLoop:
         self.outside = Outside(functions.values())
         self._example = copy.deepcopy((params, arguments))
         self._state = np.empty((0,) * state.ndim, state.dtype)
-        self._types = (
-            numba.typeof(self._passing.pack(params)),
-            numba.int64,
-            numba.typeof(np.random.default_rng(0)),
-            *map(numba.typeof, (*arguments, 0, self._state)),
-        )
+        given = self._passing.pack(params), 0, addresses_of(np.random.default_rng(0)), arguments
+        self._types = tuple(map(numba.typeof, (*given, 0, self._state)))
+        self._observed_type = numba.typeof(arguments[0])
         self._entry = self._compile()
 
-    def _files(self) -> Any:
+    def _files(self) -> KernelFiles | None:
         """Return where the machine code is kept, if anywhere."""
+        dialect = self.dialect.__module__, self.dialect.__name__
+        stamps = [source_digest(__name__), source_digest(dialect[0])]
         with contextlib.suppress(Exception):  # no folder may be writable, or Numba may have changed
-            from pymc_apm.estimators.filter.stored_code import files_for
-
-            form = repr((list(self._functions), self._passing.form, self._types))
-            return files_for(self.outside, self.dialect, form)
+            if all(stamps) and (digest := fingerprint(self.outside)):
+                _make_room(folder := folder_for(make_loop) / "filters")
+                recipe = (digest, dialect, list(self._functions), self._passing.form, self._types)
+                return KernelFiles(folder, "filter", recipe, b"".join(filter(None, stamps)))
         return None
 
     def _compile(self) -> Any:
+        make_names_unique()  # even without files, since a worker may get the code
         files = self._files()
         if files and not self.is_natural and files.was_refused:
             raise NotCompilable("the loop")
@@ -120,12 +123,8 @@ class CompiledLoop:
             raise NotCompilable(
                 f"{strange[0]}: it is not a plain function.\nInstead, write it as one."
             )
-        dtype, empty, convert, unpack = (
-            self._state.dtype.type,
-            self._state.shape,
-            dialect.convert,
-            self._passing.unpacker(),
-        )
+        dtype, empty = self._state.dtype.type, self._state.shape
+        convert, unpack = dialect.convert, self._passing.unpacker()
         roles = dict(jitted)
         if self.is_natural:  # whole numbers at the start may turn into floats
             first = jitted["initial"]
@@ -133,57 +132,49 @@ class CompiledLoop:
                 lambda params, n, rng: first(params, n, rng).astype(dtype), inline="always"
             )
         # Inlined, since each function that stands by itself has all its callees optimised again.
-        loop = make_loop(*map(roles.get, ROLES), _take, _check)  # type: ignore[call-arg]
+        loop = make_loop(*map(roles.get, ROLES), _take, check_states)  # type: ignore[call-arg]
         loop = numba.njit(loop, inline="always")
 
         @numba.njit(no_cfunc_wrapper=True)
         def entry(
-            packed: Any, n: int, rng: Any, observed: Array, seen: Array, threshold: float,
-            place: Array, report: Array, ancestry: Array, weights: Array, first: int, before: Array,
-        ) -> tuple[float, list[Array]]:  # fmt: skip
+            packed: Any, n: int, rng: tuple[int, ...], arguments: Any, first: int, before: Array
+        ) -> tuple[float, Array]:
+            observed, seen, threshold, place, report, ancestry, weights = arguments
             states = [np.empty(empty, dtype)]
             value = loop(
-                unpack(packed), n, convert(rng), observed, seen, threshold, place, report, states,
-                ancestry, weights, first, before,
+                unpack(packed), n, convert(generator_at(rng)), observed, seen, threshold, place,
+                report, states, ancestry, weights, first, before,
             )  # fmt: skip
-            return value, states[1:]
+            return value, _stacked(states[1:])
 
         if files:
             special.linked()  # stored code calls them by name
-            entry._cache = files
-        with exclusive(), _brief_errors(), warnings.catch_warnings():
+            files.serve(entry)
+        with exclusive(), slice_errors_by(_mismatch), warnings.catch_warnings():
             warnings.simplefilter("ignore", numba.NumbaWarning)
             try:
                 entry.compile(self._types)
             except Exception as error:
-                if files and not self.is_natural and isinstance(error, numba.NumbaError):
+                if self.is_natural:
+                    culprit = self._find_culprit(jitted, unpack, dialect.generator)
+                    raise NotCompilable(culprit or explain("the loop", error)) from None
+                if files and isinstance(error, numba.NumbaError):
                     files.note_refusal()
-                # The strict dialect's complaint is never shown, so do not look for it.
-                culprit = (
-                    self._find_culprit(jitted, unpack, dialect.generator) if self.is_natural else ""
-                )
-                raise NotCompilable(culprit or explain("the loop", error)) from None
+                raise NotCompilable("the loop") from None  # never shown: the natural one is next
         entry.disable_compile()
         return entry
 
-    def _find_culprit(self, jitted: dict[str, Any], unpack: Any, rng: Any) -> str | None:
+    def _find_culprit(
+        self, jitted: dict[str, Any], unpack: Any, rng: numba.types.Type
+    ) -> str | None:
         unpack.compile(self._types[:1])
-        params, x, observed = (
-            unpack.nopython_signatures[0].return_type,
-            numba.typeof(self._state),
-            self._types[3],
-        )
+        params = unpack.nopython_signatures[0].return_type
+        x, observed = numba.typeof(self._state), self._observed_type
         y = observed.dtype if observed.ndim == 1 else observed.copy(ndim=observed.ndim - 1)
-        signatures = {
-            "initial": (params, numba.int64, rng),
-            "transition": (params, numba.int64, x, rng),
-            "log_observation": (params, numba.int64, x, y),
-            "proposal": (params, numba.int64, x, y, rng),
-            "initial_proposal": (params, numba.int64, y, rng),
-        }
+        kinds = {"params": params, "n": numba.int64, "t": numba.int64, "x": x, "y": y, "rng": rng}
         for role, function in jitted.items():
             try:
-                function.compile(signatures[role])
+                function.compile(tuple(kinds[name] for name in ARGUMENTS[role]))
             except Exception as error:
                 return explain(role, error, self._functions[role])
         returned = jitted["transition"].nopython_signatures[-1].return_type
@@ -195,10 +186,8 @@ class CompiledLoop:
 
     def fits(self, params: Values, observed: Array) -> bool:
         """Whether this compilation is for such params and data."""
-        return (
-            self._passing.form_of(params) == self._passing.form
-            and observed.ndim == self._types[3].ndim
-        )
+        is_alike = self._passing.form_of(params) == self._passing.form
+        return is_alike and observed.ndim == self._observed_type.ndim
 
     def __call__(
         self,
@@ -211,14 +200,15 @@ class CompiledLoop:
     ) -> tuple[float, list[Array]]:
         x = self._state if before is None else np.array(before, self._state.dtype, order="C")
         packed = self._passing.pack(params)
-        return call_uninterrupted(self._entry, packed, n, rng, *arguments, first, x)
+        value, states = self._entry(packed, n, addresses_of(rng), arguments, first, x)
+        return value, list(states)
 
     def reads_single_precision(self, params: Values) -> bool:
         """Whether the functions may round to float32. NumPy and Numba do so at other places."""
-        codes = (own for own in self.outside.values if inspect.iscode(own))
+        codes = codes_of(self._functions.values())
         return any("float32" in names_in(code) for code in codes) or any(
-            own is np.float32 or getattr(own, "dtype", None) == np.float32
-            for own in (*params.values(), *self.outside.values)
+            value is np.float32 or getattr(value, "dtype", None) == np.float32
+            for value in (*params.values(), *self.outside.values)
         )
 
     def _proof(self) -> bytes:
@@ -228,43 +218,28 @@ class CompiledLoop:
         value, states = self(params, arguments[-1].size, np.random.default_rng(0), arguments)
         return hashlib.sha256(np.float64(value).tobytes() + np.array(states).tobytes()).digest()
 
-    # Numba pickles a function as its source, so each spawned worker would compile it again. Its
-    # cache's format carries the machine code instead. That is private API: if it fails, the worker
-    # has another processor, or the code does not repeat a pass there, the worker compiles.
+    # A spawned worker gets the machine code. It compiles only if that cannot be sent, is for
+    # another processor, or does not repeat a pass there.
     def __getstate__(self) -> dict[str, Any]:
-        code = None
-        with contextlib.suppress(Exception):
-            result = self._entry.overloads[self._types]
-            is_portable = HAS_UNIQUE_NAMES and not result.library.has_dynamic_globals
-            if is_portable and self.outside.is_unchanged():
-                stored = getattr(self._entry._cache, "loaded", None)
-                code = (_machine(), self._proof(), cloudpickle.dumps(stored or result._reduce()))
-        return {**self.__dict__, "_entry": code, "outside": None}
+        sent = None
+        with contextlib.suppress(Exception):  # the functions may fail in that pass
+            if self.outside.is_unchanged() and (code := exported(self._entry)):
+                sent = self._proof(), code
+        return {**self.__dict__, "_entry": sent, "outside": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
         self.outside = Outside(self._functions.values())
         with contextlib.suppress(Exception):
-            machine, proof, code = state["_entry"]
-            if machine == _machine():
-                special.linked()
-                self._entry = entry = numba.njit(_loaded)
-                entry.targetctx.refresh()
-                entry.add_overload(
-                    CompileResult._rebuild(entry.targetctx, *cloudpickle.loads(code))
-                )
-                entry.disable_compile()
-                if self._proof() == proof:
-                    return
+            proof, code = state["_entry"]
+            special.linked()
+            self._entry = imported(code, lambda packed, n, rng, arguments, first, before: None)
+            if self._entry and self._proof() == proof:
+                return
         self._entry = self._compile()
 
 
-def _loaded(
-    packed: Any, n: int, rng: Any, observed: Array, seen: Array, threshold: float,
-    place: Array, report: Array, ancestry: Array, weights: Array, first: int, before: Array,
-) -> None:  # fmt: skip
-    """Lends its signature to machine code that was compiled in another process."""
-
-
-def _machine() -> tuple[Any, ...]:
-    return (numba.__version__, np.__version__, _take.targetctx.codegen().magic_tuple())
+def _make_room(folder: Path) -> None:
+    with contextlib.suppress(OSError):  # another process may be doing the same
+        for path in sorted(folder.iterdir(), key=lambda path: path.stat().st_mtime)[:-_MOST_FILES]:
+            path.unlink()

@@ -4,9 +4,8 @@ import linecache
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
-from pymc_apm.estimators.filter.outside import is_own_function, plain
+from pymc_apm.estimators.filter.outside import codes_of
 
 _PACKAGE = str(Path(__file__).parents[2])
 _REPLACEMENTS = {
@@ -28,20 +27,16 @@ _CERTAIN = list(_REPLACEMENTS)[:3]  # the others match good code too
 _OTHERWISE = "write that step with plain NumPy, or as a loop over the particles"
 
 
-def _suspects(function: Any) -> Iterator[tuple[str, str]]:
+def _suspects(function: object) -> Iterator[tuple[str, str]]:
     """Yield the file and number of each line that has a known fault, in helpers too."""
-    queue = [plain(function)]
-    for member in queue:
-        if code := getattr(member, "__code__", None):
-            for number in sorted({line for _, _, line in code.co_lines() if line}):
-                source = linecache.getline(code.co_filename, number)
-                if any(re.search(pattern, source) for pattern in _CERTAIN):
-                    yield code.co_filename, str(number)
-            used = map(member.__globals__.get, code.co_names)
-            queue += [plain(v) for v in used if is_own_function(v) and plain(v) not in queue]
+    for code in codes_of([function]):
+        for number in sorted({line for _, _, line in code.co_lines() if line}):
+            source = linecache.getline(code.co_filename, number)
+            if any(re.search(pattern, source) for pattern in _CERTAIN):
+                yield code.co_filename, str(number)
 
 
-def explain(role: str, error: Exception, function: Any = None) -> str:
+def explain(role: str, error: Exception, function: object = None) -> str:
     """Return a sentence on why ``role`` does not compile."""
     text = re.sub(r"\x1b\[[0-9;]*m", "", str(error))
     lines = [line.strip() for line in text.splitlines()]

@@ -1,20 +1,19 @@
 """Making the user's functions fit for Numba.
 
 The *strict* dialect is what Numba compiles as it stands. The *natural* one adds plain helpers,
-SciPy, more of NumPy and the `idioms`. The first compiles sooner, so a filter that is fit for it
-always uses it. Either may differ from NumPy, which `comparison` looks for.
+SciPy, more of NumPy and `patches.idioms`. The first compiles sooner, so a filter that is fit for
+it always uses it. Either may differ from NumPy, which `comparison` looks for.
 """
 
 import functools
 import inspect
-import types
+from types import CellType, FunctionType, ModuleType
 from typing import Any, ClassVar
 
 import numba
 import numpy as np
 from numba.extending import is_jitted
 
-from pymc_apm.estimators.filter.idioms import NaturalCompiler
 from pymc_apm.estimators.filter.outside import is_own_function, plain
 from pymc_apm.estimators.filter.passing import as_record
 from pymc_apm.estimators.filter.same_draws import with_compiled_draws
@@ -22,15 +21,11 @@ from pymc_apm.mcmc.captured import ABSENT, as_numbers, cell_value, is_library, n
 from pymc_apm.numerics import densities, more_numpy, special
 from pymc_apm.numerics.array_random import ROW_GENERATOR, as_rows
 from pymc_apm.numerics.caching import INNER
-from pymc_apm.numerics.fast_numpy import fast_numpy
+from pymc_apm.numerics.fast_numpy import fast_numpy, module_like
+from pymc_apm.patches.compiling import rewriting_options, settings_of
 
-
-def _module(name: str, contents: dict[str, Any], fallback: Any = None) -> types.ModuleType:
-    module = types.ModuleType(name)
-    vars(module).update(contents)
-    if fallback is not None:
-        vars(module)["__getattr__"] = functools.partial(getattr, fallback)
-    return module
+#: The modules through which a value was reached, which may refer to each other.
+_Modules = tuple[ModuleType, ...]
 
 
 class Strict:
@@ -64,7 +59,7 @@ class Strict:
         copier = _Python(is_double=False)
         return {role: copier.role(function) for role, function in functions.items()}
 
-    def _fill(self, copy: Any, function: Any, is_ours: bool) -> None:
+    def _fill(self, copy: FunctionType, function: FunctionType, is_ours: bool) -> None:
         """Give a copy its globals and its closure; ``is_ours`` unless the user decorated it."""
         names, space = names_in(function.__code__), copy.__globals__
         for name in filter(space.__contains__, names):
@@ -74,34 +69,32 @@ class Strict:
             if (value := cell_value(old)) is not ABSENT:
                 new.cell_contents = self._renewed(value, names, is_ours, ())
 
-    def _renewed(self, value: Any, names: list[str], is_ours: bool, within: tuple[Any, ...]) -> Any:
+    def _renewed(self, value: Any, names: list[str], is_ours: bool, within: _Modules) -> Any:
         if is_jitted(value) and is_own_function(value):
-            return self._helper(value, {"locals": value.locals, **value.targetoptions})
-        if isinstance(value, types.ModuleType) and not is_library(value) and value not in within:
+            return self._helper(value, *settings_of(value))
+        if isinstance(value, ModuleType) and not is_library(value) and value not in within:
             return self._renewed_module(value, names, is_ours, within)
         return value
 
     def _renewed_module(
-        self, module: Any, names: list[str], is_ours: bool, within: tuple[Any, ...]
+        self, module: ModuleType, names: list[str], is_ours: bool, within: _Modules
     ) -> Any:
         found = {name: getattr(module, name) for name in names if name in dir(module)}
         renewed = {
             name: self._renewed(item, names, is_ours, (*within, module))
             for name, item in found.items()
         }
-        return _module(module.__name__, renewed, module)
+        return module_like(module, renewed)
 
-    def _helper(self, original: Any, options: dict[str, Any]) -> Any:
+    def _helper(self, original: Any, options: dict[str, Any], signatures: list[object]) -> Any:
         if original not in self._done:
             copy = _empty_copy(plain(original))
-            self._done[original] = jitted = numba.jit(**options)(
-                copy
-            )  # before its contents, which may call it
+            jitted = numba.jit(**options)(copy)
+            self._done[original] = jitted  # before its contents, which may call it
             self._fill(copy, plain(original), not is_jitted(original))
-            if not getattr(original, "_can_compile", True):  # it has explicit signatures
-                for signature in original.nopython_signatures:
-                    jitted.compile(signature)
-                jitted.disable_compile()
+            for signature in signatures:
+                jitted.compile(signature)
+            jitted.disable_compile(bool(signatures))
         return self._done[original]
 
 
@@ -116,7 +109,7 @@ class _Python(Strict):
             self._fill(copy, function, True)
         return self._done[function]
 
-    def _renewed(self, value: Any, names: list[str], is_ours: bool, within: tuple[Any, ...]) -> Any:
+    def _renewed(self, value: Any, names: list[str], is_ours: bool, within: _Modules) -> Any:
         renewed = super()._renewed(value, names, is_ours, within)
         if not is_ours or not is_own_function(value):
             return renewed
@@ -125,7 +118,7 @@ class _Python(Strict):
 
         def call(*arguments: Any, **keywords: Any) -> Any:
             # Numba cannot take params as a dict.
-            has_dict = any(isinstance(own, dict) for own in (*arguments, *keywords.values()))
+            has_dict = any(isinstance(given, dict) for given in (*arguments, *keywords.values()))
             return (self.role(value) if has_dict else renewed)(*arguments, **keywords)
 
         return call
@@ -135,66 +128,49 @@ class Natural(Strict):
     """Also replaces what Numba does not know by stand-ins."""
 
     is_natural = True
-    options: ClassVar[dict[str, Any]] = Strict.options | {"pipeline_class": NaturalCompiler}
+    options: ClassVar[dict[str, Any]] = Strict.options | rewriting_options(more_numpy)
 
     def role(self, function: Any) -> Any:
-        return (
-            self._bound(function)
-            if isinstance(function, functools.partial)
-            else super().role(function)
-        )
+        is_partial = isinstance(function, functools.partial)
+        return self._bound(function) if is_partial else super().role(function)
 
-    def _renewed(self, value: Any, names: list[str], is_ours: bool, within: tuple[Any, ...]) -> Any:
+    def _renewed(self, value: Any, names: list[str], is_ours: bool, within: _Modules) -> Any:
         if not is_ours or is_jitted(value):
             return super()._renewed(value, names, is_ours, within)
         if is_own_function(value):
-            is_partial = isinstance(value, functools.partial)
-            return (
-                self._bound(value)
-                if is_partial
-                else self._helper(value, {"nopython": True, **self.options})
-            )
-        if isinstance(value, types.ModuleType) and value.__name__ == "numpy":
-            found = {
-                name: _stand_in(getattr(np, name), names) for name in names if name in vars(np)
-            }
-            return _module(
-                "numpy", {k: v for k, v in found.items() if v is not getattr(np, k)}, self._numpy
-            )
-        is_scipy = isinstance(value, types.ModuleType) and value.__name__.startswith("scipy")
+            if isinstance(value, functools.partial):
+                return self._bound(value)
+            return self._helper(value, {"nopython": True, **self.options}, [])
+        if isinstance(value, ModuleType) and value.__name__ == "numpy":
+            found = {name: _stand_in(getattr(np, name)) for name in names if name in vars(np)}
+            changes = {name: new for name, new in found.items() if new is not getattr(np, name)}
+            return module_like(self._numpy, changes)
+        is_scipy = isinstance(value, ModuleType) and value.__name__.startswith("scipy")
         if is_scipy and value not in within:
             return self._renewed_module(value, names, is_ours, within)
-        return super()._renewed(_stand_in(value, names), names, is_ours, within)
+        return super()._renewed(_stand_in(value), names, is_ours, within)
 
-    def _bound(self, partial: Any) -> Any:
+    def _bound(self, partial: functools.partial[Any]) -> Any:
         """Return a ``functools.partial`` as a function of the arguments that are left."""
         if not is_own_function(partial):
             return None
-        free = [
-            name for name in inspect.signature(partial).parameters if name not in partial.keywords
-        ]
-        fixed = {
-            f"value_{k}": value
-            for k, value in enumerate((*partial.args, *partial.keywords.values()))
-        }
-        labels = list(fixed)
-        by_name = map("{}={}".format, partial.keywords, labels[len(partial.args) :])
-        call = ", ".join([*labels[: len(partial.args)], *free, *by_name])
-        return super().role(
-            eval(f"lambda {', '.join(free)}: function({call})", fixed | {"function": partial.func})
-        )
+        free = [p for p in inspect.signature(partial).parameters if p not in partial.keywords]
+        first = {f"argument_{k}": value for k, value in enumerate(partial.args)}
+        named = {f"keyword_{name}": value for name, value in partial.keywords.items()}
+        call = ", ".join([*first, *free, *(f"{name}=keyword_{name}" for name in partial.keywords)])
+        space = first | named | {"function": partial.func}
+        return super().role(eval(f"lambda {', '.join(free)}: function({call})", space))
 
 
-def _empty_copy(function: Any) -> Any:
-    cells = tuple(types.CellType() for _ in function.__closure__ or ())
-    copy = types.FunctionType(
-        function.__code__, dict(function.__globals__), None, function.__defaults__, cells
-    )
+def _empty_copy(function: FunctionType) -> FunctionType:
+    cells = tuple(CellType() for _ in function.__closure__ or ())
+    space = dict(function.__globals__)
+    copy = FunctionType(function.__code__, space, None, function.__defaults__, cells)
     copy.__kwdefaults__ = function.__kwdefaults__
     return copy
 
 
-def _stand_in(value: Any, names: list[str]) -> Any:
+def _stand_in(value: Any) -> Any:
     """Return what compiled code can use in place of ``value``, which may be itself."""
     if isinstance(value, np.ufunc) and value is not np.matmul:
         return special.compiled_ufunc(value) if value in special.linked() else value
@@ -205,20 +181,14 @@ def _stand_in(value: Any, names: list[str]) -> Any:
         if owner.name not in densities.CONTINUOUS | densities.DISCRETE:
             return value
         methods = densities.methods(owner.name)
-        return (
-            _module(
-                f"scipy.stats.{owner.name}",
-                methods | {"when_called": densities.freezer(owner.name)},
-            )
-            if owner is value
-            else methods.get(value.__name__, value)
-        )
+        if owner is not value:
+            return methods.get(value.__name__, value)
+        module = ModuleType(f"scipy.stats.{owner.name}")
+        vars(module).update(methods, when_called=densities.freezer(owner.name))
+        return module
     if isinstance(value, list) and as_numbers(value) is not None:
         return np.array(value)
-    if (
-        isinstance(value, dict)
-        and value
-        and all(isinstance(k, str) and as_numbers(v) is not None for k, v in value.items())
-    ):
+    is_named = isinstance(value, dict) and value and all(isinstance(key, str) for key in value)
+    if is_named and all(as_numbers(item) is not None for item in value.values()):
         return as_record(value)[0]
     return next((new for old, new in more_numpy.replacements().items() if old is value), value)

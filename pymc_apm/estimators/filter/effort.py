@@ -1,24 +1,18 @@
 """What the user's functions cost in Python, measured without the clock."""
 
 import contextlib
-import inspect
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from types import FrameType
 
-from pymc_apm.estimators.filter.outside import is_own_function, outside_values, plain
+from pymc_apm.estimators.filter.outside import codes_of
 
 
 class LineCounter:
     """Counts the lines that are run in the files of some functions and of their own helpers."""
 
     def __init__(self, functions: Iterable[Callable[..., object]]) -> None:
-        reached = (own for function in functions for own in (function, *outside_values(function)))
-        self._files = {
-            plain(own).__code__.co_filename
-            for own in reached
-            if is_own_function(own) and inspect.isfunction(plain(own))
-        }
+        self._files = {code.co_filename for code in codes_of(functions)}
         self.count = 0
 
     def _trace(

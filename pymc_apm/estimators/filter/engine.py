@@ -2,8 +2,8 @@
 
 import contextlib
 import copy
-import inspect
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -14,13 +14,13 @@ from pymc_apm.estimators.filter import mistakes
 from pymc_apm.estimators.filter.choosing import Compiler
 from pymc_apm.estimators.filter.comparison import Comparison
 from pymc_apm.estimators.filter.compiled import CompiledLoop, NotCompilable
-from pymc_apm.estimators.filter.outside import outside_values
+from pymc_apm.estimators.filter.outside import codes_of
 from pymc_apm.estimators.filter.passes import FilterRun, arguments_for, make_pass
 from pymc_apm.estimators.filter.times import Clock, index_of
 from pymc_apm.estimators.filter.uncompiled import like_compiled
 from pymc_apm.mcmc.captured import names_in
 from pymc_apm.mcmc.checks import whole_number
-from pymc_apm.mcmc.engine import Replayable
+from pymc_apm.mcmc.engine import Costs, Filtering
 from pymc_apm.mcmc.estimator import Values, copy_params
 from pymc_apm.mcmc.filter_mode import FilterMode, current_mode, filters_in
 from pymc_apm.mcmc.likelihood import EstimatorError
@@ -37,19 +37,16 @@ _DIFFERS = (
 
 def _stream_version(functions: dict[str, Any]) -> int:
     """Version 2 has changed only the noncentral draws, so other filters keep theirs."""
-    codes = (own for f in functions.values() for own in outside_values(f) if inspect.iscode(own))
-    return 2 if any("noncentral_" in name for code in codes for name in names_in(code)) else 1
+    names = (name for code in codes_of(functions.values()) for name in names_in(code))
+    return 2 if any("noncentral_" in name for name in names) else 1
 
 
-class FilterEngine(Replayable):
+class FilterEngine(Filtering):
     """The working part of `ParticleFilter`."""
 
     name = "ParticleFilter"
-    is_chaotic = True  # through resampling, or the dynamics themselves
-    stores_position = "by place"
     can_correlate = False
-    granule = 16
-    overhead = 32.0  # each array that a step makes has a cost of its own
+    costs = Costs(overhead=32.0, granule=16)  # each array that a step makes has a cost of its own
 
     def __init__(
         self,
@@ -59,7 +56,7 @@ class FilterEngine(Replayable):
         threshold: float,
         compile: bool | None,
         state_names: tuple[str, ...] | None,
-        simulate: Any,
+        simulate: Callable[..., Array] | None,
     ) -> None:
         self.warned = Warnings()
         self.functions = functions
@@ -73,7 +70,7 @@ class FilterEngine(Replayable):
         self._is_new, self._units = True, 1
         #: Kept here for `compat`: this filter's compiler under each earlier version of the streams.
         self.earlier: dict[int, Compiler] = {}
-        self.state_type: Any = None  # known after a latent draw
+        self.state_type: np.dtype | None = None  # known after a latent draw
         self.state_names, self.simulate = state_names, simulate
         self._read(observed)
         self._watch = columns.Watch(observed)
@@ -141,23 +138,13 @@ class FilterEngine(Replayable):
 
     def _loop_for(self, params: Values) -> CompiledLoop | None:
         """Return the compiled loop for this pass; None if it is to run in NumPy."""
-
-        def arguments(n: int = 3) -> tuple[Any, ...]:
-            data = self._observed, self._seen, self._threshold
-            return arguments_for(*data, n, report=False, history=True)
-
-        def trial() -> list[Array]:
-            call = copy_params(params), np.random.default_rng(0), arguments(5)
-            with np.errstate(all="ignore"):
-                return make_pass(self.functions, None, *call).states
-
         mode = current_mode()
         if self.compile is False or mode is FilterMode.NUMPY:
             return None
         if self.differences and mode is not FilterMode.COMPILED:
             return None
         try:
-            self.compiler.update(params, self._observed, arguments, trial)
+            self.compiler.update(params, self._observed, self._seen, self._threshold)
         except NotCompilable as problem:
             if self.compile:
                 raise ValueError(
@@ -202,7 +189,7 @@ class FilterEngine(Replayable):
 
     def _compare_if_due(self, loop: CompiledLoop, params: Values, n: int) -> None:
         """Compare at the first few new params or sizes of direct calls, then ever more rarely."""
-        call = b"".join([bytes([n.bit_length()]), *(own.tobytes() for own in params.values())])
+        call = b"".join([bytes([n.bit_length()]), *(v.tobytes() for v in params.values())])
         if loop is self._compared and call == self._last_call:
             return
         count = self._calls + 1 if loop is self._compared else 1
@@ -270,13 +257,13 @@ class FilterEngine(Replayable):
         if is_filtered or not {"proposal", "initial_proposal"} & self.functions.keys():
             return run.by_time(is_filtered, count, rng)
         # A guided move has seen the observation, so the prediction needs a move of its own.
-        before, own = run.by_time(True, count, rng), like_compiled(rng)
+        before, lenient = run.by_time(True, count, rng), like_compiled(rng)
         moved = [
-            self.functions["transition"](copy_params(params), t, before[:, t - 1].copy(), own)
+            self.functions["transition"](copy_params(params), t, before[:, t - 1].copy(), lenient)
             for t in range(1, before.shape[1])
         ]
         return np.stack(
-            [self.functions["initial"](copy_params(params), count, own), *moved], axis=1
+            [self.functions["initial"](copy_params(params), count, lenient), *moved], axis=1
         )
 
     def _check_names(self, states: Array) -> None:
@@ -368,4 +355,4 @@ class FilterEngine(Replayable):
     def time_name(self, t: int) -> str:
         """Name a row by its position, and by its label where that differs."""
         label = str(self.times[t]).removesuffix(" 00:00:00")
-        return f"t={t}" + f" ({label})" * (label != str(t))
+        return f"t={t}" if label == str(t) else f"t={t} ({label})"

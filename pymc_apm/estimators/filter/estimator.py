@@ -7,17 +7,9 @@ from typing import Any
 import numpy as np
 
 from pymc_apm.estimators.filter.engine import FilterEngine
-from pymc_apm.estimators.filter.loop import ROLES
+from pymc_apm.estimators.filter.loop import ARGUMENTS, ROLES
 from pymc_apm.mcmc.engine import BuiltIn
 from pymc_apm.mcmc.estimator import Values, check_signature
-
-_ARGUMENTS = {
-    "initial": ("params", "n", "rng"),
-    "transition": ("params", "t", "x", "rng"),
-    "log_observation": ("params", "t", "x", "y"),
-    "proposal": ("params", "t", "x", "y", "rng"),
-    "initial_proposal": ("params", "n", "y", "rng"),
-}
 
 
 class ParticleFilter(BuiltIn):
@@ -59,6 +51,8 @@ class ParticleFilter(BuiltIn):
         `sample_predictive`.
     """
 
+    _engine: FilterEngine
+
     def __init__(
         self,
         *,
@@ -81,7 +75,7 @@ class ParticleFilter(BuiltIn):
             if function is not None or "proposal" not in role
         }
         for role, function in functions.items():
-            check_signature(function, role, _ARGUMENTS[role])
+            check_signature(function, role, ARGUMENTS[role])
         if not isinstance(ess_threshold, int | float | np.number) or not 0 <= ess_threshold <= 1:
             raise ValueError(
                 f"ess_threshold is a share of N, from 0 (never resample) to 1 (always), "
@@ -89,7 +83,7 @@ class ParticleFilter(BuiltIn):
             )
         threshold = math.inf if ess_threshold == 1 else float(ess_threshold)
         if simulate_observation is not None:
-            check_signature(simulate_observation, "simulate_observation", _ARGUMENTS["transition"])
+            check_signature(simulate_observation, "simulate_observation", ARGUMENTS["transition"])
         names = None if states is None else (states,) if isinstance(states, str) else tuple(states)
         if names is not None and (not names or len(set(names)) < len(names)):
             raise ValueError(f"states must name each component of the state once, got {states!r}.")

@@ -11,10 +11,10 @@ from collections.abc import Iterator
 from types import CodeType, ModuleType
 
 import numpy as np
-from numba.extending import is_jitted
 
 from pymc_apm.estimators.filter.outside import Outside, is_own_function, plain
 from pymc_apm.mcmc.captured import ABSENT, is_library
+from pymc_apm.patches.compiling import settings_of
 
 #: Their versions are part of each stored file's name.
 _LIBRARIES = ("builtins", "math", "numpy", "scipy", "numba")
@@ -66,19 +66,12 @@ def _parts_of(value: object, functions: list[object]) -> list[object]:
     if isinstance(value, functools.partial):
         return [value.func, value.args, value.keywords]
     if is_own_function(value) and plain(value) in functions:
-        return [functions.index(plain(value)), *_options_of(value)]
+        options, signatures = settings_of(value)
+        typed = repr((options.pop("locals", None), signatures))
+        return [functions.index(plain(value)), options, typed]
     if isinstance(value, ModuleType) and (not is_library(value) or _is_known(value.__name__)):
         return [value.__name__]
     return _of_library(value)
-
-
-def _options_of(function: object) -> list[object]:
-    """Return what the user has told Numba about a function."""
-    if not is_jitted(function):
-        return []
-    settings = vars(function)
-    signatures = () if settings.get("_can_compile") else tuple(settings["overloads"])
-    return [settings["targetoptions"], repr(settings["locals"]), repr(signatures)]
 
 
 def _is_known(module: str | None) -> bool:

@@ -16,7 +16,15 @@ from pymc_apm.numerics.vector_math import exp
 TIME, STAGE, NAN_TIME, NAN_STAGE = range(4)
 NO_NAN = -1
 INITIAL, TRANSITION, LOG_OBSERVATION, PROPOSAL, INITIAL_PROPOSAL = range(5)
-ROLES = ("initial", "transition", "log_observation", "proposal", "initial_proposal")
+#: The user's functions, in the order of those stages.
+ARGUMENTS = {
+    "initial": ("params", "n", "rng"),
+    "transition": ("params", "t", "x", "rng"),
+    "log_observation": ("params", "t", "x", "y"),
+    "proposal": ("params", "t", "x", "y", "rng"),
+    "initial_proposal": ("params", "n", "y", "rng"),
+}
+ROLES = tuple(ARGUMENTS)
 
 
 @cached()
@@ -57,7 +65,7 @@ def add_weights(log_weights: Array, increments: Array) -> None:
     invalid = 0
     for i in range(log_weights.size):
         log_weights[i] += increments[i]
-        invalid += not increments[i] < np.inf
+        invalid += 0 if increments[i] < np.inf else 1
     if invalid:
         raise ValueError("a log weight is NaN or +inf; a weight of zero must be -inf")
 
@@ -84,13 +92,13 @@ def make_loop(
     def loop(
         params: Any,
         n: int,
-        rng: Any,
+        rng: np.random.Generator,
         observed: Array,
         seen: Array,
         threshold: float,
         place: Array,
         report: Array,
-        states: Any,
+        states: list[Array],
         ancestry: Array,
         weights: Array,
         first: int,
@@ -151,11 +159,12 @@ def make_loop(
     return loop
 
 
+@cached()
 def check_states(x: Array, shape: tuple[int, ...], n: int) -> bool:
     """Refuse states of the wrong shape; return whether any is NaN."""
     if x.shape != shape or x.shape[0] != n:
         raise ValueError("wrong shape: it must keep the n particles on the first axis")
     flat, count = x.ravel(), 0
     for i in range(flat.size):
-        count += flat[i] != flat[i]
+        count += 1 if flat[i] != flat[i] else 0
     return count > 0

@@ -10,6 +10,7 @@ import numpy as np
 from numba.extending import is_jitted
 
 from pymc_apm.mcmc.captured import ABSENT, is_library, names_in, references
+from pymc_apm.patches.compiling import settings_of
 
 # Of these, the same object means the same state. That is quick to see, and every pass looks.
 _FIXED = (int, float, str, types.FunctionType, types.CodeType, types.ModuleType)
@@ -21,7 +22,7 @@ def plain(function: Any) -> Any:
     return function.py_func if is_jitted(function) else function
 
 
-def _frozen(value: Any) -> Any:
+def _frozen(value: object) -> object:
     """Return something that equals its later self exactly if the compiled code would."""
     if isinstance(value, np.ndarray | np.generic | float | complex):
         array = np.asarray(value)
@@ -33,11 +34,11 @@ def _frozen(value: Any) -> Any:
     if isinstance(value, functools.partial):
         return _frozen((value.func, value.args, value.keywords))
     if inspect.isfunction(plain(value)):  # what it reads has readers of its own
-        return type(value), id(plain(value).__code__), repr(getattr(value, "targetoptions", ""))
+        return type(value), id(plain(value).__code__), repr(settings_of(value))
     return (type(value), value) if isinstance(value, int | str | bytes) else id(value)
 
 
-def is_own_function(value: Any) -> bool:
+def is_own_function(value: object) -> bool:
     """Whether ``value`` is a function of the user's, decorated by Numba or not."""
     if isinstance(value, functools.partial):
         return is_own_function(value.func)
@@ -58,19 +59,19 @@ def _readers(queue: list[Any]) -> list[Callable[[], Any]]:
         if not inspect.isfunction(function):
             continue
         names = names_in(function.__code__)
-        own: list[Any] = [functools.partial(getattr, function, "__code__")]
-        own += [read for _, read in references(function)]
+        getters: list[Any] = [functools.partial(getattr, function, "__code__")]
+        getters += [read for _, read in references(function)]
         modules = set()
-        for read in own:
+        for read in getters:
             value = read()
             if isinstance(value, types.ModuleType) and value not in modules:
                 modules.add(value)
                 if value.__name__ not in ("numpy", "math"):  # looking costs time on every call
-                    inside = vars(value)
-                    own += [functools.partial(inside.get, n, ABSENT) for n in names if n in inside]
+                    inside = filter(vars(value).__contains__, names)
+                    getters += [functools.partial(vars(value).get, n, ABSENT) for n in inside]
             elif is_own_function(value) and plain(value) not in queue:
                 queue.append(plain(value))
-        readers += own
+        readers += getters
     return readers
 
 
@@ -96,3 +97,8 @@ class Outside:
 def outside_values(function: Any) -> list[Any]:
     """Return what ``function`` can reach, other than NumPy and math."""
     return [read() for read in _readers([plain(function)])[1:]]
+
+
+def codes_of(functions: Iterable[object]) -> list[types.CodeType]:
+    """Return the code of some functions and of all their helpers."""
+    return [value for f in functions for value in outside_values(f) if inspect.iscode(value)]

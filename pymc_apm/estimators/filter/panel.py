@@ -3,16 +3,17 @@
 import contextlib
 import copy
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pymc_apm.arrays import Array
+from pymc_apm.estimators.filter.compiled import CompiledLoop
 from pymc_apm.estimators.filter.engine import FilterEngine
 from pymc_apm.estimators.filter.estimator import ParticleFilter
-from pymc_apm.mcmc.engine import BuiltIn, Replayable, engine_of
+from pymc_apm.mcmc.engine import BuiltIn, Costs, Filtering, engine_as
 from pymc_apm.mcmc.estimator import Params, Values
 from pymc_apm.mcmc.likelihood import EstimatorError
 from pymc_apm.mcmc.messages import Warnings
@@ -45,6 +46,8 @@ class Panel(BuiltIn):
     >>> idata = pm.sample(step=APM(estimator=panel))
     """
 
+    _engine: "PanelEngine"
+
     def __init__(self, units: Mapping[Any, ParticleFilter]) -> None:
         if (
             not isinstance(units, Mapping)
@@ -54,39 +57,41 @@ class Panel(BuiltIn):
             raise TypeError(
                 'Panel takes a dict of ParticleFilters, such as {"north": first, "south": second}.'
             )
-        self._engine = PanelEngine({name: engine_of(unit) for name, unit in units.items()})
+        self._engine = PanelEngine(
+            {name: engine_as(unit, FilterEngine) for name, unit in units.items()}
+        )
 
     def __call__(self, params: Values, n: int, rng: np.random.Generator) -> float:
         """Return the log of an unbiased likelihood estimate."""
         return self._engine.estimate(params, n, rng)
 
 
-class PanelEngine(Replayable):
+class PanelEngine(Filtering):
     """The working part of `Panel`. A unit's inputs are among the step's as "unit/name"."""
 
     name = "Panel"
-    is_chaotic, stores_position, can_correlate = True, "by place", False
-    overhead = FilterEngine.overhead
+    can_correlate = False
+    costs = Costs(overhead=FilterEngine.costs.overhead)
 
-    def __init__(self, units: dict[Any, FilterEngine]) -> None:
+    def __init__(self, units: dict[Hashable, FilterEngine]) -> None:
         if len({str(name) for name in units}) < len(units):
             raise ValueError(f"The names of the units must differ as text, got {list(units)}.")
         self.warned = Warnings(kind for unit in units.values() for kind in unit.warned)
-        library: list[Any] = []
+        library: list[CompiledLoop] = []
         self._differences = [text for unit in units.values() for text in unit.differences]
         self.version = max(unit.version for unit in units.values())
         self.units = {name: copy.copy(unit) for name, unit in units.items()}
         for unit in self.units.values():
             unit.join(len(units), self.warned, library, self._differences)
-        own = {
+        inputs = {
             f"{name}/{key}": value
             for name, unit in units.items()
             for key, value in (unit.inputs or {}).items()
         }
-        self.inputs = own or None
+        self.inputs = inputs or None
         self.takes_step_inputs = any(unit.inputs is None for unit in units.values())
 
-    def params_of(self, name: Any, params: Values) -> Params:
+    def params_of(self, name: Hashable, params: Values) -> Params:
         """Return what one unit sees."""
         keys = self.units[name].inputs
         if keys is None:
@@ -98,7 +103,7 @@ class PanelEngine(Replayable):
         )
 
     @contextlib.contextmanager
-    def _in_unit(self, name: Any) -> Iterator[None]:
+    def _in_unit(self, name: Hashable) -> Iterator[None]:
         try:
             yield
         except EstimatorError as error:
@@ -113,18 +118,18 @@ class PanelEngine(Replayable):
         The pilots have theirs too, which keeps the estimate unbiased.
         """
         seeds, generator = rng.integers(SEED_LIMIT, size=(2, len(self.units))).tolist(), Reseeder()
-        own = {name: self.params_of(name, params) for name in self.units}
-        shares = np.ones(len(own))
-        if n >= _PILOT_FROM and len(own) > 1:
+        by_unit = {name: self.params_of(name, params) for name in self.units}
+        shares = np.ones(len(by_unit))
+        if n >= _PILOT_FROM and len(by_unit) > 1:
             for k, (name, unit) in enumerate(self.units.items()):
                 with self._in_unit(name):
                     shares[k] = unit.variances(
-                        own[name], n // _PILOT_SHARE, generator(seeds[1][k])
+                        by_unit[name], n // _PILOT_SHARE, generator(seeds[1][k])
                     ).mean()
             shares = np.sqrt(shares + 0.05 * shares.mean() + 1e-9)
             shares /= np.average(shares, weights=[unit.length for unit in self.units.values()])
-        for name, share, seed in zip(own, shares, seeds[0], strict=True):
-            yield name, own[name], math.ceil(n * share), generator(seed)
+        for name, share, seed in zip(by_unit, shares, seeds[0], strict=True):
+            yield name, by_unit[name], math.ceil(n * share), generator(seed)
 
     def estimate(self, params: Values, n: int, rng: np.random.Generator) -> float:
         """Return the sum of the units' log estimates."""
@@ -160,16 +165,13 @@ class PanelEngine(Replayable):
         engine.units = {name: unit.in_numpy() for name, unit in self.units.items()}
         return engine
 
-    def _times(self) -> tuple[Any, list[Array]]:
+    def _times(self) -> tuple[pd.Index, list[Array]]:
         """Return the times of all units together, and the places of each unit's among them."""
         indexes = [unit.times for unit in self.units.values()]
         if all(index.is_unique and index.dtype == indexes[0].dtype for index in indexes):
-            longest = max(indexes, key=len)
-            union = (
-                longest
-                if all(index.isin(longest).all() for index in indexes)
-                else longest.append(indexes).unique().sort_values()
-            )
+            union = max(indexes, key=len)
+            if not all(index.isin(union).all() for index in indexes):
+                union = union.append(indexes).unique().sort_values()
             return union, [union.get_indexer(index) for index in indexes]
         return pd.RangeIndex(max(map(len, indexes))), [np.arange(len(index)) for index in indexes]
 
@@ -187,11 +189,10 @@ class PanelEngine(Replayable):
             whole[:, k, place] = part
         return whole
 
-    def _split(self, latent: Array) -> Iterator[tuple[Any, FilterEngine, Array]]:
-        for k, ((name, unit), place) in enumerate(
-            zip(self.units.items(), self._times()[1], strict=True)
-        ):
-            yield name, unit, latent[:, k, place]
+    def _split(self, latent: Array) -> Iterator[tuple[Hashable, FilterEngine, Array]]:
+        places = self._times()[1]
+        for k, (name, unit) in enumerate(self.units.items()):
+            yield name, unit, latent[:, k, places[k]]
 
     def draw_latent(
         self,
@@ -238,12 +239,8 @@ class PanelEngine(Replayable):
         return self._joined(draws)
 
     def pointwise(self, params: Values, n: int, rng: np.random.Generator) -> Array:
-        return np.array(
-            [
-                self.units[name].run(*call).log_estimate
-                for name, *call in self._passes(params, n, rng)
-            ]
-        )
+        passes = self._passes(params, n, rng)
+        return np.array([self.units[name].run(*call).log_estimate for name, *call in passes])
 
     def pointwise_coords(self) -> tuple[str, dict[str, Any]]:
         return "units", {"unit": list(self.units)}
@@ -267,8 +264,8 @@ class PanelEngine(Replayable):
         return next((f"In the unit {name!r}: {text}" for name, text in found if text), "")
 
     def responses(self) -> list[Array]:
-        own = [data for unit in self.units.values() for data in unit.responses()]
-        return [*own, np.concatenate([data.ravel() for data in own])]
+        series = [data for unit in self.units.values() for data in unit.responses()]
+        return [*series, np.concatenate([data.ravel() for data in series])]
 
     def contents(self) -> dict[str, Any]:
         return {

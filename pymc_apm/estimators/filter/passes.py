@@ -51,7 +51,7 @@ class FilterRun:
         chosen = np.broadcast_to(chosen, (len(self.states), count))
         if is_filtered:
             chosen = np.take_along_axis(np.vstack([self.ancestry[1:], last]), chosen, axis=1)
-        return np.stack([x[own] for x, own in zip(self.states, chosen, strict=True)], axis=1)
+        return np.stack([x[rows] for x, rows in zip(self.states, chosen, strict=True)], axis=1)
 
 
 def arguments_for(

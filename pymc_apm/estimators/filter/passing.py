@@ -9,17 +9,18 @@ import numpy as np
 from numba import types
 from numba.extending import overload
 
+from pymc_apm.arrays import Array
 from pymc_apm.mcmc.estimator import Values
 
 
-def record_type(values: Any) -> np.dtype:
+def record_type(values: Values) -> np.dtype:
     """Return the record dtype through which compiled code reads ``values["name"]``."""
     arrays = {name: np.asarray(value) for name, value in values.items()}
     fields = [(name, array.dtype, array.shape) for name, array in arrays.items()]
     return np.dtype(fields or [("", np.dtype(int), ())], align=True)
 
 
-def as_record(values: Any, dtype: Any = None) -> Any:
+def as_record(values: Values, dtype: np.dtype | None = None) -> Array:
     """Return ``values`` as an array of one record."""
     records = np.zeros(1, dtype or record_type(values))
     for name, value in values.items():

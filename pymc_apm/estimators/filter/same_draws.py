@@ -14,7 +14,7 @@ _MOST_BY_INVERSION = 30  # the mean of a binomial draw
 
 
 def _is_single(size: Any, *parameters: Any) -> bool:
-    return size is None and all(isinstance(own, float | int | np.generic) for own in parameters)
+    return size is None and all(isinstance(value, float | int | np.generic) for value in parameters)
 
 
 class _SameDraws(LenientGenerator):
@@ -25,15 +25,15 @@ class _SameDraws(LenientGenerator):
             return getattr(super(), name)(*parameters)
         shape = np.broadcast_shapes(*map(np.shape, parameters)) if size is None else size
         rows = [np.empty(shape) for _ in parameters]
-        for row, own in zip(rows, parameters, strict=True):
-            row[...] = own
+        for row, value in zip(rows, parameters, strict=True):
+            row[...] = value
         return draw(self._plain(), *map(np.ravel, rows)).reshape(shape)
 
     def _plain(self) -> np.random.Generator:
         return np.random.Generator(self.bit_generator)
 
     def normal(self, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
-        def draw(rng: Any, loc: Array, scale: Array) -> Array:
+        def draw(rng: np.random.Generator, loc: Array, scale: Array) -> Array:
             if (scale < 0).any():
                 raise ValueError("scale < 0")
             return loc + scale * fast_random.normals(rng, loc.size)

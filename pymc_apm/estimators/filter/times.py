@@ -102,14 +102,8 @@ def _as_times(index: pd.Index) -> Array | None:
     is_named = bool(_TIME_WORDS.search(name))
     with contextlib.suppress(TypeError, ValueError, OverflowError):
         if isinstance(index[0], datetime.date | datetime.timedelta):
-            return _as_times(
-                pd.Index(
-                    np.array(
-                        index.tolist(),
-                        "M8[us]" if isinstance(index[0], datetime.date) else "m8[us]",
-                    )
-                )
-            )
+            kind = "M8[us]" if isinstance(index[0], datetime.date) else "m8[us]"
+            return _as_times(pd.Index(np.array(index.tolist(), kind)))
         return _from_numbers(index.to_numpy(dtype=float), index.dtype.kind, is_named)
     return _from_text([str(label) for label in index], is_named)
 

@@ -11,15 +11,15 @@ from pymc_apm.estimators.filter.outside import plain
 from pymc_apm.numerics.parameter_rules import BINOMIAL_NEEDS, RULES
 
 
-def _as_states(value: Any) -> Array:
+def _as_states(value: object) -> Array:
     states = np.asarray(value)
     if states.dtype.kind not in "fiub":
-        hint = ". Compute with NumPy here, not with pm.math" * hasattr(value, "owner")
+        hint = ". Compute with NumPy here, not with pm.math" if hasattr(value, "owner") else ""
         raise ValueError(f"it returned {value!r:.60}, not an array of states{hint}")
     return states
 
 
-def _as_weights(value: Any, n: int) -> Array:
+def _as_weights(value: object, n: int) -> Array:
     weights = np.asarray(value, dtype=float)
     if value is None or weights.shape != (n,):
         got = "None" if value is None else f"shape {weights.shape}"
@@ -87,8 +87,8 @@ def like_compiled(rng: np.random.Generator) -> np.random.Generator:
 
 def python_loop(functions: dict[str, Any]) -> Callable[..., float]:
     """Return the uncompiled filter for the user's functions, named as in `ROLES`."""
-    own = (plain(functions.get(role)) for role in ROLES)  # Numba cannot take params as a dict
-    initial, transition, log_observation, proposal, initial_proposal = own
+    given = (plain(functions.get(role)) for role in ROLES)  # Numba cannot take params as a dict
+    initial, transition, log_observation, proposal, initial_proposal = given
 
     def states_from(function: Any) -> Any:
         return lambda *arguments: _as_states(function(*arguments))

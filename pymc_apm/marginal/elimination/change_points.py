@@ -20,6 +20,20 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymc_apm.arrays import Array
+from pymc_apm.expression.algebra import ONE, ZERO, apply, rewrite, spelt_out, take, total
+from pymc_apm.expression.limits import WIDEST_TERM
+from pymc_apm.expression.nodes import (
+    Node,
+    const,
+    fold,
+    latent_parts,
+    leaf,
+    nodes_with,
+    rows_of,
+    walk,
+)
+from pymc_apm.expression.operations import TRUTHS
+from pymc_apm.expression.range_sums import RangeSums
 from pymc_apm.marginal.elimination.comparisons import (
     LEVEL,
     RISING,
@@ -28,13 +42,8 @@ from pymc_apm.marginal.elimination.comparisons import (
     least,
     one_sided,
 )
-from pymc_apm.marginal.equal_rows import equal_groups, over_rows
-from pymc_apm.marginal.expression.algebra import ONE, ZERO, apply, rewrite, spelt_out, take, total
-from pymc_apm.marginal.expression.limits import WIDEST_TERM
-from pymc_apm.marginal.expression.nodes import Node, const, fold, latent_parts, leaf, rows_of, walk
-from pymc_apm.marginal.expression.operations import TRUTHS
-from pymc_apm.marginal.expression.range_sums import RangeSums
-from pymc_apm.marginal.factor_graph.terms import Term, naming
+from pymc_apm.marginal.equal_rows import by_groups, equal_groups, over_rows
+from pymc_apm.model.terms import Term, naming
 
 #: Running sums pay once a unit has so many states for each regime.
 _LEAST_GAIN = 4
@@ -70,7 +79,7 @@ def _shortened(terms: list[Term], low: Array, high: Array, spans: Array) -> list
         with naming(first.name):
             summed = _by_unit(pieces, low, high, spans)
         if summed:
-            new = [Term(first.name, first.is_data, np.arange(summed.size), summed, False, None)]
+            new = [Term(first.name, np.arange(summed.size), summed, is_data=first.is_data)]
         elif len(pieces) > 1:
             waiting += [[piece] for piece in pieces]
         elif parts := _by_branches(replace(first, node=pieces[0].node, forbids=False)):
@@ -80,7 +89,7 @@ def _shortened(terms: list[Term], low: Array, high: Array, spans: Array) -> list
             for number in (number for piece in pieces for number in piece.numbers):
                 found[number] = []
             found[pieces[0].numbers[0]] = new
-    return [term for own in found for term in own]
+    return [term for replacements in found for term in replacements]
 
 
 def _by_branches(term: Term) -> list[Term]:
@@ -88,13 +97,10 @@ def _by_branches(term: Term) -> list[Term]:
 
     In a branch that it does not take, a row may hold the time of another, which spoils the order.
     """
-    switches = (node for node in walk([term.node]) if node.op == "switch" and node.degree)
-    masks = [node.args[0].data != 0 for node in switches if node.args[0].op == "const"]
-    groups = equal_groups(masks)[1] if masks else np.zeros(1, int)
-    if not 0 < groups.max() < _MOST_REGIMES:
-        return []
-    parts = [term.subset(np.flatnonzero(groups == k)) for k in range(groups.max() + 1)]
-    return parts if all(part.node.degree for part in parts) else []
+    conditions = (node.args[0] for node in nodes_with("switch", term.node) if node.degree)
+    masks = [condition.data != 0 for condition in conditions if condition.op == "const"]
+    parts = by_groups(term, masks, _MOST_REGIMES)
+    return parts if len(parts) > 1 and all(part.node.degree for part in parts) else []
 
 
 def _alike(terms: list[Term], low: Array, high: Array) -> list[list[_Piece]]:
@@ -113,9 +119,8 @@ def _alike(terms: list[Term], low: Array, high: Array) -> list[list[_Piece]]:
 
         def of_operation(node: Node, args: list[str]) -> str:
             table = node.args[1].key.hex() if node.op == "lookup" else ""
-            return hashlib.sha1(
-                f"{node.op}{args}{table}".encode(), usedforsecurity=False
-            ).hexdigest()
+            text = f"{node.op}{args}{table}"
+            return hashlib.sha1(text.encode(), usedforsecurity=False).hexdigest()
 
         return fold(read, of_leaf, of_operation)
 
@@ -127,7 +132,7 @@ def _alike(terms: list[Term], low: Array, high: Array) -> list[list[_Piece]]:
         if node.op != "sum" or node.size > 1 or sum(map(len, node.data)) <= WIDEST_TERM:
             return None
         members = zip(node.data, node.args, strict=True)
-        inner = [Term(term.name, False, rows, arg, False, None) for rows, arg in members]
+        inner = [Term(term.name, rows, arg) for rows, arg in members]
         parts = by_running_sums(inner, low, high)[0]
         return total(1, [(np.zeros(part.count, int), part.node) for part in parts])
 
@@ -135,7 +140,7 @@ def _alike(terms: list[Term], low: Array, high: Array) -> list[list[_Piece]]:
     done: dict[Node, Node] = {}
     has_many_states = high - low + 1 >= 2 * _LEAST_GAIN
     for number, term in enumerate(terms):
-        values = (node for node in walk([term.node]) if node.op == "latent")
+        values = nodes_with("latent", term.node)
         if term.count == 1 or not any(has_many_states[value.data].any() for value in values):
             continue
         with naming(term.name):
@@ -172,33 +177,27 @@ def _reads(root: Node) -> frozenset[Node]:
         return not _data_in(node) or (_compares_rows(node) and not holds_another[node])
 
     holds_another: dict[Node, bool] = {}
-    for node in walk([root], _latent_arguments):
-        holds_another[node] = any(
-            holds_another[arg] or _compares_rows(arg) for arg in _latent_arguments(node)
-        )
-    nodes = walk([root], lambda node: () if is_part(node) else _latent_arguments(node))
+    for node in walk([root], lambda node: node.latent_args):
+        holds_another[node] = any(holds_another[a] or _compares_rows(a) for a in node.latent_args)
+    nodes = walk([root], lambda node: () if is_part(node) else node.latent_args)
     return frozenset(node for node in nodes if node.degree and is_part(node))
-
-
-def _latent_arguments(node: Node) -> list[Node]:
-    return [arg for arg in node.args if arg.degree]
 
 
 def _joined(nodes: Sequence[Node], counts: list[int]) -> Node:
     """Return nodes of one form, end to end."""
 
     @functools.cache
-    def join(own: tuple[Node, ...]) -> Node:
-        first = own[0]
-        if len(own) == 1 or (first.size == 1 and not first.degree):
+    def join(alike: tuple[Node, ...]) -> Node:
+        first = alike[0]
+        if len(alike) == 1 or (first.size == 1 and not first.degree):
             return first
         if first.op == "lookup":
-            return apply("lookup", join(tuple(node.args[0] for node in own)), first.args[1])
+            return apply("lookup", join(tuple(node.args[0] for node in alike)), first.args[1])
         if first.op == "sum":
-            return _stacked(own, counts)
+            return _stacked(alike, counts)
         if first.args:
-            return apply(first.op, *map(join, zip(*(node.args for node in own), strict=True)))
-        rows = (rows_of(node.data, count) for node, count in zip(own, counts, strict=True))
+            return apply(first.op, *map(join, zip(*(node.args for node in alike), strict=True)))
+        rows = (rows_of(node.data, count) for node, count in zip(alike, counts, strict=True))
         return leaf(first.op, np.concatenate(list(rows)))
 
     return join(tuple(nodes))
@@ -213,10 +212,10 @@ def _stacked(nodes: Sequence[Node], counts: list[int]) -> Node:
 def _by_unit(pieces: list[_Piece], low: Array, high: Array, spans: Array) -> Node | None:
     """Return a node with a row for each unit, or None if that is not possible or gains little."""
     counts = [piece.count for piece in pieces]
-    reads = [_joined(own, counts) for own in zip(*(p.reads for p in pieces), strict=True)]
+    reads = [_joined(alike, counts) for alike in zip(*(p.reads for p in pieces), strict=True)]
     values = {value: None for read in reads for value in latent_parts(read)}
     ids = [rows_of(value.data, sum(counts)) for value in values]
-    labels, cells = equal_groups(ids)[1], math.prod((high - low + 1)[own].max() for own in ids)
+    labels, cells = equal_groups(ids)[1], math.prod((high - low + 1)[read].max() for read in ids)
     most_regimes = min(labels.size / (labels.max() + 1), cells / _LEAST_GAIN, _MOST_REGIMES)
     if most_regimes < 2:
         return None
@@ -261,11 +260,10 @@ def _by_unit(pieces: list[_Piece], low: Array, high: Array, spans: Array) -> Nod
     for chosen in itertools.product(*(np.arange(a, b + 1) for a, b in limits.values())):
         given, is_picked = dict(zip(limits, chosen, strict=True)), ONE
         for place, value in given.items():
-            is_picked = apply(
-                "and", is_picked, apply("eq", take(reads[place], units.firsts), value)
-            )
-        own = _over_regimes(functools.partial(regime, given), rows, sums)
-        result = apply("switch", is_picked, own, result)
+            has_value = apply("eq", take(reads[place], units.firsts), value)
+            is_picked = apply("and", is_picked, has_value)
+        summed = _over_regimes(functools.partial(regime, given), rows, sums)
+        result = apply("switch", is_picked, summed, result)
 
     # A value that has cancelled, as in a check that always holds, must still give each row its
     # block. So it adds the truth of k < k, which is zero.

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_apm.arrays import Array
-from pymc_apm.marginal.expression.algebra import ZERO, apply, ranges, rebuilt, rewrite, take
-from pymc_apm.marginal.expression.calculus import reading_inputs
-from pymc_apm.marginal.expression.nodes import Node, const, fold, latent_parts, rows_of, walk
+from pymc_apm.expression.algebra import ZERO, apply, ranges, rebuilt, rewrite, take
+from pymc_apm.expression.calculus import reading_inputs
+from pymc_apm.expression.nodes import Node, const, fold, latent_parts, rows_of, walk
 
 #: The directions in which a node may move, also after rounding.
 LEVEL, RISING, FALLING, UNKNOWN = 0.0, 1.0, -1.0, 2.0
@@ -57,16 +57,13 @@ def one_sided(root: Node) -> Node:
         for place, arg in enumerate(node.args if node.op in ("lt", "le") else ()):
             if arg.op == "abs" and arg.args[0].degree == 1:
                 inner, other = arg.args[0], node.args[1 - place]
+                sides = inner, apply("neg", inner)
                 if place == 0:
-                    return apply("and", *(apply(node.op, x, other) for x in _both_signs(inner)))
-                return apply("or", *(apply(node.op, other, x) for x in _both_signs(inner)))
+                    return apply("and", *(apply(node.op, side, other) for side in sides))
+                return apply("or", *(apply(node.op, other, side) for side in sides))
         return None
 
     return rewrite(root, replaced)
-
-
-def _both_signs(node: Node) -> tuple[Node, Node]:
-    return node, apply("neg", node)
 
 
 class Turn(NamedTuple):
@@ -166,7 +163,7 @@ class Units:
 
 def _at_states(root: Node, rows: Array, states: dict[Node, Node]) -> Node:
     """Return some rows of a node, with latent values replaced by a state for each of those rows."""
-    return rewrite(take(root, rows), {take(value, rows): own for value, own in states.items()}.get)
+    return rewrite(take(root, rows), {take(value, rows): states[value] for value in states}.get)
 
 
 def least(first: Node, second: Node) -> Node:

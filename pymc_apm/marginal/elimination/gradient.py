@@ -13,6 +13,11 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_apm.arrays import Array
+from pymc_apm.expression.algebra import ONE, apply
+from pymc_apm.expression.assembler import SETUP, Assembler, slot, stored
+from pymc_apm.expression.calculus import pulled_back, reading_inputs, row_adjoints
+from pymc_apm.expression.interpreter import Machine, run
+from pymc_apm.expression.nodes import Node
 from pymc_apm.marginal.elimination.kernel import (
     decode,
     eliminate,
@@ -25,11 +30,7 @@ from pymc_apm.marginal.elimination.kernel import (
 )
 from pymc_apm.marginal.elimination.records import Cliques, Results, States, Tables, Windows
 from pymc_apm.marginal.elimination.windows import lay_out, move_windows
-from pymc_apm.marginal.expression.algebra import ONE, apply
-from pymc_apm.marginal.expression.assembler import SETUP, Assembler, slot, stored
-from pymc_apm.marginal.expression.calculus import pulled_back, reading_inputs, row_adjoints
-from pymc_apm.marginal.expression.interpreter import Machine, kernel, run, subroutine
-from pymc_apm.marginal.expression.nodes import Node
+from pymc_apm.numerics.kernels import kernel, subroutine
 from pymc_apm.numerics.vector_math import any_log
 
 #: A family's program, where it reads the chances of a combination, and its range of `DEPOSIT`.
@@ -58,7 +59,7 @@ def planned(
 ) -> Plan:
     """Write the programs, given the node and the rows of each family, and of the other terms."""
     first, programs = assembler.later(), []
-    deposits: list[list[int]] = []
+    deposits: list[tuple[int, ...]] = []
     seeds = [(constant[0], ONE, constant[1])]
     for root, count in families:
         chances, moving, outputs = assembler.reserve(count), reading_inputs([root]), []
@@ -72,17 +73,12 @@ def planned(
             outputs.append((source, apply("finite", apply("mul", slot(chances, count), adjoint))))
             if is_table:
                 outputs.append((places := assembler.reserve(count), node.args[0]))
-            deposits.append([source, target, size, places])
+            deposits.append((source, target, size, places))
             seeds.append((seed, stored(target, size), size))
-        programs.append([assembler.program(outputs, count), chances, done, len(deposits)])
+        programs.append((assembler.program(outputs, count), chances, done, len(deposits)))
     last, size = assembler.later(), max(assembler.inputs, 1)
-    records = (
-        np.array(rows, np.int64).ravel().view(kind)
-        for rows, kind in ((programs, PROGRAM), (deposits, DEPOSIT))
-    )
-    return Plan(
-        first, last, next(records), next(records), assembler.fixed(pulled_back(seeds, size), size)
-    )
+    result = assembler.fixed(pulled_back(seeds, size), size)
+    return Plan(first, last, np.array(programs, PROGRAM), np.array(deposits, DEPOSIT), result)
 
 
 @subroutine
@@ -91,17 +87,17 @@ def _sum_back(cliques: Cliques, states: States) -> None:
     for q in range(cliques.masses.size):
         cliques.masses[q] = 0.0
     for j in range(cliques.blocks.size - 1, -1, -1):
-        heights, own = states.heights[states.starts[j] : states.starts[j + 1]], states.own
+        heights, totals = states.heights[states.starts[j] : states.starts[j + 1]], states.scratch
         count, first = heights.size, cliques.chance_starts[j]
         is_root = cliques.member_starts[j + 1] - cliques.member_starts[j] == 1
         for k in range(count):
-            own[k] = 0.0
+            totals[k] = 0.0
         for others in range(cliques.messages[j + 1] - cliques.messages[j]):
             mass = 1.0 if is_root else cliques.masses[cliques.messages[j] + others]
             chances = cliques.chances[first + others * count :]
             decode(cliques, states, j, others)
             for k in range(count):
-                own[k] += mass * chances[k]
+                totals[k] += mass * chances[k]
             for factor in range(cliques.shared_starts[j], cliques.factor_starts[j + 1]):
                 masses = cliques.masses[place_of(cliques, j, factor) :]
                 stride = cliques.factors[factor, 1]
@@ -111,9 +107,9 @@ def _sum_back(cliques: Cliques, states: States) -> None:
             masses = cliques.masses[cliques.factors[factor, 0] :]
             stride = cliques.factors[factor, 1]
             for k in range(count):
-                masses[np.uint64(k * stride)] += own[k]
+                masses[np.uint64(k * stride)] += totals[k]
         for k in range(count):
-            heights[k] = own[k]
+            heights[k] = totals[k]
 
 
 @kernel
@@ -152,11 +148,11 @@ def differentiate(machine: Machine, tables: Tables, cliques: Cliques, plan: Plan
         for i in range(plan.deposits[d].size):
             target[i] = 0.0
     for f in range(tables.families.size):
-        family, own = tables.families[f], plan.programs[f]
+        family, step = tables.families[f], plan.programs[f]
         width, batch, count = family.combinations, family.batch, family.rows * family.batch
-        for combination in range(0, width if own.first < own.last else 0, batch):
+        for combination in range(0, width if step.first < step.last else 0, batch):
             masses = cliques.masses[family.table + combination :]
-            chances, matters = memory[own.chances :], False
+            chances, matters = memory[step.chances :], False
             for b in range(batch):
                 for r in range(family.rows):
                     chance = masses[np.uint64(r * width + b)] if combination + b < width else 0.0
@@ -168,8 +164,8 @@ def differentiate(machine: Machine, tables: Tables, cliques: Cliques, plan: Plan
                 load_batch(machine, tables, f, combination)
             else:
                 load_states(machine, tables, f, combination)
-            run(machine, own.program, 0, count)
-            for d in range(own.first, own.last):
+            run(machine, step.program, 0, count)
+            for d in range(step.first, step.last):
                 deposit = plan.deposits[d]
                 source, target = memory[deposit.source :], memory[deposit.target :]
                 if deposit.places == _BY_ROW:

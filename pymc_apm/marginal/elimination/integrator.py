@@ -5,24 +5,26 @@ from dataclasses import astuple
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from pymc_apm.arrays import Array
-from pymc_apm.marginal import ordering
+from pymc_apm.expression.algebra import ranges, total
+from pymc_apm.expression.assembler import Assembler
+from pymc_apm.expression.interpreter import Machine
+from pymc_apm.expression.limits import GRADIENT_NODES, Unsupported, limited_nodes
 from pymc_apm.marginal.elimination import gradient, kernel
 from pymc_apm.marginal.elimination.change_points import by_running_sums
-from pymc_apm.marginal.elimination.records import Results, States, Windows
+from pymc_apm.marginal.elimination.records import Cliques, Results, States, Tables, Windows
 from pymc_apm.marginal.elimination.states import MOST_CELLS, WINDOW, Intervals, choose_intervals
 from pymc_apm.marginal.elimination.tables import grouped, laid_out
 from pymc_apm.marginal.equal_rows import equal_groups
-from pymc_apm.marginal.expression.algebra import ranges, total
-from pymc_apm.marginal.expression.assembler import Assembler
-from pymc_apm.marginal.expression.limits import GRADIENT_NODES, Unsupported, limited_nodes
-from pymc_apm.marginal.factor_graph.support import FARTHEST, limit_by_others, limits, outer_limits
-from pymc_apm.marginal.factor_graph.terms import Term, naming
 from pymc_apm.marginal.missed_mass.findings import Missed
-from pymc_apm.marginal.pilots import Pilots
-from pymc_apm.numerics.caching import Shortcuts
+from pymc_apm.marginal.protocols import Integrator, Pilots, Request
+from pymc_apm.model import ordering
+from pymc_apm.model.support import FARTHEST, limit_by_others, limits, outer_limits
+from pymc_apm.model.terms import Term, naming
+from pymc_apm.numerics import steps
+from pymc_apm.numerics.kernels import Calls, Routine
+from pymc_apm.numerics.steps import Steps
 
 _TOO_MANY = (
     f"ties discrete latent values together in more than {MOST_CELLS:,} combinations. Marginalise "
@@ -30,7 +32,7 @@ _TOO_MANY = (
 )
 
 
-class Discrete:
+class Discrete(Integrator):
     """Sums over latent values numbered from 0, given the terms that read them.
 
     Terms without latent values are added to the block of their neighbour.
@@ -52,11 +54,7 @@ class Discrete:
         shortened, spans = by_running_sums([term for term in terms if term.value.degree], low, high)
         limit_by_others(terms, low, high, np.isfinite(spans[0]))
         groups = grouped(shortened)
-        reads = [
-            ordering.incidence(np.indices(g.ids.shape)[0].ravel(), g.ids.ravel(), (g.count, size))
-            for g in groups
-        ]
-        read = sparse.csr_array(sparse.vstack([sparse.csr_array((0, size)), *reads]))
+        read = ordering.reads_of((group.ids for group in groups), size)
         with naming(name):
             ties = ordering.ties_of(read, read)
             order = ordering.fill_reducing(ties)
@@ -66,11 +64,11 @@ class Discrete:
         for group in groups:
             group.ids = self._places[group.ids]
 
+        @np.errstate(over="ignore")
         def cells(counts: Array) -> list[tuple[float, str]]:
-            with np.errstate(over="ignore"):
-                joined = np.multiply.reduceat(counts[order][pattern.rows], pattern.starts[:-1])
-                own = [(g.count * counts[order][g.ids].max(axis=0).prod(), g.name) for g in groups]
-            return [*own, (joined.sum(), name)]
+            joined = np.multiply.reduceat(counts[order][pattern.rows], pattern.starts[:-1])
+            tables = [(g.count * counts[order][g.ids].max(axis=0).prod(), g.name) for g in groups]
+            return [*tables, (joined.sum(), name)]
 
         with naming(name):
             found = choose_intervals(terms, low, high, lambda k: sum(n for n, _ in cells(k)), spans)
@@ -81,11 +79,11 @@ class Discrete:
         counts = counts[order].astype(np.int64)
         self._lay_out(found, counts)
         self.is_exact = not found.has_window.any()
+        self.may_have_other_modes = not self.is_exact  # a window follows one peak
         is_listed = np.bincount(found.owners, found.has_window)[order] == 0
         firsts = np.where(is_listed, low[order], FARTHEST + np.arange(size))
-        kinds = equal_groups([firsts, counts, self._states.log_weights[self._states.starts[:-1]]])[
-            1
-        ]
+        first_weights = self._states.log_weights[self._states.starts[:-1]]
+        kinds = equal_groups([firsts, counts, first_weights])[1]
 
         assembler = Assembler(inputs)
         constants = [(self.blocks[t.neighbours], t.value) for t in terms if not t.value.degree]
@@ -99,23 +97,24 @@ class Discrete:
             if is_differentiated:
                 self._plan = gradient.planned(nodes, (constant, self.block_count), assembler)
         self.has_approximation = self._plan is not None
-        self._programs, self._call = assembler.finish(), Shortcuts()
+        self._programs, self._call = assembler.finish(), Calls()
         self.cost = self._tables.values.size + self._cliques.chances.size
         self._usual_windows = self._windows(*self._limits)
         self._may_rest = not self._usual_windows.is_searched.any()
+        self._results = self._room()
+        self.compile_ahead(inputs)
 
     def _lay_out(self, found: Intervals, counts: Array) -> None:
         """List the states in the order of elimination."""
         order = np.argsort(self._places[found.owners], kind="stable")
         self._intervals = found = Intervals(*(column[order] for column in astuple(found)))
-        own = found.counts.astype(np.int64)
-        self._window_places = (np.cumsum(own) - own)[found.has_window]
-        values = np.repeat(found.low, own) + ranges(0 * own, own)
-        log_weights = np.repeat(np.where(found.high < found.low, -np.inf, 0.0), own)
+        sizes = found.counts.astype(np.int64)
+        self._window_places = (np.cumsum(sizes) - sizes)[found.has_window]
+        values = np.repeat(found.low, sizes) + ranges(0 * sizes, sizes)
+        log_weights = np.repeat(np.where(found.high < found.low, -np.inf, 0.0), sizes)
         starts = np.r_[0, np.cumsum(counts)].astype(np.uint64)
-        self._states = States(
-            starts, values, log_weights, *map(np.zeros, (values.size, counts.max()))
-        )
+        heights, scratch = np.zeros(values.size), np.zeros(counts.max())
+        self._states = States(starts, values, log_weights, heights, scratch)
 
     def _windows(self, low: Array, high: Array, start: Array, from_start: bool = False) -> Windows:
         """Return the windows before they move: at their lower limit if there is one."""
@@ -144,19 +143,21 @@ class Discrete:
         by_block = np.empty(blocks), np.empty(blocks), np.empty(blocks, bool)
         return Results(*by_block, np.empty(size, int), np.ones(blocks, bool), np.empty(size))
 
-    def _loaded(self, coefficients: Array) -> tuple[Any, ...]:
+    def _loaded(self, coefficients: Array) -> tuple[Machine, Tables, Cliques, States]:
         return self._programs.loaded(coefficients), self._tables, self._cliques, self._states
 
     def _integrate(self, coefficients: Array, n: int, key: int, windows: Windows) -> Results:
-        results, n = self._room(), 1 if self.is_exact else int(n)
+        results, n = self._results, 1 if self.is_exact else int(n)
         self._call(
             kernel.integrate, *self._loaded(coefficients), windows, results, np.uint64(key), n
         )
-        return results
+        return results._replace(log_estimates=results.log_estimates.copy())
 
     def windows_at(self, coefficients: Array) -> Windows:
         """Return the windows, before they move."""
-        if self._moving and not self.is_exact:
+        if self.is_exact:  # there are none
+            return self._usual_windows
+        if self._moving:
             return self._windows(*self._limits_at(coefficients), self._limits[2])
         usual = self._usual_windows
         return Windows(*usual[:-2], usual.first.copy(), usual.stride.copy())
@@ -169,6 +170,44 @@ class Discrete:
         results = self._placed(coefficients, n, key)
         found = results.log_estimates, results.picked[self._places]
         return found if results.is_placed.all() else None
+
+    def _in_place(self, coefficients: Array) -> tuple[Steps, tuple[Any, ...], Results]:
+        """Return the kernels that load a call, and the first arguments of the one that sums."""
+        usual, results = self._usual_windows, self._results
+        windows = usual._replace(first=usual.first.copy(), stride=usual.stride.copy())
+        loading = [
+            self._programs.loading(coefficients),
+            Routine(steps.copy, usual.first, windows.first),
+            Routine(steps.copy, usual.stride, windows.stride),
+        ]
+        loaded = self._programs.machine, self._tables, self._cliques, self._states
+        return loading, (*loaded, windows, results), results
+
+    def estimate_steps(self, request: Request) -> Steps:
+        if self._moving and not self.is_exact:
+            return []
+        loading, arguments, results = self._in_place(request.coefficients)
+        return [
+            *loading,
+            Routine(kernel.integrate, *arguments, request.key, 1 if self.is_exact else request.n),
+            Routine(steps.require_all, results.is_placed),
+            Routine(steps.add_up, results.log_estimates, request.total),
+            Routine(steps.gather, results.picked, self._places, request.picked),
+        ]
+
+    def approximation_steps(self, coefficients: Array, value: Array, slopes: Array) -> Steps:
+        if self._plan is None or (self._moving and not self.is_exact):
+            return []
+        (loading, arguments, results), programs = self._in_place(coefficients), self._programs
+        return [
+            *loading,
+            Routine(gradient.marginals, *arguments, self._may_rest),
+            Routine(steps.add_up, results.log_estimates, value),
+            Routine(
+                gradient.differentiate, programs.machine, self._tables, self._cliques, self._plan
+            ),
+            Routine(steps.add, programs.memory[self._plan.result :], slopes),
+        ]
 
     def estimate(self, coefficients: Array, n: int, key: int) -> tuple[Array, Array]:
         """Return the same in any case. The windows' tails keep it unbiased."""
@@ -188,16 +227,16 @@ class Discrete:
 
     def _marginals(self, coefficients: Array) -> tuple[Array, Windows]:
         """Return each block's log sum over the windows, and those windows."""
-        windows, results = self.windows_at(coefficients), self._room()
+        windows, results = self.windows_at(coefficients), self._results
         self._call(
             gradient.marginals, *self._loaded(coefficients), windows, results, self._may_rest
         )
-        return results.log_estimates, windows
+        return results.log_estimates.copy(), windows
 
     def approximate(self, coefficients: Array) -> tuple[float, Array]:
         """Return the log of the sum without the windows' tails, and its gradient."""
         assert self._plan is not None
-        value, programs = self._marginals(coefficients)[0].sum(), self._programs
+        value, programs = steps.ordered_sum(self._marginals(coefficients)[0]), self._programs
         self._call(
             gradient.differentiate, programs.machine, self._tables, self._cliques, self._plan
         )
@@ -240,11 +279,6 @@ class Discrete:
         machine = self._programs.machine
         self._call(kernel.sum_over_states, machine, self._tables, self._cliques, states, totals)
         return totals
-
-    @property
-    def may_have_other_modes(self) -> bool:
-        """Whether any count has a window, which follows one peak."""
-        return not self.is_exact
 
     def missed_mass(
         self, coefficients: Array, n: int, starts: list[Array], rng: np.random.Generator

@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 
 from pymc_apm.arrays import Array
+from pymc_apm.expression.assembler import SETUP
+from pymc_apm.expression.interpreter import Machine, run
 from pymc_apm.marginal.elimination.records import Cliques, Results, States, Tables, Windows
 from pymc_apm.marginal.elimination.windows import lay_out, move_windows
-from pymc_apm.marginal.expression.assembler import SETUP
-from pymc_apm.marginal.expression.interpreter import Machine, kernel, run, subroutine
+from pymc_apm.numerics.kernels import kernel, subroutine
 from pymc_apm.numerics.vector_math import any_exp, any_log, uniform
 
 _MOST_ROUNDS = 60
@@ -39,7 +40,10 @@ def _hold_states(tables: Tables, states: States, f: int, is_new: bool) -> None:
 
 @subroutine
 def load_states(machine: Machine, tables: Tables, f: int, combination: int) -> bool:
-    """Give a family's program one combination of states; return whether any has changed."""
+    """Give a family's program one combination of states; return whether any has changed.
+
+    `load_batch` would do, but makes the sums over counts about a tenth slower.
+    """
     family, has_changed = tables.families[f], False
     for a in range(family.first, family.last):
         argument = tables.arguments[a]
@@ -85,9 +89,9 @@ def tabulate(machine: Machine, tables: Tables, states: States, is_new: bool) -> 
                 if load_batch(machine, tables, f, combination):
                     run(machine, family.program, 0, family.rows * batch)
                     for r in range(family.rows):
-                        own, row = output[r * batch :], table[r * width :]
+                        computed, row = output[r * batch :], table[r * width :]
                         for b in range(min(batch, width - combination)):
-                            row[b] = own[b] if own[b] < np.inf else -np.inf
+                            row[b] = computed[b] if computed[b] < np.inf else -np.inf
             elif load_states(machine, tables, f, combination):
                 run(machine, family.program, 0, family.rows)
                 for r in range(family.rows):
@@ -120,18 +124,19 @@ def eliminate(tables: Tables, cliques: Cliques, states: States, totals: Array, s
     """
     for j in range(cliques.blocks.size):
         log_weights = states.log_weights[states.starts[j] : states.starts[j + 1]]
-        count, first, own = log_weights.size, cliques.chance_starts[j], states.own
+        count, first = log_weights.size, cliques.chance_starts[j]
+        alone = states.scratch  # the log weight, plus the factors that read no other value
         for k in range(count):
-            own[k] = log_weights[k]
+            alone[k] = log_weights[k]
         for factor in range(cliques.factor_starts[j], cliques.shared_starts[j]):
             table, stride = tables.values[cliques.factors[factor, 0] :], cliques.factors[factor, 1]
             for k in range(count):
-                own[k] += table[np.uint64(k * stride)]
+                alone[k] += table[np.uint64(k * stride)]
         for others in range(cliques.messages[j + 1] - cliques.messages[j]):
             chances = cliques.chances[first + others * count :]
             decode(cliques, states, j, others)
             for k in range(count):
-                chances[k] = own[k]
+                chances[k] = alone[k]
             for factor in range(cliques.shared_starts[j], cliques.factor_starts[j + 1]):
                 table = tables.values[place_of(cliques, j, factor) :]
                 stride = cliques.factors[factor, 1]
@@ -143,9 +148,8 @@ def eliminate(tables: Tables, cliques: Cliques, states: States, totals: Array, s
             if not sums:
                 for k in range(count):
                     chances[k] -= largest
-                tables.values[cliques.messages[j] + others] = (
-                    largest if largest > -1e300 else -np.inf
-                )
+                message = largest if largest > -1e300 else -np.inf
+                tables.values[cliques.messages[j] + others] = message
                 continue
             for k in range(count):
                 chances[k] = any_exp(chances[k] - largest)
@@ -214,7 +218,7 @@ def place_windows(
 
 
 @subroutine
-def _pick(cliques: Cliques, states: States, results: Results, key: Any, counter: int) -> None:
+def _pick(cliques: Cliques, states: States, results: Results, key: np.uint64, counter: int) -> None:
     """Draw the values backwards, each given those that were eliminated after it."""
     wanted, chosen, picked = results.is_taken, results.states, results.picked
     for j in range(cliques.blocks.size - 1, -1, -1):
@@ -237,7 +241,7 @@ def _pick(cliques: Cliques, states: States, results: Results, key: Any, counter:
 @kernel
 def integrate(
     machine: Machine, tables: Tables, cliques: Cliques, states: States, windows: Windows,
-    results: Results, key: Any, n: int,
+    results: Results, key: np.uint64, n: int,
 ) -> None:  # fmt: skip
     """Move the windows; fill in each block's log of the mean of ``n`` estimates, and a draw."""
     totals, latest, counter = results.log_estimates, results.latest, np.int64(0)
@@ -259,9 +263,8 @@ def integrate(
                 totals[b] = estimate
                 continue
             if estimate > -np.inf:
-                totals[b] = max(totals[b], estimate) + math.log1p(
-                    any_exp(-abs(totals[b] - estimate))
-                )
+                gap = abs(totals[b] - estimate)
+                totals[b] = max(totals[b], estimate) + math.log1p(any_exp(-gap))
             results.is_taken[b] = any_log(uniform(key, counter + b)) < estimate - totals[b]
         _pick(cliques, states, results, key, counter + totals.size)
         counter += totals.size + results.picked.size

@@ -10,15 +10,8 @@ from pymc_apm.arrays import Array
 #: ``output``; the results for each combination of their states are kept from ``table`` on. Those
 #: that are ``fixed`` do not depend on θ. One run of the program covers the ``rows`` for each of a
 #: ``batch`` of combinations: row first, then combination.
-FAMILY = np.dtype(
-    [
-        (name, np.int64)
-        for name in (
-            *("program", "rows", "first", "last", "output", "table", "combinations", "fixed"),
-            "batch",
-        )
-    ]
-)
+_FIELDS = ("program", "rows", "first", "last", "output", "table", "combinations", "fixed", "batch")
+FAMILY = np.dtype([(name, np.int64) for name in _FIELDS])
 #: Where a program reads one of its latent values, where their numbers are, their most states, and
 #: where those states are held: state first, then row, and after the rows whether any has changed.
 ARGUMENT = np.dtype([(name, np.int64) for name in ("address", "latents", "radix", "held")])
@@ -58,7 +51,7 @@ class States(NamedTuple):
     values: Array
     log_weights: Array
     heights: Array  # the log of the marginal or max-marginal of each
-    own: Array  # the log weight, plus the factors that read no other value
+    scratch: Array  # room for a number for each state of one value
 
 
 class Windows(NamedTuple):

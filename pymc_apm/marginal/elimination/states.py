@@ -17,9 +17,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_apm.arrays import Array
-from pymc_apm.marginal.factor_graph import support
-from pymc_apm.marginal.factor_graph.convexity import may_peak_at_both_ends
-from pymc_apm.marginal.factor_graph.terms import Term
+from pymc_apm.model import support
+from pymc_apm.model.convexity import may_peak_at_both_ends
+from pymc_apm.model.terms import Term
 
 WINDOW = 22
 #: The most cells in all tables together, which then take about 1 GB.
@@ -62,14 +62,15 @@ def choose_intervals(
     ends = may_peak_at_both_ends(terms, low, high, sizes > WINDOW + 2)
     plain, short = np.zeros_like(jagged), sizes <= _LARGEST_SUPPORT
     no_spans = np.full_like(spans, np.nan)
+    if_jagged_are_finite = MOST_CELLS if is_finite[jagged].all() else 0
     for in_full, listed, searched, most in (
         (is_finite, spans, jagged | ends, _FEW_CELLS),
         (short | (is_finite & jagged), spans, jagged | ends, _SEARCH_CELLS),
         (short | (is_finite & jagged), spans, ends, MOST_CELLS),
-        (short, spans, jagged | ends, MOST_CELLS * is_finite[jagged].all()),
-        (short, no_spans, jagged | ends, MOST_CELLS * is_finite[jagged].all()),
+        (short, spans, jagged | ends, if_jagged_are_finite),
+        (short, no_spans, jagged | ends, if_jagged_are_finite),
         (short, no_spans, ends, MOST_CELLS),
-        (plain, no_spans, ends, MOST_CELLS * ends.any()),
+        (plain, no_spans, ends, MOST_CELLS if ends.any() else 0),
         (short, no_spans, plain, MOST_CELLS),
         (plain, no_spans, plain, MOST_CELLS),
     ):

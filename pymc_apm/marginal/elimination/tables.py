@@ -1,19 +1,25 @@
 """From terms to the `records`, and to programs for the machine."""
 
-from typing import Any
-
 import numpy as np
 
 from pymc_apm.arrays import Array
-from pymc_apm.marginal import ordering
+from pymc_apm.expression.algebra import ZERO, apply, rewrite, spelt_out, take
+from pymc_apm.expression.assembler import Assembler, slot
+from pymc_apm.expression.calculus import reading_inputs
+from pymc_apm.expression.interpreter import CHUNK
+from pymc_apm.expression.nodes import (
+    Node,
+    joined,
+    latent_parts,
+    latents_in,
+    leaf,
+    nodes_with,
+    rows_of,
+)
 from pymc_apm.marginal.elimination.records import ARGUMENT, FAMILY, Cliques, Tables
-from pymc_apm.marginal.equal_rows import equal_groups, over_rows
-from pymc_apm.marginal.expression.algebra import ZERO, apply, rewrite, spelt_out, take
-from pymc_apm.marginal.expression.assembler import Assembler, slot
-from pymc_apm.marginal.expression.calculus import reading_inputs
-from pymc_apm.marginal.expression.interpreter import CHUNK
-from pymc_apm.marginal.expression.nodes import Node, latent_parts, latents_in, leaf, rows_of, walk
-from pymc_apm.marginal.factor_graph.terms import Term, naming
+from pymc_apm.marginal.equal_rows import by_groups, equal_groups, over_rows
+from pymc_apm.model import ordering
+from pymc_apm.model.terms import Term, naming
 
 _MOST_PARTS = 100
 #: Starting a program costs about as much as running it on this many rows.
@@ -25,7 +31,7 @@ class Group:
 
     def __init__(self, name: str, count: int, leaves: tuple[Node, ...]) -> None:
         self.name, self.count, self.leaves, self.node = name, count, leaves, ZERO
-        self.ids = np.column_stack([rows_of(own.data, count) for own in leaves])
+        self.ids = np.column_stack([rows_of(value.data, count) for value in leaves])
 
 
 def _by_members(term: Term) -> list[Term]:
@@ -35,10 +41,7 @@ def _by_members(term: Term) -> list[Term]:
     """
     sums = (n for n in latent_parts(term.node) if n.op == "sum" and n.size == term.count > 1)
     columns = [np.bincount(rows, minlength=term.count) > 0 for n in sums for rows in n.data]
-    groups = equal_groups(columns)[1] if columns else np.zeros(1, int)
-    if not 0 < groups.max() < _MOST_PARTS:
-        return [term]
-    return [term.subset(np.flatnonzero(groups == k)) for k in range(groups.max() + 1)]
+    return by_groups(term, columns, _MOST_PARTS)
 
 
 def grouped(terms: list[Term]) -> list[Group]:
@@ -51,15 +54,14 @@ def grouped(terms: list[Term]) -> list[Group]:
     for term in (part for whole in terms for part in _by_members(whole)):
         with naming(term.name):
             node = spelt_out(term.value, 0, done)
-        leaves = tuple(sorted((n for n in walk([node]) if n.op == "latent"), key=lambda n: n.key))
+        leaves = tuple(sorted(nodes_with("latent", node), key=lambda n: n.key))
         if not leaves:  # they have cancelled, but still give each row its block
             (rows, ids), homes = latents_in(term.node, term.count), np.zeros(term.count, int)
             homes[rows] = ids
             leaves = (leaf("latent", homes),)
-        is_apart = any(n.op == "gammaln" for n in walk([node])) and not reading_inputs([node])
-        group = groups.setdefault(
-            (term.count, leaves, is_apart), Group(term.name, term.count, leaves)
-        )
+        is_apart = bool(nodes_with("gammaln", node)) and not reading_inputs([node])
+        key = term.count, leaves, is_apart
+        group = groups.setdefault(key, Group(term.name, term.count, leaves))
         group.node = apply("add", group.node, node)
     return list(groups.values())
 
@@ -91,8 +93,9 @@ def laid_out(
     The values have ``counts`` states, and those of equal ``kinds`` always have the same states.
     """
     widths, nodes, held = np.diff(pattern.starts), [], 0
-    arguments: list[Any] = []
-    families, latents, homes, factors, table = [], [np.zeros(0, int)], [], [], 0
+    arguments: list[tuple[int, ...]] = []
+    latents: list[Array] = []
+    families, homes, factors, table = [], [], [], 0
 
     def add_factors(places: Array, rows: Array, ids: Array, strides: Array) -> None:
         """Give each factor to the clique of its first value; ``rows`` numbers the factors."""
@@ -100,9 +103,8 @@ def laid_out(
         np.minimum.at(home, rows, ids)
         found = np.zeros((places.size, 1 + widths.max()), np.int64)
         found[:, 0] = places
-        np.add.at(
-            found, (rows, 1 + pattern.find(home[rows], ids) - pattern.starts[home[rows]]), strides
-        )
+        members = pattern.find(home[rows], ids) - pattern.starts[home[rows]]
+        np.add.at(found, (rows, 1 + members), strides)
         homes.append(home)
         factors.append(found)
 
@@ -112,35 +114,22 @@ def laid_out(
         batch = CHUNK // count if count < _FEW_ROWS and radices.prod() > CHUNK else 1
         length = count * batch
         addresses, output = [assembler.reserve(length) for _ in radices], assembler.reserve(length)
-        slots = {own: slot(at, 1) for own, at in zip(group.leaves, addresses, strict=True)}
+        slots = {value: slot(at, 1) for value, at in zip(group.leaves, addresses, strict=True)}
         node = take(rewrite(group.node, slots.get), np.repeat(rows, batch))
         nodes.append((node, length))
         program = assembler.program([(output, node)], length)
-        families.append(
-            [
-                program,
-                count,
-                len(arguments),
-                len(arguments) + radices.size,
-                output,
-                table,
-                radices.prod(),
-                node not in reading_inputs([node]),
-                batch,
-            ]
-        )
+        first, last, width = len(arguments), len(arguments) + radices.size, radices.prod()
+        is_fixed = node not in reading_inputs([node])
+        families.append((program, count, first, last, output, table, width, is_fixed, batch))
         for address, ids, radix in zip(addresses, group.ids[rows].T, radices, strict=True):
-            arguments.append([address, sum(map(len, latents)), radix, held])
+            arguments.append((address, sum(map(len, latents)), radix, held))
             held += radix * (count + 1)
             latents.append(ids)
         strides = np.cumprod(radices) // radices
-        add_factors(
-            table + homes_of_rows * radices.prod(),
-            np.repeat(np.arange(group.count), radices.size),
-            group.ids.ravel(),
-            np.tile(strides, group.count),
-        )
-        table += count * radices.prod()
+        owners = np.repeat(np.arange(group.count), radices.size)
+        places = table + homes_of_rows * width
+        add_factors(places, owners, group.ids.ravel(), np.tile(strides, group.count))
+        table += count * width
 
     cells = np.multiply.reduceat(counts[pattern.rows], pattern.starts[:-1])
     messages = table + np.r_[0, np.cumsum(cells // counts)]
@@ -149,20 +138,16 @@ def laid_out(
         at = pattern.starts[:-1][widths > member] + member
         strides[at] = strides[at - 1] * counts[pattern.rows[at - 1]]
     others, senders = pattern.rows != pattern.columns, np.flatnonzero(widths > 1)
-    add_factors(
-        messages[senders],
-        np.searchsorted(senders, pattern.columns[others]),
-        pattern.rows[others],
-        strides[others],
-    )
+    owners = np.searchsorted(senders, pattern.columns[others])
+    add_factors(messages[senders], owners, pattern.rows[others], strides[others])
 
     found = np.concatenate(factors)
     ranks = 2 * np.concatenate(homes) + found[:, 2:].any(axis=1)
     bounds = np.searchsorted(np.sort(ranks), np.arange(2 * counts.size + 1))
     tables = Tables(
-        np.array(families, np.int64).ravel().view(FAMILY),
-        np.array(arguments, np.int64).ravel().view(ARGUMENT),
-        np.concatenate(latents).astype(np.uint64),
+        np.array(families, FAMILY),
+        np.array(arguments, ARGUMENT),
+        joined(latents).astype(np.uint64),
         np.full(held, np.nan),
         np.zeros(messages[-1]),
         int(constants),

@@ -1,14 +1,13 @@
 """Laying out the states of the windows, and moving the windows to where the mass is."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from pymc_apm.marginal.elimination.records import States, Windows
 from pymc_apm.marginal.elimination.states import WINDOW
-from pymc_apm.marginal.expression.interpreter import subroutine
-from pymc_apm.marginal.factor_graph.support import FARTHEST
+from pymc_apm.model.support import FARTHEST
+from pymc_apm.numerics.kernels import subroutine
 from pymc_apm.numerics.vector_math import any_log, uniform
 
 _NEGLIGIBLE = math.log(1e-4)  # beside a window's best state
@@ -16,17 +15,15 @@ _HOPELESS = -30.0  # beside a value's best state
 
 
 @subroutine
-def lay_out(states: States, windows: Windows, key: Any, counter: int) -> None:
+def lay_out(states: States, windows: Windows, key: np.uint64, counter: int) -> None:
     """Put each window's states in place, then those of its upper and its lower tail.
 
     With a negative ``counter`` nothing is random: there is no shift, and there are no tails.
     """
     is_random = counter >= 0
     for w in range(windows.places.size):
-        values, log_weights = (
-            states.values[windows.places[w] :],
-            states.log_weights[windows.places[w] :],
-        )
+        values = states.values[windows.places[w] :]
+        log_weights = states.log_weights[windows.places[w] :]
         first, stride = windows.first[w], windows.stride[w]
         shift = np.floor(stride * uniform(key, counter + 3 * w)) if is_random else 0.0
         for k in range(WINDOW):
@@ -35,9 +32,8 @@ def lay_out(states: States, windows: Windows, key: Any, counter: int) -> None:
             # The chance of going at least j further is reach / (reach + j).
             reach = 2 * stride
             further = np.floor(reach / uniform(key, counter + 3 * w + 1 + side) - reach)
-            values[WINDOW + side] = (
-                first - 1 - further if side else first + WINDOW * stride + further
-            )
+            state = first - 1 - further if side else first + WINDOW * stride + further
+            values[WINDOW + side] = state
             weight = (reach + further) * (reach + further + 1) / reach
             log_weights[WINDOW + side] = any_log(weight) if is_random else -np.inf
         for k in range(WINDOW + 2):
@@ -54,12 +50,8 @@ def move_windows(states: States, windows: Windows, tolerated: float) -> bool:
     moved = False
     for w in range(windows.places.size):
         heights = states.heights[windows.places[w] :]
-        low, high, first, stride = (
-            windows.low[w],
-            windows.high[w],
-            windows.first[w],
-            windows.stride[w],
-        )
+        low, high = windows.low[w], windows.high[w]
+        first, stride = windows.first[w], windows.stride[w]
         largest, left, right = -np.inf, WINDOW, -1
         for k in range(WINDOW):
             largest = max(largest, heights[k])
@@ -85,9 +77,8 @@ def move_windows(states: States, windows: Windows, tolerated: float) -> bool:
         for k in range(1, WINDOW):
             if max(heights[k - 1], heights[k]) == largest:
                 rise = max(rise, abs(heights[k] - heights[k - 1]))
-        is_rising = (heights[0] == largest and first > low) or (
-            heights[WINDOW - 1] == largest and end < high
-        )
+        is_rising = heights[0] == largest and first > low
+        is_rising |= heights[WINDOW - 1] == largest and end < high
         if largest + rise < best + _HOPELESS and not is_rising:
             continue
         # A density that is still rising at the edge has far to go.

@@ -3,22 +3,24 @@
 import numpy as np
 
 from pymc_apm.arrays import Array
-from pymc_apm.marginal.factor_graph.terms import Term, naming
 from pymc_apm.marginal.importance import particles
 from pymc_apm.marginal.importance.proposal import Proposal
 from pymc_apm.marginal.importance.stages import stages_of
 from pymc_apm.marginal.laplace.approximation import Laplace
 from pymc_apm.marginal.missed_mass import axes, modes, trajectories
 from pymc_apm.marginal.missed_mass.findings import Missed
-from pymc_apm.marginal.pilots import Pilots
-from pymc_apm.numerics.caching import Shortcuts
+from pymc_apm.marginal.protocols import Integrator, Pilots, Request
+from pymc_apm.model.terms import Term, naming
+from pymc_apm.numerics import steps
+from pymc_apm.numerics.kernels import Calls, Routine
+from pymc_apm.numerics.steps import Steps
 
 TOLERANCE = 0.3  # of a Newton step, in conditional standard deviations
 _SEARCHED_PILOTS = 5  # the centre, and the tails of two parameters
 _REFERENCE_PARTICLES = 16  # for the estimate beside which weights are judged
 
 
-class Continuous:
+class Continuous(Integrator):
     """Integrates latent values numbered from 0, given the terms that read them."""
 
     def __init__(
@@ -40,9 +42,9 @@ class Continuous:
         self.may_have_other_modes = not laplace.has_one_peak
         self.is_exact = not laplace.terms.curved
         self.has_approximation = laplace.plan is not None
-        self.approximate = laplace.approximate
-        self.particles = self._spare = self._room_for(0)
-        self._call = Shortcuts()
+        self.particles = self._room_for(0)
+        self._call = Calls()
+        self.compile_ahead(inputs, *([] if self.is_exact else [laplace.density_routine()]))
 
     def _room_for(self, n: int) -> particles.Particles:
         return particles.Particles.empty(
@@ -50,14 +52,29 @@ class Continuous:
         )
 
     def __call__(self, coefficients: Array, n: int, key: int) -> tuple[Array, Array] | None:
-        """Return each block's log estimate from ``n`` particles, and the values of one particle.
-
-        None if no Gaussian could be fitted, which depends on the coefficients alone.
-        """
         if not self.laplace.fit(coefficients, TOLERANCE):
             return None
         self.proposal.shape(n)
         return self.draw(n, key)
+
+    def estimate_steps(self, request: Request) -> Steps:
+        laplace, proposal, room = self.laplace, self.proposal, self.particles
+        n, key, fit = request.n, request.key, laplace.fitted
+        return [
+            Routine(steps.require_between, 0, n, len(room.moves) + 1),
+            *laplace.fit_steps(request.coefficients, TOLERANCE),
+            *proposal.shape_steps(n),
+            Routine(particles.estimate, *fit, proposal.cubics, self._stages, room, n, key),
+            *proposal.lone.draw_steps(n, key, room),
+            Routine(steps.add_up, room.log_estimates, request.total),
+            Routine(steps.gather, room.picked, laplace.order.places, request.picked),
+        ]
+
+    def approximate(self, coefficients: Array) -> tuple[float, Array]:
+        return self.laplace.approximate(coefficients)
+
+    def approximation_steps(self, coefficients: Array, value: Array, slopes: Array) -> Steps:
+        return self.laplace.approximation_steps(coefficients, value, slopes)
 
     def freeze_start(self, pilots: Pilots) -> None:
         """Fix where the searches start, and whether lone values are tested far from their modes.
@@ -82,13 +99,10 @@ class Continuous:
 
     def draw(self, n: int, key: int) -> tuple[Array, Array]:
         """Return an estimate and a particle from the latest `proposal`."""
-        if len(self.particles.moves) != n:
-            room = self._spare if len(self._spare.moves) == n else self._room_for(n)
-            self.particles, self._spare = room, self.particles
-        room = self.particles
-        room.log_weights[:] = 0.0
-        fit, cubics = self.laplace.fitted, self.proposal.cubics
-        self._call(particles.estimate, *fit, cubics, self._stages, room, np.uint64(key))
+        if len(self.particles.moves) < n:
+            self.particles = self._room_for(n)
+        room, fit, cubics = self.particles, self.laplace.fitted, self.proposal.cubics
+        self._call(particles.estimate, *fit, cubics, self._stages, room, int(n), np.uint64(key))
         self.proposal.lone.draw(n, key, room)
         return room.log_estimates.copy(), room.picked[self.laplace.order.places]
 

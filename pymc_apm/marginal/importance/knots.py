@@ -17,10 +17,11 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_apm.arrays import Array
-from pymc_apm.marginal.expression.interpreter import Machine, kernel, subroutine
-from pymc_apm.marginal.importance.skewness import Cubics
+from pymc_apm.expression.interpreter import Machine
+from pymc_apm.marginal.importance.skewness import Cubics, Probes, has_long_side
 from pymc_apm.marginal.laplace.density import add_up_terms
 from pymc_apm.marginal.laplace.records import Gaussian, Pattern, Slots, Terms
+from pymc_apm.numerics.kernels import kernel, subroutine
 from pymc_apm.numerics.vector_math import any_log
 
 MOST_KNOTS = 192
@@ -42,11 +43,22 @@ _VARIANCE = 4.0
 _MOST_ERROR = 7.0  # in the log density; an interval that errs more is as good as unknown
 
 
+class Wanted(NamedTuple):
+    """Which lone values get knots although their probes fit a cubic, and where to try first."""
+
+    is_searched: Array
+    is_watched: Array  # for a long side, which may be a shoulder that no cubic follows
+    is_dense: bool
+    peaks: Array
+    peak_starts: Array
+
+
 class Knots(NamedTuple):
     """The tables have a row for each lone value. Interval k lies between knots k and k + 1."""
 
     places: Array  # of the lone values among all
     counts: Array  # of the knots; zero for a value that keeps its Gaussian
+    chosen: Array  # one number: how many values have any
     points: Array  # rising
     heights: Array  # the log density there
     log_masses: Array  # of the intervals, roughly
@@ -64,6 +76,7 @@ class Knots(NamedTuple):
         return cls(
             places=places,
             counts=np.zeros(places.size, np.int64),
+            chosen=np.zeros(1),
             points=np.empty(table),
             heights=np.empty(table),
             log_masses=np.empty(table),
@@ -190,11 +203,11 @@ def count_modes(knots: Knots, row: int) -> int:
 @kernel
 def place_knots(
     machine: Machine, terms: Terms, slots: Slots, pattern: Pattern, gaussian: Gaussian,
-    cubics: Cubics, knots: Knots, is_misfit: Array, peaks: Array, peak_starts: Array,
-    is_dense: bool,
-) -> int:  # fmt: skip
-    """Give knots to the lone values that need them; return how many those are."""
+    cubics: Cubics, knots: Knots, probes: Probes, wanted: Wanted,
+) -> None:  # fmt: skip
+    """Give knots to the lone values that need them, and count those."""
     places, trial, mode, scale = knots.places, knots.trial, gaussian.point, gaussian.scale
+    peaks, peak_starts = wanted.peaks, wanted.peak_starts
     for j in range(trial.size):
         trial[j] = mode[j]
     for k in range(knots.first_points.shape[0]):
@@ -214,7 +227,9 @@ def place_knots(
     for row in range(places.size):
         j, top = places[row], -np.inf
         knots.counts[row] = 0
-        if is_misfit[j] or _is_surprising(knots, row, scale[j], cubics):
+        is_shoulder = wanted.is_watched[j] and has_long_side(probes, j)
+        is_wanted = probes.is_misfit[j] or wanted.is_searched[j] or is_shoulder
+        if is_wanted or _is_surprising(knots, row, scale[j], cubics):
             for k in range(knots.first_points.shape[0]):
                 _insert(knots, row, knots.first_points[k, row], knots.first_heights[k, row])
                 top = max(top, knots.first_heights[k, row])
@@ -226,7 +241,7 @@ def place_knots(
             knots.counts[row] = 0
 
     log_tolerance, rounds = math.log(_VARIANCE / (chosen + 20)), 0
-    is_open, fixed = chosen > 0, _DENSE if is_dense else _INNER
+    is_open, fixed = chosen > 0, _DENSE if wanted.is_dense else _INNER
     while is_open:
         is_open = False
         for row in range(places.size):
@@ -247,4 +262,4 @@ def place_knots(
         rounds += 1
     for row in range(places.size):
         _raise_lowest(knots, row, mode[places[row]], scale[places[row]])
-    return chosen
+    knots.chosen[0] = chosen

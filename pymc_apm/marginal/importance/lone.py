@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 
 from pymc_apm.arrays import Array
-from pymc_apm.marginal.expression.assembler import Numbers
+from pymc_apm.expression.assembler import Numbers
 from pymc_apm.marginal.importance import knots, peaks, pieces
 from pymc_apm.marginal.importance.particles import Particles
-from pymc_apm.marginal.importance.skewness import Cubics, Probes, has_long_side
+from pymc_apm.marginal.importance.skewness import Cubics, Probes
 from pymc_apm.marginal.laplace.approximation import Laplace
-from pymc_apm.numerics.caching import Shortcuts
+from pymc_apm.numerics import steps
+from pymc_apm.numerics.kernels import Calls, Routine
+from pymc_apm.numerics.steps import Steps
 
 _MOST_TRIED = 1000  # values on the dense grid, before a run
 
@@ -32,7 +34,7 @@ class LoneValues:
         #: How many have knots.
         self.count = 0
         self._modes = np.zeros(0)  # around which they were placed
-        self._call = Shortcuts()
+        self._call = Calls()
 
     @functools.cached_property
     def knots(self) -> knots.Knots:
@@ -46,24 +48,33 @@ class LoneValues:
     def __getstate__(self) -> dict[str, Any]:
         return {k: value for k, value in self.__dict__.items() if k not in ("knots", "_pieces")}
 
+    def _placing(self, cubics: Cubics) -> tuple[object, ...]:
+        is_searched, is_watched = self._is_searched, self._is_doubtful & self.looks_far
+        peaks = self._peaks.values, self._starts
+        wanted = knots.Wanted(is_searched, is_watched, bool(is_searched.any()), *peaks)
+        return *self._laplace.fitted, cubics, self.knots, self._probes, wanted
+
     def place_knots(self, cubics: Cubics, may_fail: bool) -> None:
         """Give knots to the misfits, and to the values that the Gaussian covers only in part."""
         self.count = 0
         if may_fail or self.looks_far or self._searches_all:
-            is_wanted = self._probes.is_misfit | self._is_searched
-            if self.looks_far:  # a long side may then be a shoulder, which no cubic follows
-                is_wanted |= self._is_doubtful & has_long_side(self._probes)
-            self.count = self._call(
-                knots.place_knots,
-                *self._laplace.fitted,
-                cubics,
-                self.knots,
-                is_wanted,
-                self._peaks(self._laplace.programs.memory),
-                self._starts,
-                bool(self._is_searched.any()),
-            )
-            self._modes = self._laplace.gaussian.point.copy()
+            self._peaks(self._laplace.programs.memory)
+            self._call(knots.place_knots, *self._placing(cubics))
+            self.count, self._modes = int(self.knots.chosen[0]), self._laplace.gaussian.point.copy()
+
+    def knot_steps(self, cubics: Cubics, may_fail: Array) -> Steps:
+        """Return the kernels that do `place_knots`. They are not compiled until one is needed."""
+        is_always = self.looks_far or self._searches_all
+        if knots.place_knots not in self._call:
+            return [Routine(steps.decline_if, True if is_always else may_fail)]
+        placing = self._peaks.steps(self._laplace.programs.memory)
+        placing.append(Routine(knots.place_knots, *self._placing(cubics)))
+        none_yet = Routine(steps.copy, np.zeros(1), self.knots.chosen)
+        return (
+            placing
+            if is_always
+            else [none_yet, *(Routine(steps.when, may_fail, step) for step in placing)]
+        )
 
     def _modes_of(self, cubics: Cubics, rows: Array) -> Array:
         self.place_knots(cubics, may_fail=True)
@@ -101,16 +112,19 @@ class LoneValues:
             )
         return logs
 
+    def _drawing(self, n: object, key: object, particles: Particles) -> tuple[object, ...]:
+        results = particles.log_estimates, particles.picked
+        return *self._laplace.fitted, self.knots, self._pieces, n, key, *results
+
     def draw(self, n: int, key: int, particles: Particles) -> None:
         """Replace the results of the values with knots."""
         if self.count:
-            self._call(
-                pieces.estimate,
-                *self._laplace.fitted,
-                self.knots,
-                self._pieces,
-                int(n),
-                np.uint64(key),
-                particles.log_estimates,
-                particles.picked,
-            )
+            self._call(pieces.estimate, *self._drawing(int(n), np.uint64(key), particles))
+
+    def draw_steps(self, n: Array, key: Array, particles: Particles) -> Steps:
+        """Return the kernels that do `draw` after the `knot_steps`."""
+        if pieces.estimate in self._call:
+            return [Routine(pieces.estimate, *self._drawing(n, key, particles))]
+        if knots.place_knots in self._call:
+            return [Routine(steps.require_between, -1.0, self.knots.chosen.reshape(()), 1.0)]
+        return []

@@ -16,12 +16,13 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_apm.arrays import Array
-from pymc_apm.marginal.expression.interpreter import Machine, kernel, run
+from pymc_apm.expression.interpreter import Machine, run
 from pymc_apm.marginal.importance.skewness import Cubics
 from pymc_apm.marginal.laplace.approximation import Laplace
 from pymc_apm.marginal.laplace.cholesky import selected_inverse, solve_forward
 from pymc_apm.marginal.laplace.newton import TRUSTED
 from pymc_apm.marginal.laplace.records import Gaussian, Pattern, Slots, Terms
+from pymc_apm.numerics.kernels import kernel
 
 _MOST_WORK = 2000  # per latent value
 

@@ -7,16 +7,17 @@ mean weight is unchanged.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_apm.arrays import Array
-from pymc_apm.marginal.expression.interpreter import Machine, add_into, kernel, ndtri, subroutine
+from pymc_apm.expression.interpreter import Machine, add_into, ndtri
 from pymc_apm.marginal.importance.skewness import Cubics, add_residuals
 from pymc_apm.marginal.importance.stages import Stages
 from pymc_apm.marginal.laplace.cholesky import solve_back
 from pymc_apm.marginal.laplace.records import Gaussian, Pattern, Slots, Terms
+from pymc_apm.numerics.kernels import kernel, subroutine
 from pymc_apm.numerics.resampling import systematic
 from pymc_apm.numerics.vector_math import any_exp, any_log, circle, log, uniform
 
@@ -25,7 +26,7 @@ _LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 
 
 class Particles(NamedTuple):
-    """Room for N particles, and for the results."""
+    """Room for N particles or more, and for the results."""
 
     moves: Array  # by particle and latent value: u - û; and the running sum of `rank_one`
     log_weights: Array  # by particle and block
@@ -48,7 +49,7 @@ class Particles(NamedTuple):
 
 
 @subroutine
-def _draw_normals(machine: Machine, key: Any, counter: int, out: Array) -> int:
+def _draw_normals(machine: Machine, key: np.uint64, counter: int, out: Array) -> int:
     """Fill ``out`` by Box and Muller's transform; return the next unused counter."""
     half = out.size // 2
     first, second = out[:half], out[half:]
@@ -92,28 +93,28 @@ def _move(
     mean, scale = cubics.mean[low:high], cubics.scale[low:high]
     skew, tail = cubics.skew[low:high], cubics.tail[low:high]
     whitened, repair = gaussian.whitened[low:high], gaussian.repair[low:high]
-    own, sign = particles.moves[i, low:high], 1.0 - 2 * (i % 2)
-    for j in range(own.size):
+    moves, sign = particles.moves[i, low:high], 1.0 - 2 * (i % 2)
+    for j in range(moves.size):
         z = sign * normals[j]
-        own[j] = mean[j] + 2 * skew[j] + z * (scale[j] + z * (skew[j] + z * tail[j]))
-    for j in range(own.size):
-        z, y = sign * normals[j], own[j]
+        moves[j] = mean[j] + 2 * skew[j] + z * (scale[j] + z * (skew[j] + z * tail[j]))
+    for j in range(moves.size):
+        z, y = sign * normals[j], moves[j]
         slope = scale[j] + z * (2 * skew[j] + 3 * z * tail[j])
         logs[j] = y * (whitened[j] - 0.5 * y) + 0.5 * z * z + log(slope)
     solve_back(pattern, gaussian, particles.moves[i], low, high)
-    for j in range(own.size):  # the repairs are in L, but not in the model
-        logs[j] += 0.5 * repair[j] * own[j] * own[j]
-    for j in range(own.size if pattern.is_angle.size else 0):  # the turn around the mode
-        if pattern.is_angle[low + j] and abs(own[j]) > math.pi:
+    for j in range(moves.size):  # the repairs are in L, but not in the model
+        logs[j] += 0.5 * repair[j] * moves[j] * moves[j]
+    for j in range(moves.size if pattern.is_angle.size else 0):  # the turn around the mode
+        if pattern.is_angle[low + j] and abs(moves[j]) > math.pi:
             logs[j] = -np.inf
     add_into(particles.log_weights[i], pattern.blocks[low:high], logs)
 
 
 @subroutine
-def _average(key: Any, counter: int, particles: Particles) -> None:
+def _average(key: np.uint64, counter: int, particles: Particles, n: int) -> None:
     """Add each block's log mean weight to its estimate, and choose a particle by weight."""
     weights, totals = particles.log_weights, particles.log_estimates
-    n, largest, sums = weights.shape[0], particles.largest, particles.thresholds
+    largest, sums = particles.largest, particles.thresholds
     for b in range(totals.size):
         largest[b], sums[b] = -np.inf, 0.0
     for i in range(n):
@@ -155,11 +156,14 @@ def _trace_back(stages: Stages, blocks: Array, point: Array, particles: Particle
 @kernel
 def estimate(
     machine: Machine, terms: Terms, slots: Slots, pattern: Pattern, gaussian: Gaussian,
-    cubics: Cubics, stages: Stages, particles: Particles, key: Any,
+    cubics: Cubics, stages: Stages, particles: Particles, n: int, key: np.uint64,
 ) -> None:  # fmt: skip
     """Fill in each block's log estimate, and the values of one particle."""
     moves, log_weights, totals = particles.moves, particles.log_weights, particles.log_estimates
-    n, size = moves.shape[0], gaussian.point.size
+    size = gaussian.point.size
+    for i in range(n):
+        for b in range(totals.size):
+            log_weights[i, b] = 0.0
     for b in range(totals.size):
         totals[b] = slots.constant[b] + gaussian.height[b]
     for j in range(size):
@@ -184,8 +188,8 @@ def estimate(
         for event in range(stages.event_starts[stage], stages.event_starts[stage + 1]):
             block, parents, spare = (
                 stages.event_blocks[event],
-                particles.ancestry[event],
-                particles.by_particle,
+                particles.ancestry[event, :n],
+                particles.by_particle[:n],
             )
             totals[block] += _resample(uniform(key, counter), log_weights[:, block], parents, spare)
             counter += 1
@@ -194,5 +198,5 @@ def estimate(
                     spare[i] = moves[parents[i], stages.live[q]]
                 for i in range(n):
                     moves[i, stages.live[q]] = spare[i]
-    _average(key, counter, particles)
+    _average(key, counter, particles, n)
     _trace_back(stages, pattern.blocks, gaussian.point, particles)

@@ -11,8 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_apm.arrays import Array
-from pymc_apm.marginal.expression.algebra import ZERO, apply, take, total
-from pymc_apm.marginal.expression.nodes import Node, walk
+from pymc_apm.expression.algebra import ZERO, apply, take, total
+from pymc_apm.expression.nodes import Node, nodes_with, walk
+from pymc_apm.marginal.equal_rows import ranks_within
 from pymc_apm.marginal.laplace.families import Family, is_limit, placeholder
 
 _MOST_ROWS = 8  # of one family, for one value. Among more, no single row makes a mode of weight
@@ -48,7 +49,7 @@ def peaks_of(families: list[Family], places: Array, is_lone: Array) -> Peaks:
         found = []
         if is_doubtful[read].any():
             roots, is_complete = _solved(family, _squares(family))
-            is_hidden = any(node.op == "opaque" and node.degree for node in walk([family.node]))
+            is_hidden = any(node.degree for node in nodes_with("opaque", family.node))
             is_unsolved[read] |= is_hidden or not is_complete
             found += [(number, root, is_doubtful) for number, root in roots]
         if is_lone[read].any():
@@ -64,7 +65,7 @@ def peaks_of(families: list[Family], places: Array, is_lone: Array) -> Peaks:
                 owners.append(places[predictor.ids[entries]])
     owner = np.concatenate(owners)
     rows = np.argsort(np.argsort(owner, kind="stable"))
-    rows_by_node = np.split(rows, np.cumsum([own.size for own in owners])[:-1])[1:]
+    rows_by_node = np.split(rows, np.cumsum([part.size for part in owners])[:-1])[1:]
     return Peaks(
         node=total(max(owner.size, 1), zip(rows_by_node, nodes, strict=True)),
         starts=np.searchsorted(np.sort(owner), np.arange(places.size + 1)),
@@ -76,9 +77,9 @@ def peaks_of(families: list[Family], places: Array, is_lone: Array) -> Peaks:
 def _spread_evenly(owners: Array, is_wanted: Array) -> Array:
     """Return at most `_MOST_ROWS` entries of each wanted owner."""
     order = np.argsort(owners, kind="stable")
-    ranks = np.arange(order.size) - np.searchsorted(owners[order], owners[order])
-    strides = np.ceil(np.bincount(owners) / _MOST_ROWS)[owners[order]]
-    return order[is_wanted[owners[order]] & (ranks % strides == 0)]
+    strides = np.ceil(np.bincount(owners) / _MOST_ROWS)[owners]
+    is_kept = is_wanted[owners] & (ranks_within(owners) % strides == 0)
+    return order[is_kept[order]]
 
 
 def _squares(family: Family) -> list[Equation]:
@@ -113,7 +114,7 @@ def _solved(family: Family, equations: list[Equation]) -> tuple[list[tuple[int, 
 def _undone(node: Node, value: Node) -> list[Equation]:
     """Return the equations for a node's argument that ``node = value`` comes to, if any."""
     op, first, last = node.op, node.args[0], node.args[-1]
-    latent = [argument for argument in node.args if argument.degree]
+    latent = node.latent_args
     if op == "div" and first.degree and value.equals(0):
         return [(first, value)]
     if op == "mul" and value.equals(0):

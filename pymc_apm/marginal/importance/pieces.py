@@ -11,16 +11,17 @@ number between i/N and (i + 1)/N.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from pymc_apm.arrays import Array
-from pymc_apm.marginal.expression.interpreter import Machine, kernel, subroutine
+from pymc_apm.expression.interpreter import Machine
 from pymc_apm.marginal.importance.knots import MOST_KNOTS, Knots
 from pymc_apm.marginal.laplace.density import add_up_terms
 from pymc_apm.marginal.laplace.records import Gaussian, Pattern, Slots, Terms
+from pymc_apm.numerics.kernels import kernel, subroutine
 from pymc_apm.numerics.vector_math import any_exp, any_log, uniform
 
 _FIRST_COUNTER = 2**48  # beyond the random numbers of the Gaussian's particles
@@ -101,9 +102,11 @@ def _quantile(knots: Knots, pieces: Pieces, row: int, mode: float, chance: float
 @kernel
 def estimate(
     machine: Machine, terms: Terms, slots: Slots, pattern: Pattern, gaussian: Gaussian,
-    knots: Knots, pieces: Pieces, n: int, key: Any, log_estimates: Array, picked: Array,
+    knots: Knots, pieces: Pieces, n: int, key: np.uint64, log_estimates: Array, picked: Array,
 ) -> None:  # fmt: skip
     """For each value with knots, replace its block's log estimate and its ``picked`` value."""
+    if not knots.chosen[0]:  # the tables may be those of an earlier fit
+        return
     places, trial, counter = knots.places, knots.trial, np.int64(_FIRST_COUNTER)
     for row in range(places.size):
         if knots.counts[row]:

@@ -14,7 +14,8 @@ from pymc_apm.marginal.importance import mean_shift, skewness
 from pymc_apm.marginal.importance.lone import LoneValues
 from pymc_apm.marginal.laplace.approximation import Laplace
 from pymc_apm.marginal.laplace.newton import TRUSTED
-from pymc_apm.numerics.caching import Shortcuts
+from pymc_apm.numerics.kernels import Calls, Routine
+from pymc_apm.numerics.steps import Steps, decline_if
 
 _HALVINGS, _NEWTON_STEPS = 6, 4
 _WIDEST_NORMAL = 40.0
@@ -32,7 +33,7 @@ class Proposal:
         self.cubics = skewness.Cubics(*np.zeros((4, laplace.order.blocks.size)))
         #: Whether the latest density had a block with a long side and a steep one.
         self.is_one_sided = False
-        self._call = Shortcuts()
+        self._call = Calls()
 
     def shape(self, n: int) -> None:
         """Turn the latest Gaussian into the law of about ``n`` particles."""
@@ -44,6 +45,19 @@ class Proposal:
             self.lone.place_knots(self.cubics, self.probes.findings[skewness.DOUBTFUL])
         if self.shift:
             self._call(mean_shift.shift_to_mean, *self.laplace.fitted, self.cubics, self.shift)
+
+    def shape_steps(self, n: Array) -> Steps:
+        """Return the kernels that do `shape`, unless a block is one-sided."""
+        laplace, probes, cubics = self.laplace, self.probes, self.cubics
+        found = [
+            Routine(skewness.probe, *laplace.fitted, probes, skewness.SIDES, probes.residuals),
+            Routine(skewness.fit_cubics, laplace.pattern, laplace.gaussian, probes, cubics, n),
+            Routine(decline_if, probes.findings[skewness.ONE_SIDED, ...]),
+            *self.lone.knot_steps(cubics, probes.findings[skewness.DOUBTFUL, ...]),
+        ]
+        if self.shift:
+            found.append(Routine(mean_shift.shift_to_mean, *laplace.fitted, cubics, self.shift))
+        return found
 
     def _fit_cubics(self, n: int) -> None:
         laplace, probes = self.laplace, self.probes
@@ -99,9 +113,9 @@ class Proposal:
         logs, gaussian = self.log_density_of_cubics(places, y), self.laplace.gaussian
         if self.lone.count:
             cells = np.flatnonzero(np.isin(places, self.lone.places_with_knots()))
-            own, scales = places[cells], gaussian.scale[places[cells]]
-            points = gaussian.point[own] + scales * y[cells]
-            logs[cells] = self.lone.log_density(own, points) + np.log(scales)
+            with_knots, scales = places[cells], gaussian.scale[places[cells]]
+            points = gaussian.point[with_knots] + scales * y[cells]
+            logs[cells] = self.lone.log_density(with_knots, points) + np.log(scales)
         return logs
 
 

@@ -14,19 +14,13 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_apm.arrays import Array
-from pymc_apm.marginal.expression.interpreter import (
-    Machine,
-    add_into,
-    inline,
-    kernel,
-    run,
-    subroutine,
-)
+from pymc_apm.expression.interpreter import Machine, add_into, run
 from pymc_apm.marginal.laplace.approximation import Laplace
 from pymc_apm.marginal.laplace.cholesky import solve_back
 from pymc_apm.marginal.laplace.newton import TRUSTED
 from pymc_apm.marginal.laplace.records import Gaussian, Pattern, Slots, Terms
 from pymc_apm.marginal.laplace.tables import as_index
+from pymc_apm.numerics.kernels import inline, kernel, subroutine
 
 _REACH = 2.5  # conditional standard deviations
 SIDES = np.array([-_REACH, _REACH])
@@ -64,9 +58,10 @@ class Probes(NamedTuple):
     sums: Array
 
 
-def has_long_side(probes: Probes) -> Array:
-    """Say for each value whether its density falls much more slowly than its Gaussian's."""
-    return probes.residuals.max(axis=0) > (1 - _SURE_FALL) * _REACH**2 / 2
+@subroutine
+def has_long_side(probes: Probes, j: int) -> bool:
+    """Whether a value's density falls much more slowly than its Gaussian's."""
+    return min(_fall(probes.residuals[0, j]), _fall(probes.residuals[1, j])) < _SURE_FALL
 
 
 def probes_of(laplace: Laplace) -> Probes:

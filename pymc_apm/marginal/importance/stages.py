@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_apm.arrays import Array
-from pymc_apm.marginal.expression.algebra import ranges
+from pymc_apm.expression.algebra import ranges
 from pymc_apm.marginal.laplace.approximation import Laplace
 from pymc_apm.marginal.laplace.tables import as_index
 
@@ -31,11 +31,11 @@ def stages_of(laplace: Laplace) -> Stages:
     np.maximum.at(last_use, pattern.rows, stages[pattern.columns])
     term_starts = np.zeros((terms.curved, count + 1), np.int64)
     for number, (first_term, first, rows, width, *_) in enumerate(terms.families[: terms.curved]):
-        own = stages[terms.leads[first_term : first_term + rows]]
-        term_starts[number] = np.searchsorted(own, np.arange(count + 1))
+        term_stages = stages[terms.leads[first_term : first_term + rows]]
+        term_starts[number] = np.searchsorted(term_stages, np.arange(count + 1))
         entries = slice(terms.entry_starts[first], terms.entry_starts[first + width * rows])
         readers = (terms.entry_predictors[entries] - first) % rows
-        np.maximum.at(last_use, terms.entry_latents[entries], own[readers])
+        np.maximum.at(last_use, terms.entry_latents[entries], term_stages[readers])
 
     # Every stage but a block's last ends in an event.
     events = np.unique((stages - 1)[stages > 0] * block_count + blocks[stages > 0])
@@ -44,8 +44,8 @@ def stages_of(laplace: Laplace) -> Stages:
     during = np.searchsorted(events, ranges(stages, spans) * block_count + blocks[live])
     if (update := laplace.gaussian.update).v.size:  # its running sum goes with each particle
         block = blocks[terms.entry_latents[terms.entry_starts[update.predictor]]]
-        own = np.flatnonzero(events % block_count == block)
-        live, during = np.r_[live, np.full(own.size, size)], np.r_[during, own]
+        block_events = np.flatnonzero(events % block_count == block)
+        live, during = np.r_[live, np.full(block_events.size, size)], np.r_[during, block_events]
     wanted = last_use * block_count + blocks
     firsts = np.zeros(block_count, int)
     np.maximum.at(firsts, blocks, np.arange(size))

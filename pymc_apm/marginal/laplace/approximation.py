@@ -9,18 +9,20 @@ from typing import Any
 import numpy as np
 
 from pymc_apm.arrays import Array
-from pymc_apm.marginal.expression.algebra import total
-from pymc_apm.marginal.expression.assembler import Assembler, run_once
-from pymc_apm.marginal.expression.interpreter import Machine
-from pymc_apm.marginal.expression.limits import GRADIENT_NODES, Unsupported, limited_nodes
-from pymc_apm.marginal.expression.linear import coefficient
-from pymc_apm.marginal.factor_graph.terms import Term
+from pymc_apm.expression.algebra import total
+from pymc_apm.expression.assembler import Assembler, run_once
+from pymc_apm.expression.interpreter import Machine
+from pymc_apm.expression.limits import GRADIENT_NODES, Unsupported, limited_nodes
+from pymc_apm.expression.linear import coefficient
 from pymc_apm.marginal.laplace import density, gradient, newton
 from pymc_apm.marginal.laplace.families import families, without_folds
 from pymc_apm.marginal.laplace.records import Gaussian, Pattern, Search, Slots, Terms
 from pymc_apm.marginal.laplace.tables import Order, Tables
 from pymc_apm.marginal.laplace.warm_start import WarmStart, extrapolate
-from pymc_apm.numerics.caching import Shortcuts
+from pymc_apm.model.terms import Term
+from pymc_apm.numerics import steps
+from pymc_apm.numerics.kernels import Calls, Routine
+from pymc_apm.numerics.steps import Steps
 
 SMOOTH = 0.05  # the Newton step, in standard deviations, at which log L̃ is smooth enough
 _ROUGH = 0.5  # and the step at which a start is good enough
@@ -83,7 +85,7 @@ class Laplace:
             [*map(np.zeros, (size, entries, *[size] * 3, count, count)), tables.rank_one()]
         )
         self.search = Search.empty(size, entries, count)
-        self._call = Shortcuts()
+        self._call = Calls()
 
         self._data = [term for term in terms if term.node.degree and (term.is_data or term.forbids)]
         has_prior = len(self._data) < sum(1 for term in terms if term.node.degree)
@@ -92,7 +94,7 @@ class Laplace:
 
     @functools.cached_property
     def _of_data(self) -> "Laplace":
-        start, is_angle = (own[self.order.places] for own in (self.cold_start, self.is_angle))
+        start, is_angle = (column[self.order.places] for column in (self.cold_start, self.is_angle))
         return Laplace(self._data, start, self.programs.inputs, is_angle, is_differentiated=False)
 
     @functools.cached_property
@@ -108,6 +110,12 @@ class Laplace:
     def fitted(self) -> tuple[Machine, Terms, Slots, Pattern, Gaussian]:
         """The first arguments of each kernel that uses the latest `fit`."""
         return self.programs.machine, self.terms, self.slots, self.pattern, self.gaussian
+
+    @property
+    def _searched(self) -> tuple[object, ...]:
+        """The first arguments of each kernel that moves the fit."""
+        machine, terms, slots, pattern, gaussian = self.fitted
+        return machine, terms, slots, self.products, pattern, gaussian, self.search
 
     def __getstate__(self) -> dict[str, Any]:
         # Pickled, these would no longer be views of the memory.
@@ -130,13 +138,21 @@ class Laplace:
             return outcome != newton.FAILED
         return self._fit_best(coefficients, tolerance, [*ends, self.gaussian.point.copy()])
 
+    def fit_steps(self, coefficients: Array, tolerance: float) -> Steps:
+        """Return the kernels of a `fit` whose first search converges."""
+        parameters, point = coefficients[self.programs.inputs :], self.gaussian.point
+        start = Routine(steps.copy, self.cold_start, point)
+        if self._warm_start and parameters.size == self._warm_start.centre.size:
+            start = Routine(extrapolate, self._warm_start, parameters, point)
+        search = Routine(newton.find_mode, *self._searched, tolerance)
+        return [self.programs.loading(coefficients), start, search]
+
     def expand_at(self, point: Array) -> bool:
         """Move the latest fit to any point; say whether it can be used."""
         return self._search_from(point, math.inf) != newton.FAILED
 
     def _search(self, tolerance: float) -> int:
-        fit = (self.terms, self.slots, self.products, self.pattern, self.gaussian, self.search)
-        return self._call(newton.find_mode, self.programs.machine, *fit, tolerance)
+        return self._call(newton.find_mode, *self._searched, tolerance)
 
     def _search_from(self, start: Array, tolerance: float) -> int:
         self.gaussian.point[:] = start
@@ -190,20 +206,37 @@ class Laplace:
         self._call(density.log_density, *self.fitted, point, is_whitened, heights, gradient)
         return np.bincount(self.order.blocks, heights)
 
+    def density_routine(self) -> Routine:
+        """Return the kernel of `heights_at`, to be compiled."""
+        point = self.gaussian.point
+        return Routine(density.log_density, *self.fitted, point, False, point, point)
+
     def approximate(self, coefficients: Array, tolerance: float = SMOOTH) -> tuple[float, Array]:
         """Return log L̃, or -inf without a mode, and its gradient, until the next call."""
         if not self.fit(coefficients, tolerance):
             return -math.inf, self._adjoints.inputs
-        return self.by_block().sum(), self.gradient()
+        return steps.ordered_sum(self.by_block()), self.gradient()
+
+    def approximation_steps(self, coefficients: Array, value: Array, slopes: Array) -> Steps:
+        """Return the kernels that do `approximate`, and add its gradient to the ``slopes``."""
+        assert self.plan is not None
+        shares = self._adjoints.shares
+        return [
+            *self.fit_steps(coefficients, SMOOTH),
+            Routine(gradient.laplace, *self._searched, self.plan, self._adjoints),
+            Routine(steps.add_up, self.plan.values, value),
+            Routine(steps.copy, np.ones(shares.size), shares),
+            self.programs.running(self.plan.last),
+            Routine(steps.add, self._adjoints.inputs, slopes),
+        ]
 
     def by_block(self) -> Array:
         """Return each block's log L̃, after a `fit`."""
         assert self.plan is not None
-        fit = (self.terms, self.slots, self.products, self.pattern, self.gaussian, self.search)
-        self._call(gradient.laplace, self.programs.machine, *fit, self.plan, self._adjoints)
+        self._call(gradient.laplace, *self._searched, self.plan, self._adjoints)
         return self.plan.values
 
-    def gradient(self, shares: Any = 1.0) -> Array:
+    def gradient(self, shares: Array | float = 1.0) -> Array:
         """Return the gradient of the sum of ``shares`` times `by_block`."""
         assert self.plan is not None
         self._adjoints.shares[:] = shares

@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from pymc_apm.arrays import Array
-from pymc_apm.marginal.expression.interpreter import subroutine
 from pymc_apm.marginal.laplace.rank_one import factorise_update, update_back, update_forward
 from pymc_apm.marginal.laplace.records import Gaussian, Pattern, Products, Slots, Terms
+from pymc_apm.numerics.kernels import subroutine
 
 # A pivot below this share of its diagonal entry has lost too many digits to be believed.
 _LEAST_PIVOT = 1e-11
@@ -165,11 +165,11 @@ def selected_inverse(
             column[rows[q]], sums[rows[q]] = factor[q], 0.0
         for q in range(begin, end):
             k = rows[q]
-            own = factor[q] * out[starts[k]]
+            total = factor[q] * out[starts[k]]
             for r in range(starts[k] + np.uint32(1), starts[k + np.uint32(1)]):
                 sums[rows[r]] += factor[q] * out[r]
-                own += column[rows[r]] * out[r]
-            sums[k] += own
+                total += column[rows[r]] * out[r]
+            sums[k] += total
         variance = scale
         for q in range(begin, end):
             out[q], column[rows[q]] = -scale * sums[rows[q]], 0.0

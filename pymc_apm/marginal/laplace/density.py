@@ -5,9 +5,10 @@ import math
 import numpy as np
 
 from pymc_apm.arrays import Array
-from pymc_apm.marginal.expression.interpreter import Machine, add_into, kernel, run, subroutine
+from pymc_apm.expression.interpreter import Machine, add_into, run
 from pymc_apm.marginal.laplace.cholesky import solve_back, solve_forward
 from pymc_apm.marginal.laplace.records import Gaussian, Pattern, Slots, Terms
+from pymc_apm.numerics.kernels import kernel, subroutine
 
 
 @subroutine

@@ -2,21 +2,20 @@
 
 import functools
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from pymc_apm.arrays import Array
-from pymc_apm.marginal.expression.algebra import ZERO, apply, rewrite, spelt_out
-from pymc_apm.marginal.expression.assembler import slot
-from pymc_apm.marginal.expression.calculus import differentiator
-from pymc_apm.marginal.expression.limits import WIDE_SUM, WIDEST_TERM, Unsupported
-from pymc_apm.marginal.expression.linear import Linear
-from pymc_apm.marginal.expression.nodes import CURVED, Node, leaf, walk
-from pymc_apm.marginal.expression.summands import any_latent
-from pymc_apm.marginal.factor_graph.terms import Term, naming
-from pymc_apm.marginal.ordering import incidence
+from pymc_apm.expression.algebra import ZERO, apply, rewrite, spelt_out
+from pymc_apm.expression.assembler import slot
+from pymc_apm.expression.calculus import differentiator
+from pymc_apm.expression.limits import WIDE_SUM, WIDEST_TERM, Unsupported
+from pymc_apm.expression.linear import Linear
+from pymc_apm.expression.nodes import CURVED, Node, leaf, nodes_with, walk
+from pymc_apm.expression.summands import any_latent
+from pymc_apm.model.ordering import incidence
+from pymc_apm.model.terms import Term, naming
 
 _RESPONSES = {"sqr", "abs", "exp", "softplus", "sigmoid"}  # what a linear predictor goes into
 _CONVEX_OR_CONCAVE = {"sqr", "abs", "exp", "softplus", "logaddexp", "log", "log1p"}
@@ -61,7 +60,7 @@ class Family:
         """
         node = rewrite(self.node, lambda node: ZERO if node.op == "opaque" else None)
         rounded = {}
-        for corner in (own for own in walk([node]) if own.op == "abs" and own.degree):
+        for corner in (part for part in nodes_with("abs", node) if part.degree):
             k = differentiator(corner)(node)
             if not k.degree and corner.args[0].degree == 1:
                 width = apply("finite", apply("div", 4, apply("sqr", k)))
@@ -75,7 +74,7 @@ class Family:
     @functools.cached_property
     def curvatures(self) -> dict[tuple[int, int], Node]:
         """The second derivatives that are not zero, for p ≤ q."""
-        found: dict[Any, Any] = {}
+        found: dict[tuple[int, int], Node] = {}
         for q in range(len(self.predictors)):
             derivative = differentiator(placeholder(q))
             found |= {(p, q): derivative(self.slopes[p]) for p in range(q + 1)}
@@ -83,10 +82,7 @@ class Family:
 
     def reads(self, size: int) -> list[sparse.csr_array]:
         """Return, for each predictor, which latent values each row reads."""
-        return [
-            incidence(predictor.rows, predictor.ids, (self.count, size))
-            for predictor in self.predictors
-        ]
+        return [incidence(p.rows, p.ids, (self.count, size)) for p in self.predictors]
 
 
 def _curved_arguments(node: Node) -> list[Node]:
@@ -97,19 +93,17 @@ def _curved_arguments(node: Node) -> list[Node]:
 
 def _is_edge_case(node: Node) -> bool:
     """Whether a node sets a limit, or says what 0 × log(0) is, as PyMC's densities do."""
-    tests = (own for own in walk(node.args[:1]) if own.op == "eq") if node.op == "switch" else ()
-    return is_limit(node) or any(own.args[1].equals(-np.inf) for own in tests)
+    tests = nodes_with("eq", node.args[0]) if node.op == "switch" else []
+    return is_limit(node) or any(test.args[1].equals(-np.inf) for test in tests)
 
 
 def _is_exponential(node: Node) -> bool:
     """Whether a node is a multiple of the exponential of a linear one."""
-    latent = [argument for argument in node.args if argument.degree]
+    latent = node.latent_args
     if node.op == "exp" or len(latent) != 1:
         return node.op == "exp" and latent[0].degree == 1
-    is_power = node.op in ("mul", "div", "sqr", "sqrt") or (
-        node.op == "pow" and latent[0] is node.args[0]
-    )
-    return is_power and _is_exponential(latent[0])
+    is_base = node.op == "pow" and latent[0] is node.args[0]
+    return (is_base or node.op in ("mul", "div", "sqr", "sqrt")) and _is_exponential(latent[0])
 
 
 def is_limit(node: Node) -> bool:
@@ -135,16 +129,15 @@ def placeholder(predictor: int) -> Node:
 
 def predictors_of(root: Node) -> tuple[Node, ...]:
     """Return the largest linear parts; if several, what they share up to a shift and scale."""
-    found = [
-        arg for node in walk([root]) if node.degree > 1 for arg in node.args if arg.degree == 1
-    ]
-    if len(set(found)) > 1:
-        found = list(map(_core, found))
-    return tuple(sorted(set(found), key=lambda node: node.key))
+    curved = (node for node in walk([root]) if node.degree > 1)
+    found = {arg for node in curved for arg in node.args if arg.degree == 1}
+    if len(found) > 1:
+        found = set(map(_core, found))
+    return tuple(sorted(found, key=lambda node: node.key))
 
 
 def _core(node: Node) -> Node:
-    while node.op != "sum" and len(latent := [arg for arg in node.args if arg.degree]) == 1:
+    while node.op != "sum" and len(latent := node.latent_args) == 1:
         node = latent[0]
     return node
 
@@ -166,7 +159,7 @@ def without_folds(terms: list[Term], blocks: Array) -> list[Term] | None:
         if any(node.op in _RESPONSES and _is_folded(node.args[0]) for node in walk([term.node])):
             names.add(term.name)
     for term in (term for term in terms if term.name in names):
-        if not all(is_lone[n.data].all() for n in walk([term.node]) if n.op == "latent"):
+        if not all(is_lone[n.data].all() for n in nodes_with("latent", term.node)):
             names.discard(term.name)
     hidden = [
         replace(term, node=apply("opaque", term.value), forbids=False)

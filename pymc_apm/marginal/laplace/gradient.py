@@ -20,11 +20,11 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_apm.arrays import Array
-from pymc_apm.marginal.expression.algebra import ONE, ZERO, apply
-from pymc_apm.marginal.expression.assembler import Assembler, stored
-from pymc_apm.marginal.expression.calculus import pulled_back, reading_inputs, row_adjoints
-from pymc_apm.marginal.expression.interpreter import Machine, kernel, run, subroutine
-from pymc_apm.marginal.expression.nodes import Node, leaf
+from pymc_apm.expression.algebra import ONE, ZERO, apply
+from pymc_apm.expression.assembler import Assembler, stored
+from pymc_apm.expression.calculus import pulled_back, reading_inputs, row_adjoints
+from pymc_apm.expression.interpreter import Machine, run
+from pymc_apm.expression.nodes import Node, leaf
 from pymc_apm.marginal.laplace.cholesky import selected_inverse, solve_back, solve_forward
 from pymc_apm.marginal.laplace.rank_one import factorise_update
 from pymc_apm.marginal.laplace.records import (
@@ -37,6 +37,7 @@ from pymc_apm.marginal.laplace.records import (
     Terms,
 )
 from pymc_apm.marginal.laplace.tables import Order, Tables
+from pymc_apm.numerics.kernels import kernel, subroutine
 
 _LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 _NONE = -1
@@ -106,10 +107,10 @@ def planned(
         )
         for node, part, place, count in tables.placed
     ]
-    for number, own in enumerate(of_rows):
+    for number, outputs in enumerate(of_rows):
         *found, adjoints = _family_programs(number, tables, assembler, parts)
         programs.append(found)
-        seeds += [seed(node, adjoint, own) for node, adjoint in adjoints]
+        seeds += [seed(node, adjoint, outputs) for node, adjoint in adjoints]
     last, size = assembler.later(), max(assembler.inputs, 1)
     parts["inputs"] = slice(
         at := assembler.fixed(pulled_back(seeds, size), size), at + assembler.inputs
@@ -127,18 +128,20 @@ def _family_programs(
 
     Return the two programs, and the family's own coefficients with their adjoints.
     """
-    family, count, own = tables.families[number], tables.families[number].count, tables.parts
+    family, count, forward = tables.families[number], tables.families[number].count, tables.parts
     eta, delta, slope, of_determinant, of_offset = (
         tables.slots(number, part, "predictor")
         for part in (
-            own["predictor"],
-            own["change"],
-            own["slope"],
+            forward["predictor"],
+            forward["change"],
+            forward["slope"],
             parts["determinant"],
             parts["offset"],
         )
     )
-    curvature, weights = (tables.slots(number, p["curvature"], "curvature") for p in (own, parts))
+    curvature, weights = (
+        tables.slots(number, p["curvature"], "curvature") for p in (forward, parts)
+    )
     trace = _sum_of_products(
         weights, [tables.at(number, eta, c) for c in family.curvatures.values()]
     )

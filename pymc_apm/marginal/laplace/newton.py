@@ -13,8 +13,8 @@ import math
 import numpy as np
 
 from pymc_apm.arrays import Array
-from pymc_apm.marginal.expression.assembler import SETUP
-from pymc_apm.marginal.expression.interpreter import Machine, add_into, kernel, run, subroutine
+from pymc_apm.expression.assembler import SETUP
+from pymc_apm.expression.interpreter import Machine, add_into, run
 from pymc_apm.marginal.laplace.cholesky import (
     LOST,
     SOUND,
@@ -25,14 +25,15 @@ from pymc_apm.marginal.laplace.cholesky import (
 )
 from pymc_apm.marginal.laplace.density import fill_gradient, fill_predictors
 from pymc_apm.marginal.laplace.records import Gaussian, Pattern, Products, Search, Slots, Terms
+from pymc_apm.numerics.kernels import DONE, kernel, subroutine
 
 _MOST_STEPS, _MOST_PASSES, _MOST_RETREATS = 50, 150, 16
 _SHRINK = 0.3
 _WIDENING = 1.35  # of a standard deviation in one step
 #: Beyond this square of a Newton step the search has failed, and that step is not to be trusted.
 TRUSTED = 4.0
-#: How a search ended: with no Gaussian that can be used, short of a mode, or at one.
-FAILED, SHORT, CONVERGED = range(3)
+#: How a search ended: with no Gaussian that can be used, at a mode, or short of one.
+FAILED, CONVERGED, SHORT = DONE - 1, DONE, DONE + 1
 _UNREPAIRABLE = 2.0**32  # the faults that a quadratic term counts for, as no residual corrects it
 _FAR = 1e4  # the square of a Newton step, in standard deviations, that is no longer near a mode
 _HUGE = 1e12  # terms of this size round by 1e-4
@@ -93,10 +94,10 @@ def _make_concave(machine: Machine, terms: Terms, slots: Slots, pairs: Array, st
     # The least curvature limits what a step can gain, so it must fade for a steep flank.
     curvature, any_turned, least = slots.curvature, False, 0.25 * math.exp(-0.7 * steps)
     for k in range(pairs.size):
-        predictor, own = terms.entry_predictors[pairs[k].first], pairs[k].curvature
+        predictor, place = terms.entry_predictors[pairs[k].first], pairs[k].curvature
         square = slots.slope[predictor] * slots.slope[predictor]
-        if predictor == terms.entry_predictors[pairs[k].second] and 0 < curvature[own] < square:
-            curvature[own], any_turned = -max(curvature[own], least * square), True
+        if predictor == terms.entry_predictors[pairs[k].second] and 0 < curvature[place] < square:
+            curvature[place], any_turned = -max(curvature[place], least * square), True
     for f in range(terms.curved):
         if terms.families[f].concave:
             run(machine, terms.families[f].concave, 0, terms.families[f].rows)

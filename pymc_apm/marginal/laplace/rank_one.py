@@ -14,8 +14,8 @@ import math
 import numpy as np
 
 from pymc_apm.arrays import Array
-from pymc_apm.marginal.expression.interpreter import subroutine
 from pymc_apm.marginal.laplace.records import RankOne
+from pymc_apm.numerics.kernels import subroutine
 
 
 @subroutine

@@ -7,14 +7,14 @@ import numpy as np
 from scipy import sparse
 
 from pymc_apm.arrays import Array
-from pymc_apm.marginal import ordering
-from pymc_apm.marginal.expression.algebra import ZERO, apply, ranges, rewrite, take, total
-from pymc_apm.marginal.expression.assembler import Assembler, slot
-from pymc_apm.marginal.expression.linear import Linear
-from pymc_apm.marginal.expression.nodes import Node
-from pymc_apm.marginal.factor_graph.terms import naming
+from pymc_apm.expression.algebra import ZERO, apply, ranges, rewrite, take, total
+from pymc_apm.expression.assembler import Assembler, slot
+from pymc_apm.expression.linear import Linear
+from pymc_apm.expression.nodes import Node, joined
 from pymc_apm.marginal.laplace import records
 from pymc_apm.marginal.laplace.families import Family, placeholder
+from pymc_apm.model import ordering
+from pymc_apm.model.terms import naming
 
 #: Latent values drawn between two chances to resample.
 STAGE = 48
@@ -26,12 +26,8 @@ def as_index(values: Array) -> Array:
     return np.ascontiguousarray(values, dtype=np.uint32)
 
 
-def _joined(arrays: list[Array]) -> Array:
-    return np.concatenate([np.zeros(0, int), *arrays])
-
-
 def _as_records(tables: list[Array], dtype: np.dtype) -> Array:
-    flat = _joined([table.ravel() for table in tables])
+    flat = joined([table.ravel() for table in tables])
     return flat.astype(dtype[0]).view(dtype)
 
 
@@ -50,15 +46,15 @@ class Order:
     @classmethod
     def of(cls, families: list[Family], size: int) -> "Order":
         """Order the values so that the factor stays sparse."""
-        ties, reads = sparse.csr_array((size, size)), [sparse.csr_array((0, size))]
+        ties, reads = sparse.csr_array((size, size)), []
         for family in families:
-            own = family.reads(size)
-            reads.append(sum(own[1:], own[0]))
+            by_predictor = family.reads(size)
+            reads.append(sum(by_predictor[1:], by_predictor[0]))
             with naming(family.name):
                 for p, q in () if family.is_dense else family.curvatures:
-                    ties = ties + ordering.ties_of(own[p], own[q])
+                    ties = ties + ordering.ties_of(by_predictor[p], by_predictor[q])
         ties = sparse.csr_array(ties + ties.T)
-        blocks = ordering.blocks_of(sparse.csr_array(sparse.vstack(reads)))
+        blocks = ordering.blocks_of(ordering.stacked(reads, size))
         order = ordering.fill_reducing(ties)
         order = order[np.argsort(blocks[order], kind="stable")]
         from_end = np.cumsum(np.bincount(blocks))[blocks[order]] - 1 - np.arange(size)
@@ -79,9 +75,8 @@ class Order:
         below = below[np.argsort(pattern.rows[below], kind="stable")]
         row_starts = np.searchsorted(pattern.rows[below], np.arange(self.blocks.size + 1))
         parts = (pattern.starts, pattern.rows, row_starts, below, columns[below], self.blocks)
-        return records.Pattern._make(
-            [*map(as_index, parts), is_angle[: None if is_angle.any() else 0]]
-        )
+        angles = is_angle if is_angle.any() else is_angle[:0]
+        return records.Pattern._make([*map(as_index, parts), angles])
 
 
 class Tables:
@@ -94,9 +89,8 @@ class Tables:
         #: Where each family's terms, predictors and second derivatives begin.
         self._firsts = np.cumsum([[0, 0, 0], *counts], axis=0)
         terms, predictors, curvatures = self._firsts[-1]
-        sizes = dict.fromkeys(
-            ("offset", "predictor", "change", "slope", "other_predictor"), predictors
-        )
+        by_predictor = "offset", "predictor", "change", "slope", "other_predictor"
+        sizes = dict.fromkeys(by_predictor, predictors)
         sizes |= dict.fromkeys(("value", "residual", "other_value"), terms)
         sizes |= {"curvature": curvatures, "infinite": 1}
         sizes["coefficient"] = 1 + sum(p.ids.size for family in families for p in family.predictors)
@@ -111,8 +105,8 @@ class Tables:
         self._infinite: list[tuple[Array, Node]] = []
         table = [self._add(number, family) for number, family in enumerate(self.families)]
         assembler.place(total(1, self._infinite), 1, self.parts["infinite"].start)
-        owners, latents = (_joined([entry[k] for entry in self._entries]) for k in (0, 1))
-        leads, starts = _joined(self._leads), np.searchsorted(owners, np.arange(predictors + 1))
+        owners, latents = (joined([entry[k] for entry in self._entries]) for k in (0, 1))
+        leads, starts = joined(self._leads), np.searchsorted(owners, np.arange(predictors + 1))
         self.terms = records.Terms(
             _as_records(table, records.FAMILY),
             sum(not family.is_quadratic for family in families),
@@ -131,7 +125,7 @@ class Tables:
         for p, predictor in enumerate(family.predictors):
             first = first_predictor + p * count
             owners, latents = first + np.argsort(rows)[predictor.rows], places[predictor.ids]
-            entries, done = np.lexsort((latents, owners)), sum(own.size for own, _ in self._entries)
+            entries, done = np.lexsort((latents, owners)), sum(ids.size for _, ids in self._entries)
             coefficients, offset = self._finite(predictor, count)
             self.place(take(coefficients, entries), "coefficient", done, entries.size)
             self.place(take(offset, rows), "offset", first, count)
@@ -152,7 +146,7 @@ class Tables:
 
     def at(self, number: int, predictors: list[Node], node: Node) -> Node:
         """Return a node of a family in the order of the tables, at the given predictors."""
-        stand_ins = {placeholder(p): own for p, own in enumerate(predictors)}
+        stand_ins = {placeholder(p): eta for p, eta in enumerate(predictors)}
         return rewrite(take(node, self._rows[number]), stand_ins.get)
 
     def _finite(self, predictor: Linear, count: int) -> tuple[Node, Node]:
@@ -178,51 +172,46 @@ class Tables:
     def _programs(self, number: int, family: Family) -> tuple[int, int, int]:
         """Write the programs for f, f′ and f″, and for f(η + δ) - f - f′ δ - δᵀ f″ δ / 2."""
         count, parts, at = family.count, self.parts, functools.partial(self.at, number)
-        eta, change, slope = (
-            self.slots(number, parts[k], "predictor") for k in ("predictor", "change", "slope")
-        )
+        eta = self.slots(number, parts["predictor"], "predictor")
+        change = self.slots(number, parts["change"], "predictor")
+        slope = self.slots(number, parts["slope"], "predictor")
         curvature = self.slots(number, parts["curvature"], "curvature")
-        (value,), (residual_slot,) = (
-            self.slots(number, parts[k], "term") for k in ("value", "residual")
-        )
+        (value,) = self.slots(number, parts["value"], "term")
+        (residual_slot,) = self.slots(number, parts["residual"], "term")
         # An expansion need not be right, only finite: the residual makes up the difference.
         derivatives = [at(eta, node) for node in (*family.slopes, *family.curvatures.values())]
         if not family.is_quadratic:
             derivatives = [apply("finite", node) for node in derivatives]
-        outputs = zip(
-            [value, *slope, *curvature], [at(eta, family.fitted), *derivatives], strict=True
-        )
+        homes = [value, *slope, *curvature]
+        outputs = zip(homes, [at(eta, family.fitted), *derivatives], strict=True)
         first = self._assembler.program([(home.data[0], node) for home, node in outputs], count)
         if family.is_quadratic:
             return first, 0, 0
-        secants = list(slope)
-        for (p, q), own in zip(family.curvatures, curvature, strict=True):
+        secants, by_pair = list(slope), dict(zip(family.curvatures, curvature, strict=True))
+        for (p, q), entry in by_pair.items():
             half = apply("mul", 0.5 if p == q else 1, change[q])
-            secants[p] = apply("add", secants[p], apply("mul", own, half))
+            secants[p] = apply("add", secants[p], apply("mul", entry, half))
         moved = [apply("add", *pair) for pair in zip(eta, change, strict=True)]
         residual = apply("sub", at(moved, family.node), value)
-        for secant, own in zip(secants, change, strict=True):
-            residual = apply("sub", residual, apply("mul", secant, own))
+        for secant, step in zip(secants, change, strict=True):
+            residual = apply("sub", residual, apply("mul", secant, step))
         second = self._assembler.program([(residual_slot.data[0], residual)], count)
-        return (
-            first,
-            second,
-            self._concave(dict(zip(family.curvatures, curvature, strict=True)), count),
-        )
+        return first, second, self._concave(by_pair, count)
 
     def _concave(self, curvatures: dict[tuple[int, int], Node], count: int) -> int:
         """Write the program that makes a term concave in each pair of predictors, or return 0.
 
         For a product of predictors that is about Gauss and Newton's curvature.
         """
-        outputs, sizes = [], {p: apply("abs", own) for (p, q), own in curvatures.items() if p == q}
+        outputs = []
+        sizes = {p: apply("abs", entry) for (p, q), entry in curvatures.items() if p == q}
         if len(sizes) == len(curvatures):
             return 0
-        for (p, q), own in curvatures.items():
+        for (p, q), entry in curvatures.items():
             most = apply("sqrt", apply("mul", sizes.get(p, ZERO), sizes.get(q, ZERO)))
             least = apply("neg", sizes[p] if p == q else most)
-            clipped = apply("max", least, apply("switch", apply("lt", own, most), own, most))
-            outputs.append((own.data[0], least if p == q else clipped))
+            clipped = apply("max", least, apply("switch", apply("lt", entry, most), entry, most))
+            outputs.append((entry.data[0], least if p == q else clipped))
         return self._assembler.program(outputs, count)
 
     def rank_one(self) -> records.RankOne:
@@ -234,23 +223,22 @@ class Tables:
 
     def products(self) -> tuple[records.Products, ...]:
         """Return those of the quadratic families, and those of the others."""
-        starts, latents = (
-            a.astype(int) for a in (self.terms.entry_starts, self.terms.entry_latents)
-        )
-        narrow: list[list[Array]] = [[], []]
-        wide: list[list[Array]] = [[], []]
+        return self._products(is_quadratic=True), self._products(is_quadratic=False)
+
+    def _products(self, is_quadratic: bool) -> records.Products:
+        starts, latents = self.terms.entry_starts.astype(int), self.terms.entry_latents.astype(int)
+        narrow: list[Array] = []
+        wide: list[Array] = []
         for family, (_, first, first_curvature) in zip(self.families, self._firsts, strict=False):
-            rows = np.arange(family.count)
-            for k, (p, q) in enumerate(() if family.is_dense else family.curvatures):
+            if family.is_dense or family.is_quadratic != is_quadratic:
+                continue
+            for k, (p, q) in enumerate(family.curvatures):
                 for pair in dict.fromkeys([(p, q), (q, p)]):
-                    firsts = [
-                        first_curvature + k * rows.size,
-                        *(first + j * rows.size for j in pair),
-                    ]
-                    table = rows[:, None] + firsts
+                    firsts = np.r_[first_curvature, first, first] + np.r_[k, pair] * family.count
+                    table = np.arange(family.count)[:, None] + firsts
                     widths = np.diff(starts)[table[:, 1:]]
                     is_wide = widths.prod(axis=1) > _WIDE
-                    wide[not family.is_quadratic].append(table[is_wide])
+                    wide.append(table[is_wide])
                     table, widths = table[~is_wide], widths[~is_wide]
                     owner = np.repeat(np.arange(len(table)), widths[:, 0])
                     left, counts = ranges(starts[table[:, 1]], widths[:, 0]), widths[owner, 1]
@@ -258,10 +246,6 @@ class Tables:
                     left, owner = np.repeat(left, counts), np.repeat(owner, counts)
                     places = self._order.pattern.find(latents[left], latents[right])
                     found = np.column_stack([places, table[owner, 0], left, right])
-                    narrow[not family.is_quadratic].append(found[latents[left] <= latents[right]])
-        return tuple(
-            records.Products(
-                _as_records(a, records.ENTRY_PAIR), _as_records(b, records.PREDICTOR_PAIR)
-            )
-            for a, b in zip(narrow, wide, strict=True)
-        )
+                    narrow.append(found[latents[left] <= latents[right]])
+        by_entry = _as_records(narrow, records.ENTRY_PAIR)
+        return records.Products(by_entry, _as_records(wide, records.PREDICTOR_PAIR))

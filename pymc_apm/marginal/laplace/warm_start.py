@@ -9,7 +9,7 @@ on the chain's past.
 from typing import NamedTuple
 
 from pymc_apm.arrays import Array
-from pymc_apm.marginal.expression.interpreter import kernel
+from pymc_apm.numerics.kernels import kernel
 
 _REACH = 6.0  # posterior standard deviations, beyond which the tangent is not followed
 

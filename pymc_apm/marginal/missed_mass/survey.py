@@ -6,13 +6,15 @@ means. Bounded parameters come first, as scales do most to the shape of the late
 """
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from pymc_apm.arrays import Array
 from pymc_apm.marginal.missed_mass.findings import TOLERATED, Missed
-from pymc_apm.mcmc.chain import Chain
+from pymc_apm.marginal.model_part import TargetOfModel
+from pymc_apm.mcmc.engine import KeptDraw
+from pymc_apm.mcmc.messages import MessageQueue
 from pymc_apm.mcmc.proposal import along_parameter
 from pymc_apm.mcmc.state import PRIOR_GUARD
 
@@ -20,8 +22,12 @@ if TYPE_CHECKING:
     from pymc_apm.marginal.engine import MarginalEngine
 
 _TAIL = 3.0  # posterior standard deviations
-#: The kept draws at which one more tail is measured. The first has two, and its own position.
+#: The tails that the first kept draw measures beside its own position: of one parameter, or of
+#: three where the latent values may have other modes, as few parameters may then show a loss.
+_FIRST, _FIRST_WITH_MODES = 2, 6
+#: The kept draws at which one more tail is measured.
 _LATER = (250, 500, 750, 1000, 2000, 4000, 8000, 16_000)
+_PURPOSE = 2  # of its random numbers
 _NEGLIGIBLE = -9.0  # the log of a ratio of posterior densities
 
 
@@ -34,7 +40,7 @@ class Finding(NamedTuple):
 
 
 def tails(
-    engine: "MarginalEngine", target: Any, mean: Array, root: Array, numbers: range
+    engine: "MarginalEngine", target: TargetOfModel, mean: Array, root: Array, numbers: range
 ) -> list[Array]:
     """Return the tails with these numbers. Each parameter has two, the upper one first."""
     model = engine.model
@@ -50,7 +56,7 @@ def tails(
 
 def first_finding(
     engine: "MarginalEngine",
-    target: Any,
+    target: TargetOfModel,
     centre: Array,
     positions: list[Array],
     particles_at: Callable[[Array], int],
@@ -59,10 +65,10 @@ def first_finding(
     """Measure at each position in turn: thoroughly at the ``centre``, elsewhere along the axes."""
     analysis, (log_prior, params) = engine.analysis, target.evaluate(centre)
     for position in positions:
-        own_prior, own = target.evaluate(position)
-        if not own_prior > log_prior - PRIOR_GUARD:
+        tail_prior, tail_params = target.evaluate(position)
+        if not tail_prior > log_prior - PRIOR_GUARD:
             continue
-        coefficients, n, starts = own["coefficients"], particles_at(position), []
+        coefficients, n, starts = tail_params["coefficients"], particles_at(position), []
         if position is centre and analysis.may_have_other_modes:
             near = analysis.particle(coefficients)
             far = None if near is None else engine.from_prior(target.full_point(centre), near, rng)
@@ -74,25 +80,27 @@ def first_finding(
             missed = sorted([missed, *again], key=lambda found: found.total)[1]
         if missed.total <= TOLERATED:
             continue
-        here = own_prior + engine.estimate(own, n, rng) + missed.total
+        here = tail_prior + engine.estimate(tail_params, n, rng) + missed.total
         there = log_prior + engine.estimate(params, particles_at(centre), rng)
         if position is centre or here > there + _NEGLIGIBLE:
             return Finding(position, missed, analysis.names_in(missed.worst_blocks))
     return None
 
 
-def inspect(engine: "MarginalEngine", chain: Chain) -> None:
-    """Measure what is due at a chain's latest kept draw, and tell its messages of any finding."""
-    draw, messages = chain.draws, chain.messages
+def inspect(
+    engine: "MarginalEngine", kept: KeptDraw, target: TargetOfModel, messages: MessageQueue
+) -> None:
+    """Measure what is due at a chain's latest kept draw, and tell of any finding."""
+    draw, centre, tuning = kept.number, kept.state.position, kept.tuning
     if (draw != 1 and draw not in _LATER) or {"missed_mass", "latent_modes"} & set(messages.sent):
         return
-    target = chain.target
-    centre, tuning = chain.sampler.state.position, chain.sampler.tuning
-    numbers = range(2) if draw == 1 else range(_LATER.index(draw) + 2, _LATER.index(draw) + 3)
+    first = _FIRST_WITH_MODES if engine.analysis.may_have_other_modes else _FIRST
+    due = first + sum(1 for later in _LATER if later <= draw)
+    numbers = range(due) if draw == 1 else range(due - 1, due)
     positions = tails(engine, target, tuning.proposal.mean, tuning.proposal.root, numbers)
     if draw == 1:
         positions.insert(0, centre)
-    rng = chain.side_generator(purpose=2)
+    rng = kept.generator(_PURPOSE)
     found = first_finding(engine, target, centre, positions, tuning.particles_at, rng)
     if found and found.missed.has_other_modes:
         messages.send("latent_modes", names=found.names)

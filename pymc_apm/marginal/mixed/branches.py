@@ -9,11 +9,11 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_apm.arrays import Array
-from pymc_apm.marginal.expression.algebra import apply
-from pymc_apm.marginal.expression.summands import any_latent
-from pymc_apm.marginal.factor_graph.terms import Term, renumbered
+from pymc_apm.expression.algebra import apply
+from pymc_apm.marginal.equal_rows import first_rows
 from pymc_apm.marginal.mixed.factors import FLOOR, Factor, StateFormulas
 from pymc_apm.marginal.mixed.sums import UNKNOWN, rows_where, summed
+from pymc_apm.model.terms import Term, renumbered
 
 _MOST_COPIES = 2_000_000
 #: The most branches for one unknown state, for several, and for several under a lone continuous
@@ -41,24 +41,25 @@ class Branches:
         states: StateFormulas,
         blocks: tuple[Array, Array],
     ) -> None:
-        own, others = blocks
-        anchors = np.unique(own, return_index=True)[1][others]
+        of_continuous, of_discrete = blocks
+        anchors = first_rows(of_continuous)[of_discrete]
         options = states.is_possible.sum(axis=1)
         is_unknown = (options > 1) | ~states.is_listed
-        values, unknowns = np.bincount(own), np.bincount(others, is_unknown, own.max() + 1)
+        values = np.bincount(of_continuous)
+        unknowns = np.bincount(of_discrete, is_unknown, values.size)
         log_options = np.where(states.is_listed, np.log(options), np.inf)
-        log_branches = np.bincount(others, log_options, values.size)
+        log_branches = np.bincount(of_discrete, log_options, values.size)
         is_branched = can_branch(unknowns, log_branches, values)
         if not is_branched[unknowns > 1].all():  # the sums are needed anyway
             is_branched &= unknowns == 1
         counts = np.exp(np.where(is_branched, log_branches, 0)).round().astype(int)
         if (counts * values)[is_branched].sum() > _MOST_COPIES:
             is_branched[:], counts[:] = False, 1
-        is_fixed = is_unknown & is_branched[others]
+        is_fixed = is_unknown & is_branched[of_discrete]
         radices = np.where(is_fixed, options, 1)
-        strides = _strides(radices, others)
+        strides = _strides(radices, of_discrete)
         #: By branch and continuous value: the number of its copy, where there is one.
-        exists = np.arange(counts.max())[:, None] < counts[own]
+        exists = np.arange(counts.max())[:, None] < counts[of_continuous]
         self.copies = np.cumsum(exists).reshape(exists.shape) - 1
         #: For each copy.
         self.branches, self.originals = np.nonzero(exists)
@@ -69,11 +70,11 @@ class Branches:
             wanted = branch // strides % radices
             digits = np.argmax(states.is_possible & (ranks == wanted[:, None]), axis=1)
             digits[is_unknown & ~is_fixed & (branch == 0)] = UNKNOWN
-            kept = (rows_where(f, counts[others[f.ids[:, 0]]] > branch) for f in factors)
+            kept = (rows_where(f, counts[of_discrete[f.ids[:, 0]]] > branch) for f in factors)
             terms = summed([factor for factor in kept if factor], states, digits, anchors)
             for term in plain:
-                ids = any_latent(term.node, term.count) if term.node.degree else term.neighbours
-                if (rows := np.flatnonzero((counts[own[ids]] > branch) | (branch == 0))).size:
+                has_branch = counts[of_continuous[term.homes]] > branch
+                if (rows := np.flatnonzero(has_branch | (branch == 0))).size:
                     terms.append(term.subset(rows))
             self.terms += renumbered(terms, numbers) if branch else terms
         if counts.max() > 1:

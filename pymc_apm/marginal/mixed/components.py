@@ -9,12 +9,12 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_apm.arrays import Array
-from pymc_apm.marginal.expression.algebra import ZERO, apply
-from pymc_apm.marginal.expression.nodes import Node, leaf
-from pymc_apm.marginal.expression.summands import any_latent
-from pymc_apm.marginal.factor_graph.terms import Term
+from pymc_apm.expression.algebra import ZERO, apply
+from pymc_apm.expression.nodes import Node, leaf
+from pymc_apm.expression.summands import any_latent
 from pymc_apm.marginal.mixed.branches import can_branch
-from pymc_apm.marginal.ordering import blocks_of_terms
+from pymc_apm.model.ordering import blocks_of_terms
+from pymc_apm.model.terms import Term
 
 _DEEPEST = 80  # additions and sums inside one another
 
@@ -25,18 +25,18 @@ def components_of(node: Node, depth: int = _DEEPEST) -> list[Node]:
         return [node]
     if node.op in ("logaddexp", "softplus"):
         parts = node.args if node.op == "logaddexp" else (ZERO, *node.args)
-        return [own for part in parts for own in components_of(part, depth - 1)]
+        return [component for part in parts for component in components_of(part, depth - 1)]
     if node.op == "add" and not all(argument.degree for argument in node.args):
         weight, inner = sorted(node.args, key=lambda argument: argument.degree)
         if len(found := components_of(inner, depth - 1)) > 1:
-            return [apply("add", weight, own) for own in found]
+            return [apply("add", weight, component) for component in found]
     return [node]
 
 
 def _is_mixture(term: Term) -> bool:
     """Whether it has components. With linear ones it is the normaliser of a link function."""
     found = [] if term.forbids else components_of(term.node)
-    return len(found) > 1 and any(own.degree > 1 for own in found)
+    return len(found) > 1 and any(component.degree > 1 for component in found)
 
 
 def with_indicators(terms: list[Term], is_discrete: Array) -> tuple[list[Term], int]:
@@ -79,4 +79,4 @@ def _indicated(term: Term, indicator: Node) -> list[Term]:
     for number, component in enumerate(others):
         node = apply("switch", apply("eq", indicator, number), component, node)
     limits = apply("lt", indicator, 0), apply("lt", len(components) - 1, indicator)
-    return [replace(term, node=node), *(replace(term, node=own, forbids=True) for own in limits)]
+    return [replace(term, node=node), *(replace(term, node=end, forbids=True) for end in limits)]

@@ -42,10 +42,8 @@ class Grid(NamedTuple):
     def covering(self, mean: Array, sd: Array, windows: Windows) -> "Grid":
         """Return a grid that suits these moments, and this very one if it does."""
         first, stride = self
-        low, high = (
-            np.maximum(mean - _REACH * sd, windows.low),
-            np.minimum(mean + _REACH * sd, windows.high),
-        )
+        low = np.maximum(mean - _REACH * sd, windows.low)
+        high = np.minimum(mean + _REACH * sd, windows.high)
         suits = (first - stride < low) & (high < first + _STEPS.size * stride)
         suits &= stride <= np.maximum(1.3 * sd, 1)
         if suits.all():

@@ -11,13 +11,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymc_apm.arrays import Array
+from pymc_apm.expression.algebra import apply, rebuilt, rewrite
+from pymc_apm.expression.limits import Unsupported
+from pymc_apm.expression.nodes import Node, const, fold, leaf
+from pymc_apm.expression.summands import is_impossible
 from pymc_apm.marginal.elimination.integrator import Discrete
 from pymc_apm.marginal.elimination.tables import grouped
-from pymc_apm.marginal.expression.algebra import apply, rebuilt, rewrite
-from pymc_apm.marginal.expression.limits import Unsupported
-from pymc_apm.marginal.expression.nodes import Node, const, fold, leaf
-from pymc_apm.marginal.expression.summands import is_impossible
-from pymc_apm.marginal.factor_graph.terms import Term
+from pymc_apm.model.terms import Term
 
 #: Stands for the log of zero where a derivative must stay finite.
 FLOOR = -1e300
@@ -34,10 +34,10 @@ def given_continuous(term: Term, numbers: Array, is_discrete: Array, inputs: int
     def replaced(node: Node) -> Node | None:
         if node.op != "latent":
             return None
-        own = numbers[node.data]
+        ids = numbers[node.data]
         if np.ptp(is_discrete[node.data].astype(int)):
             raise Unsupported("is not possible where a long sum adds up values of both kinds")
-        return leaf("latent", own) if is_discrete[node.data[0]] else leaf("input", inputs + own)
+        return leaf("latent", ids) if is_discrete[node.data[0]] else leaf("input", inputs + ids)
 
     return replace(term, node=rewrite(term.node, replaced), neighbours=None)
 
@@ -101,7 +101,7 @@ def factors_of(terms: list[Term], states: StateFormulas, inputs: int) -> list[Fa
         table = np.empty(shape, object)
         for digits in np.ndindex(*shape):
             pairs = zip(group.leaves, digits, strict=True)
-            values = {own: states.value(own.data, digit) for own, digit in pairs}
+            values = {value: states.value(value.data, digit) for value, digit in pairs}
             table[digits] = _in_continuous(group.node, values, inputs)
         found.append(Factor(group.name, group.ids, table))
     return found

@@ -1,17 +1,15 @@
 """The estimator for the blocks of a model in which some discrete values meet continuous ones."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from pymc_apm.arrays import Array
+from pymc_apm.expression.algebra import apply
+from pymc_apm.expression.limits import Unsupported, limited_nodes
+from pymc_apm.expression.nodes import Node, evaluate, latents_in, leaf, nodes_with, rows_of
 from pymc_apm.marginal.elimination.integrator import Discrete
-from pymc_apm.marginal.expression.algebra import apply
-from pymc_apm.marginal.expression.limits import Unsupported, limited_nodes
-from pymc_apm.marginal.expression.nodes import evaluate, latents_in, leaf, rows_of, walk
-from pymc_apm.marginal.expression.summands import any_latent
-from pymc_apm.marginal.factor_graph.terms import Term, renumbered
+from pymc_apm.marginal.equal_rows import first_rows
 from pymc_apm.marginal.importance.integrator import TOLERANCE, Continuous
 from pymc_apm.marginal.laplace.approximation import SMOOTH
 from pymc_apm.marginal.missed_mass.findings import Missed
@@ -25,15 +23,17 @@ from pymc_apm.marginal.mixed.factors import (
     given_continuous,
     rule_out,
 )
-from pymc_apm.marginal.ordering import blocks_of_terms
-from pymc_apm.marginal.pilots import Pilots
+from pymc_apm.marginal.mixed.sums import latent_size
+from pymc_apm.marginal.protocols import Integrator, Pilots
+from pymc_apm.model.ordering import blocks_of_terms
+from pymc_apm.model.terms import Term, renumbered
 
 _MOST_NODES = 60_000  # about a second
 _MOST_GRIDS = 8
 _PER_CORRECTION = 32  # particles
 
 
-class Mixed:
+class Mixed(Integrator):
     """Integrates latent values numbered from 0, given the terms that read them.
 
     The terms may read so many more ``indicators`` of `components`, whose draws nobody sees.
@@ -45,25 +45,22 @@ class Mixed:
     ) -> None:  # fmt: skip
         size, start = start.size, np.r_[start, np.zeros(indicators)]
         is_discrete = np.r_[is_discrete, np.ones(indicators, bool)]
-        self._inputs, self._ids = (
-            inputs,
-            (np.flatnonzero(~is_discrete), np.flatnonzero(is_discrete)),
-        )
-        continuous, discrete = self._ids
+        continuous, discrete = np.flatnonzero(~is_discrete), np.flatnonzero(is_discrete)
+        self._inputs, self._ids = inputs, (continuous, discrete)
         numbers = np.where(is_discrete, np.cumsum(is_discrete), np.cumsum(~is_discrete)) - 1
         plain, tied = _sorted(terms, is_discrete)
         tied = [given_continuous(term, numbers, is_discrete, inputs) for term in tied]
         #: Sums over z at a given u, which follows the coefficients.
         self._given = given = Discrete(tied, start[discrete], inputs + continuous.size, name, False)
-        read = walk(limit.least for limit in given.moving_limits)
-        if not given.is_exact and any(n.op == "input" and n.data[0] >= inputs for n in read):
+        read = nodes_with("input", *(limit.least for limit in given.moving_limits))
+        if not given.is_exact and any(node.data[0] >= inputs for node in read):
             raise Unsupported("is not possible while they set the limits of a count")
 
         labels = blocks_of_terms([*terms, *_ties(given.blocks, discrete)], start.size)
         self.blocks, self.block_count = labels[:size], int(labels.max()) + 1
         self._blocks = labels[continuous], labels[discrete]
-        self._of_given = self._blocks[1][np.unique(given.blocks, return_index=True)[1]]
-        numbers[discrete] = np.unique(self._blocks[0], return_index=True)[1][self._blocks[1]]
+        self._of_given = self._blocks[1][first_rows(given.blocks)]
+        numbers[discrete] = first_rows(self._blocks[0])[self._blocks[1]]
         states, self._plain = StateFormulas(given, inputs), renumbered(plain, numbers)
         try:
             with limited_nodes(_MOST_NODES):
@@ -71,13 +68,10 @@ class Mixed:
                 branches = Branches(self._plain, factors, states, self._blocks)
         except Unsupported:
             raise Unsupported(TOO_LONG) from None
-        self._terms, self._copies, self._originals = (
-            branches.terms,
-            branches.copies,
-            branches.originals,
-        )
+        self._terms = branches.terms
+        self._copies, self._originals = branches.copies, branches.originals
         self._start, angles = start[continuous], is_angle[continuous][branches.originals]
-        self.continuous = own = Continuous(
+        self.continuous = copied = Continuous(
             branches.terms,
             self._start[branches.originals],
             inputs + states.inputs,
@@ -87,8 +81,8 @@ class Mixed:
         )
         cells = branches.branches * self.block_count + self._blocks[0][branches.originals]
         #: For each of those blocks, its place in a table by branch and by block of ours.
-        self._cells = cells[np.unique(own.blocks, return_index=True)[1]]
-        if (self._cells[own.blocks] != cells).any():
+        self._cells = cells[first_rows(copied.blocks)]
+        if (self._cells[copied.blocks] != cells).any():
             raise Unsupported("is not possible through sums of unequal lengths")
         self._is_absent = np.ones((len(self._copies), self.block_count), bool)
         self._is_absent.flat[cells] = False
@@ -96,14 +90,12 @@ class Mixed:
         #: The grid that each fit starts from, and the one that the latest ended with.
         self._grid: Grid | None = None
         self._latest_grid: Grid | None = None
-        self.may_have_other_modes = own.may_have_other_modes
+        self.may_have_other_modes = copied.may_have_other_modes
         self.has_windows = not given.is_exact
-        self.is_exact, self.has_approximation = (
-            own.is_exact and given.is_exact,
-            own.has_approximation,
-        )
-        nodes = sum(t.count * sum(n.degree > 0 for n in walk([t.node])) for t in branches.terms)
-        self.cost = own.cost + nodes // 12 + given.cost // (16 if given.is_exact else 2)
+        self.is_exact = copied.is_exact and given.is_exact
+        self.has_approximation = copied.has_approximation
+        nodes = sum(term.count * latent_size(term.node) for term in branches.terms)
+        self.cost = copied.cost + nodes // 12 + given.cost // (16 if given.is_exact else 2)
 
     def _with(self, coefficients: Array, *extra: Array) -> Array:
         """Return the coefficients with more of them, before θ."""
@@ -115,18 +107,21 @@ class Mixed:
         laplace, given = self.continuous.laplace, self._given
         if given.is_exact:
             return () if laplace.fit(coefficients, tolerance) else None
-        windows = given.windows_at(self._with(coefficients, self._start))
-        grid = self._grid or Grid.around(
-            *given.window_moments(self._with(coefficients, self._start))
-        )
+        at_start = self._with(coefficients, self._start)
+        windows = given.windows_at(at_start)
+        grid = self._grid or Grid.around(*given.window_moments(at_start))
         for _ in range(_MOST_GRIDS):
             self._latest_grid, states = grid, grid.states(windows)
             is_fitted = laplace.fit(self._with(coefficients, *states), tolerance)
-            mode = laplace.gaussian.point[laplace.order.places[: self._start.size]]
-            grid = grid.covering(*given.window_moments(self._with(coefficients, mode)))
+            grid = grid.covering(*given.window_moments(self._with(coefficients, self._mode())))
             if grid is self._latest_grid:
                 break
         return states if is_fitted and not laplace.search.faults.any() else None
+
+    def _mode(self) -> Array:
+        """Return the u of the latest fit, in branch 0."""
+        laplace = self.continuous.laplace
+        return laplace.gaussian.point[laplace.order.places[: self._start.size]]
 
     def _by_branch(self, logs: Array) -> Array:
         table = np.bincount(self._cells, logs, self._is_absent.size).reshape(self._is_absent.shape)
@@ -159,19 +154,19 @@ class Mixed:
         repeats = 1 + n // _PER_CORRECTION
         logs, draws = [], []
         for is_excess in [False, True] * repeats:
-            own, draw, exact = self._estimate(coefficients, 1 if is_excess else n // repeats, rng)
-            own += self._correction(exact, states, is_excess)
-            logs.append(np.where(own < np.inf, own, -np.inf) - math.log(repeats))
+            particles = 1 if is_excess else n // repeats
+            estimates, draw, exact = self._estimate(coefficients, particles, rng)
+            estimates += self._correction(exact, states, is_excess)
+            logs.append(np.where(estimates < np.inf, estimates, -np.inf) - math.log(repeats))
             draws.append(draw)
         totals, rows = _added_and_picked(np.array(logs), rng)
         return totals, np.array(draws)[rows[self.blocks], np.arange(self.blocks.size)]
 
     @np.errstate(all="ignore")
-    def _correction(self, exact: Array, states: Any, is_excess: bool) -> Array:
+    def _correction(self, exact: Array, states: tuple[Array, ...], is_excess: bool) -> Array:
         """Return the log of min(f̂ / f̃, c), or of what that leaves of f̂ / f̃; see `counts`."""
-        ratios = np.bincount(
-            self._of_given, exact - self._given.sum_over(*states), self.block_count
-        )
+        gaps = exact - self._given.sum_over(*states)
+        ratios = np.bincount(self._of_given, gaps, self.block_count)
         if is_excess:
             return ratios + np.log(-np.expm1(np.minimum(LOG_C - ratios, 0)))
         return np.minimum(ratios, LOG_C)
@@ -203,14 +198,13 @@ class Mixed:
 
     def freeze_start(self, pilots: Pilots) -> None:
         """Start from the mode and the windows at the centre."""
-        self._grid, laplace, centre = None, self.continuous.laplace, pilots.centre
+        self._grid, centre = None, pilots.centre
         if (states := self._fit(centre, TOLERANCE)) is None:
             return
         if states:
-            mode = laplace.gaussian.point[laplace.order.places[: self._start.size]]
-            self._given.freeze_start(pilots._replace(centre=self._with(centre, mode)))
+            self._given.freeze_start(pilots._replace(centre=self._with(centre, self._mode())))
             self._grid = self._latest_grid
-        self.continuous.freeze_start(pilots.each_through(lambda own: self._with(own, *states)))
+        self.continuous.freeze_start(pilots.each_through(lambda pilot: self._with(pilot, *states)))
 
     @np.errstate(all="ignore")
     def missed_mass(
@@ -220,12 +214,10 @@ class Mixed:
         if self.continuous.is_exact or (states := self._fit(coefficients, TOLERANCE)) is None:
             return Missed.nothing(self.block_count)
         copied = [start[self._ids[0]][self._originals] for start in starts]
-        found, logs = self.continuous.missed_by_fit(
-            self._with(coefficients, *states), n, copied, rng
-        )
-        reached, whole = (
-            np.logaddexp.reduce(self._by_branch(own)) for own in (logs, logs + found.shortfalls)
-        )
+        inputs = self._with(coefficients, *states)
+        found, logs = self.continuous.missed_by_fit(inputs, n, copied, rng)
+        reached = np.logaddexp.reduce(self._by_branch(logs))
+        whole = np.logaddexp.reduce(self._by_branch(logs + found.shortfalls))
         separated = np.bincount(self._cells % self.block_count, found.is_separated, reached.size)
         return Missed(np.nan_to_num(whole - reached), separated > 0)
 
@@ -243,19 +235,18 @@ def _sorted(terms: list[Term], is_discrete: Array) -> tuple[list[Term], list[Ter
 
 def _by_home(terms: list[Term], inputs: Array, values: Array, homes: Array, count: int) -> Array:
     """Add up the terms in NumPy, each row into the home of a value that it reads or stands by."""
-    totals, done = np.zeros(count), {}  # type: ignore[var-annotated]
+    totals, done = np.zeros(count), dict[Node, Array]()
     for term in terms:
-        ids = any_latent(term.node, term.count) if term.node.degree else term.neighbours
         rows = rows_of(evaluate(term.value, inputs, values, done), term.count)
-        totals += np.bincount(homes[ids], rows, count)
+        totals += np.bincount(homes[term.homes], rows, count)
     return totals
 
 
 def _ties(blocks: Array, ids: Array) -> list[Term]:
     """Return a term that ties each of these values to the first of its block."""
-    firsts = ids[np.unique(blocks, return_index=True)[1][blocks]]
+    firsts = ids[first_rows(blocks)[blocks]]
     node = apply("mul", leaf("latent", ids), leaf("latent", firsts))
-    return [Term("", False, ids, node, False, None)]
+    return [Term("", ids, node)]
 
 
 def _added_and_picked(logs: Array, rng: np.random.Generator) -> tuple[Array, Array]:

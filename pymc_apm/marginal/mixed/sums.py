@@ -6,20 +6,20 @@ the first, which takes children before their parents. A row that lacks a slot or
 """
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from pymc_apm.arrays import Array
-from pymc_apm.marginal import ordering
-from pymc_apm.marginal.expression.algebra import ZERO, apply, rebuilt, take, total
-from pymc_apm.marginal.expression.limits import Unsupported
-from pymc_apm.marginal.expression.nodes import Node, const, fold, latents_in, leaf, rows_of, walk
-from pymc_apm.marginal.factor_graph.terms import Term
+from pymc_apm.expression.algebra import ZERO, apply, rebuilt, take, total
+from pymc_apm.expression.limits import Unsupported
+from pymc_apm.expression.nodes import Node, const, fold, latents_in, leaf, rows_of, walk
+from pymc_apm.marginal.equal_rows import ranks_within
 from pymc_apm.marginal.laplace.families import predictors_of
 from pymc_apm.marginal.mixed.factors import FLOOR, TOO_LONG, Factor, StateFormulas
+from pymc_apm.model import ordering
+from pymc_apm.model.terms import Term
 
 UNKNOWN = -1
 _LARGEST_TABLE = 2000
@@ -44,20 +44,12 @@ def summed(
             terms.append(factor)
         else:
             open_factors.append(factor)
-    reads = [
-        ordering.incidence(
-            np.indices(f.ids.shape)[0].ravel(), f.ids.ravel(), (len(f.ids), digits.size)
-        )
-        for f in open_factors
-    ]
-    components = ordering.blocks_of(
-        sparse.csr_array(sparse.vstack([sparse.csr_array((0, digits.size)), *reads]))
-    )
+    components = ordering.blocks_of(ordering.reads_of((f.ids for f in open_factors), digits.size))
     sizes = np.where(digits == UNKNOWN, np.ceil(np.log2(np.bincount(components)[components])), -1)
     for size in np.unique(sizes[sizes >= 0]):
         ids = np.flatnonzero(sizes == size)
-        own = [rows_where(f, sizes[f.ids[:, 0]] == size) for f in open_factors]
-        terms.append(_Sum([f for f in own if f], states, ids, components[ids], anchors).term())
+        parts = [rows_where(f, sizes[f.ids[:, 0]] == size) for f in open_factors]
+        terms.append(_Sum([f for f in parts if f], states, ids, components[ids], anchors).term())
     return [part for term in terms for part in term.split()]
 
 
@@ -82,7 +74,7 @@ def _given(factor: Factor, digits: Array, anchors: Array) -> Iterator[Factor | T
             yield Factor(part.name, part.ids[:, pattern == UNKNOWN], part.table)
         else:
             ids = part.ids[:, 0]
-            yield Term(part.name, False, ids, part.table.item(), False, anchors[ids])
+            yield Term(part.name, ids, part.table.item(), neighbours=anchors[ids])
 
 
 def _floored(node: Node) -> Node:
@@ -107,7 +99,7 @@ def _added(first: Node, second: Node) -> Node:
 _add_tables: Any = np.frompyfunc(_added, 2, 1)
 
 
-def _log_sum(nodes: Any) -> Node:
+def _log_sum(nodes: Iterable[Node]) -> Node:
     left = [_floored(node) for node in nodes if not _is_nothing(node)] or [const(FLOOR)]
     return functools.reduce(functools.partial(apply, "logaddexp"), left)
 
@@ -129,7 +121,7 @@ class _Sum:
         self._rows, self._slots = np.zeros((2, states.counts.size), int)
         self._rows[ids] = rows
         # Histories that begin at different times line up at their ends.
-        from_start = _ranks(rows)
+        from_start = ranks_within(rows)
         options = [from_start, from_start + (sizes.max() - sizes)[rows]]
         self._slots[ids] = min(options, key=lambda slots: self._members(ids, slots))
         self._values = np.full((sizes.max(), self._count), UNKNOWN)
@@ -169,12 +161,11 @@ class _Sum:
             # A masked row reads the like value of its own, so that it shares a predictor with the
             # other terms, and is not tied to another block.
             ids = rows_of(take(node, taken).data, rows.size)
-            rank = np.bincount(
-                np.searchsorted(self._read, rows << 32 | ids) - bounds[rows]
-            ).argmax()
-            own = self._read[np.minimum(bounds[:-1] + rank, bounds[1:] - 1)] & (2**32 - 1)
-            own[rows] = ids
-            return leaf("latent", own)
+            ranks = np.searchsorted(self._read, rows << 32 | ids) - bounds[rows]
+            rank = np.bincount(ranks).argmax()
+            read = self._read[np.minimum(bounds[:-1] + rank, bounds[1:] - 1)] & (2**32 - 1)
+            read[rows] = ids
+            return leaf("latent", read)
 
         return apply("switch", const(is_present), fold(root, known, rebuilt), ZERO)
 
@@ -182,14 +173,14 @@ class _Sum:
         """Yield a factor's tables by slot. A row with several such terms gets several tables."""
         patterns, kinds = np.unique(self._slots[factor.ids], axis=0, return_inverse=True)
         rows = self._rows[factor.ids[:, 0]]
-        ranks = _ranks(kinds.ravel() * self._count + rows)
+        ranks = ranks_within(kinds.ravel() * self._count + rows)
         for kind, rank in np.unique(np.c_[kinds.ravel(), ranks], axis=0):
             taken = np.flatnonzero((kinds.ravel() == kind) & (ranks == rank))
             slots, axes = np.unique(patterns[kind], return_inverse=True)
             nodes = np.empty([radices[slot] for slot in slots], object)
             for digits in np.ndindex(nodes.shape):
-                own = tuple(np.minimum(np.array(digits)[axes], np.array(factor.table.shape) - 1))
-                nodes[digits] = self._spread(factor.table[own], taken, rows[taken])
+                cell = tuple(np.minimum(np.array(digits)[axes], np.array(factor.table.shape) - 1))
+                nodes[digits] = self._spread(factor.table[cell], taken, rows[taken])
             yield _Table(tuple(slots.tolist()), nodes)
 
     def _log_weights(self, slot: int) -> Array:
@@ -205,8 +196,8 @@ class _Sum:
     def term(self) -> Term:
         """Eliminate the slots."""
         weights = [self._log_weights(slot) for slot in range(len(self._values))]
-        radices, result = [own.size for own in weights], ZERO
-        waiting = [[_Table((slot,), own)] for slot, own in enumerate(weights)]
+        radices, result = [nodes.size for nodes in weights], ZERO
+        waiting = [[_Table((slot,), nodes)] for slot, nodes in enumerate(weights)]
         for factor in self._factors:
             for table in self._tables(factor, radices):
                 waiting[table.slots[-1]].append(table)
@@ -226,16 +217,14 @@ class _Sum:
                 waiting[slots[-2]].append(_Table(tuple(slots[:-1]), message))
             else:
                 result = _added(result, message.item())
-        width, size = len(predictors_of(result)), sum(node.degree > 0 for node in walk([result]))
+        width, size = len(predictors_of(result)), latent_size(result)
         if size * (width + 1) * (width + 2) / 2 > _MOST_DERIVED:
             raise Unsupported(TOO_LONG)
         result = apply("switch", apply("lt", result, FLOOR / 2), -np.inf, result)
         name = self._factors[0].name if self._factors else ""
-        return Term(name, False, np.arange(self._count), result, False, self._anchors)
+        return Term(name, np.arange(self._count), result, neighbours=self._anchors)
 
 
-def _ranks(labels: Array) -> Array:
-    """Return how many earlier entries have the same label."""
-    order, ranks = np.argsort(labels, kind="stable"), np.empty(labels.size, int)
-    ranks[order] = np.arange(labels.size) - np.searchsorted(labels[order], labels[order])
-    return ranks
+def latent_size(root: Node) -> int:
+    """Count the nodes that read latent values."""
+    return len([node for node in walk([root]) if node.degree])

@@ -1,4 +1,4 @@
-"""The stored format of a plan and of a segment. `mcmc.snapshot` has that of a chain's state."""
+"""The stored format of a plan and of a segment. `chain.snapshot` has that of a chain's state."""
 
 from pathlib import Path
 from typing import Any
@@ -7,7 +7,7 @@ from pymc_apm.mcmc.settings import Settings
 from pymc_apm.runs.checkpoints.archive import CheckpointError
 from pymc_apm.runs.segments import Segment
 
-FORMAT = 3
+FORMAT = 4
 
 _OF_SEGMENT = ("start", "columns", "snapshot", "messages", "origin")
 #: Each stored setting, under the name that a user knows, with its attribute of `Settings`.

@@ -12,11 +12,11 @@ from typing import Any, NoReturn
 import numpy as np
 
 from pymc_apm.arrays import Array
-from pymc_apm.mcmc.chain import NO_SEED
+from pymc_apm.chain.chain import NO_SEED
 from pymc_apm.mcmc.likelihood import EstimatorError, same_estimate
 from pymc_apm.mcmc.messages import log
+from pymc_apm.mcmc.sampler import Sampler
 from pymc_apm.mcmc.state import State
-from pymc_apm.mcmc.transition import Sampler
 from pymc_apm.results import resemblance
 from pymc_apm.results.provenance import EstimatorVersions
 from pymc_apm.runs.checkpoints.archive import CheckpointError
@@ -24,7 +24,7 @@ from pymc_apm.runs.checkpoints.format import write_settings
 from pymc_apm.runs.segments import Segment, join
 from pymc_apm.runs.versions import versions
 from pymc_apm.step.core import Core
-from pymc_apm.step.target import Point
+from pymc_apm.target.target import Point
 
 _REPEATS = 8  # per chain; an estimator that counts hits can agree once or twice by chance
 _OTHER_ESTIMATES = (
@@ -97,7 +97,7 @@ class OriginRecorder:
         ]
 
 
-def _saved_states(history: Segment, rows: Any) -> list[State]:
+def _saved_states(history: Segment, rows: Array) -> list[State]:
     names = ("log_likelihood_estimate", "estimate_particles", "estimate_seed")
     columns = history.columns
     return [

@@ -42,6 +42,7 @@ def competing(**options):
 
 
 @pytest.mark.slow
+@pytest.mark.once
 @pytest.mark.parametrize(
     ("make", "params"),
     [
@@ -61,6 +62,7 @@ def test_natural_code_compiles_and_repeats_numpy(make, params):
 
 
 @pytest.mark.slow
+@pytest.mark.once
 def test_what_cannot_compile_is_named_with_a_replacement(said):
     def skewed(params, t, x, y):
         return stats.skewnorm.logpdf(y[0], 0, x[:, 1], 2.0)

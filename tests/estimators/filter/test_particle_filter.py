@@ -47,6 +47,7 @@ def errors_from(estimator, exact, n, count=3000, params=PARAMS):
 
 
 @pytest.mark.slow
+@pytest.mark.once
 @pytest.mark.parametrize("n", [2, 5, 50])
 @pytest.mark.parametrize("threshold", [1, 0, 0.7], ids=["always", "never", "adaptive"])
 @pytest.mark.parametrize("observed", [FULL, GAPS], ids=["full", "gaps"])
@@ -57,6 +58,7 @@ def test_mean_estimate_matches_kalman(n, threshold, observed, compiled):
 
 
 @pytest.mark.slow
+@pytest.mark.once
 def test_control_that_keeps_the_best_particle_fails(monkeypatch):
     def greedy(weights, uniform, parents):
         parents[:] = weights.argmax()
@@ -77,6 +79,7 @@ def test_systematic_resampling_rounds_each_expected_count(weights, uniform):
 
 
 @pytest.mark.slow
+@pytest.mark.once
 @pytest.mark.parametrize("compiled", [True, False])
 def test_guided_proposals_are_unbiased_and_quieter(compiled):
     def proposal(params, t, x, y, rng):
@@ -102,6 +105,7 @@ def test_guided_proposals_are_unbiased_and_quieter(compiled):
 
 
 @pytest.mark.slow
+@pytest.mark.once
 @pytest.mark.parametrize("compiled", [True, False])
 def test_integer_vector_states_vector_observations_and_covariates(compiled):
     """Two independent death processes, observed at uneven times with a Poisson error."""
@@ -150,6 +154,7 @@ def test_missing_values_in_any_form():
 
 
 @pytest.mark.slow
+@pytest.mark.once
 @pytest.mark.parametrize("compiled", [True, False])
 def test_zero_weights_and_faults_at_a_time_index(compiled):
     def transition(params, t, x, rng):
@@ -207,7 +212,8 @@ def test_a_partly_missing_row_is_named_as_the_cause_of_a_nan():
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("ctrl_c")
-def test_ctrl_c_at_any_moment_of_a_compiled_pass_is_a_keyboard_interrupt():
+@pytest.mark.parametrize("history", [False, True])
+def test_ctrl_c_at_any_moment_of_a_compiled_pass_is_a_keyboard_interrupt(history):
     estimator, rng = make_filter(FULL, compile=True), np.random.default_rng(0)
     estimator(PARAMS, 2, rng)
     for delay in rng.uniform(0.001, 0.003, 200):
@@ -215,7 +221,7 @@ def test_ctrl_c_at_any_moment_of_a_compiled_pass_is_a_keyboard_interrupt():
         with pytest.raises(KeyboardInterrupt):
             timer.start()
             for _ in range(10**6):
-                estimator(PARAMS, 2, rng)
+                engine_of(estimator).run(PARAMS, 2, rng, history=history)
         timer.join()
 
 
@@ -245,6 +251,7 @@ def test_one_compilation_serves_every_chain_n_and_worker(monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.once
 def test_a_changed_covariate_is_not_frozen_into_the_compiled_code():
     shift, config = np.zeros(6), ModuleType("config")
     config.penalty = 0.0
@@ -269,6 +276,7 @@ def test_new_data_reach_a_filter_that_is_called_outside_a_step():
 
 
 @pytest.mark.slow
+@pytest.mark.once
 @pytest.mark.parametrize("compiled", [True, False])
 def test_memory_does_not_grow_with_the_series(compiled):
     def peak(length):

@@ -9,7 +9,7 @@ import pytest
 from scipy import special, stats
 
 from pymc_apm import ParticleFilter
-from pymc_apm.estimators.filter import stored_code
+from pymc_apm.estimators.filter import compiled
 from pymc_apm.estimators.filter.fingerprint import fingerprint
 from pymc_apm.estimators.filter.outside import Outside
 
@@ -55,7 +55,7 @@ def test_what_cannot_be_described_has_none(value):
 @pytest.mark.slow
 @pytest.mark.once
 def test_other_data_and_a_shorter_series_compile_nothing(tmp_path, monkeypatch):
-    monkeypatch.setattr(stored_code, "folder_for", lambda _: tmp_path)
+    monkeypatch.setattr(compiled, "folder_for", lambda _: tmp_path)
 
     def estimate(length, sd):
         made = ParticleFilter(

@@ -31,6 +31,7 @@ def outcome(draw, *arguments):
 
 
 @pytest.mark.slow
+@pytest.mark.once
 @pytest.mark.parametrize("name", ARITY)
 def test_each_sampler_accepts_and_refuses_the_same_parameters(name):
     names = ", ".join("abc"[: ARITY[name]])
@@ -46,6 +47,7 @@ def test_each_sampler_accepts_and_refuses_the_same_parameters(name):
 
 
 @pytest.mark.slow
+@pytest.mark.once
 def test_checked_samplers_keep_their_stream_and_size():
     def draw(rng, df):
         return rng.standard_t(df, 3), rng.beta(2.0, df, size=(3,)), rng.uniform(size=3)
@@ -57,6 +59,7 @@ def test_checked_samplers_keep_their_stream_and_size():
 
 
 @pytest.mark.slow
+@pytest.mark.once
 @pytest.mark.parametrize("compiled", [True, False])
 @pytest.mark.lowest
 def test_binomial_takes_whole_floats_and_a_nan_is_blamed_on_its_source(compiled):
@@ -81,6 +84,7 @@ def test_binomial_takes_whole_floats_and_a_nan_is_blamed_on_its_source(compiled)
 
 
 @pytest.mark.slow
+@pytest.mark.once
 def test_the_advice_on_partly_missing_rows_compiles():
     def log_observation(params, t, x, y):
         terms = -((x[:, None] - y) ** 2)
@@ -91,6 +95,7 @@ def test_the_advice_on_partly_missing_rows_compiles():
 
 
 @pytest.mark.slow
+@pytest.mark.once
 def test_no_captured_value_goes_stale():
     kind, offset = "plain", 0.0
 
@@ -129,6 +134,7 @@ sys.stdout.buffer.write(cloudpickle.dumps(estimator))
 
 
 @pytest.mark.slow
+@pytest.mark.once
 def test_code_from_two_scripts_stays_apart_in_one_worker(monkeypatch):
     command = [sys.executable, "-c", SCRIPT]
     scripts = [subprocess.Popen([*command, c], stdout=subprocess.PIPE) for c in ("-1", "-5")]
@@ -140,8 +146,8 @@ def test_code_from_two_scripts_stays_apart_in_one_worker(monkeypatch):
 def test_shipped_code_that_fails_its_proof_is_compiled_afresh(monkeypatch):
     state = engine_of(prepared(True)).compiler.loop.__getstate__()
     monkeypatch.setattr(CompiledLoop, "_compile", lambda loop: "compiled here")
-    machine, proof, code = state["_entry"]
+    proof, code = state["_entry"]
     for sent, is_compiled in ((proof, False), (b"another", True)):
         loop = CompiledLoop.__new__(CompiledLoop)
-        loop.__setstate__(state | {"_entry": (machine, sent, code)})
+        loop.__setstate__(state | {"_entry": (sent, code)})
         assert (loop._entry == "compiled here") == is_compiled

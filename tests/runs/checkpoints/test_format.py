@@ -1,8 +1,8 @@
 import dataclasses
 from pathlib import Path
 
+from pymc_apm.chain import snapshot
 from pymc_apm.compat.checkpoints import MIGRATIONS
-from pymc_apm.mcmc import snapshot
 from pymc_apm.mcmc.settings import Settings
 from pymc_apm.runs.checkpoints import format
 from tests.runs import stored_runs

@@ -1,0 +1,73 @@
+"""What a phase of warm-up is."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+from pymc_apm.mcmc.messages import ADVICE
+from pymc_apm.mcmc.optimal import MOST_INEFFICIENCY
+from pymc_apm.mcmc.state import Tuning
+from pymc_apm.warmup.modes import Mode, Modes
+from pymc_apm.warmup.particles import NoiseControl
+from pymc_apm.warmup.run import Run
+
+
+@dataclass
+class Learnt:
+    """What the phases hand on to one another, besides the tuning."""
+
+    modes: Modes
+    noise: NoiseControl = field(default_factory=NoiseControl)
+    draws: int = 0
+
+
+@dataclass
+class Phase(ABC):
+    """A phase may move the chain, but changes its tuning only by returning a new one."""
+
+    name: ClassVar[str]
+    is_over: bool = field(default=False, kw_only=True)
+
+    def enter(self, run: Run, learnt: Learnt) -> Tuning:
+        """Return the tuning to begin with. It makes no estimate."""
+        return run.sampler.tuning
+
+    def moves_per_draw(self, run: Run) -> int:
+        """Return how many moves the next warm-up draw should hold."""
+        return 1
+
+    @abstractmethod
+    def move(self, run: Run, learnt: Learnt, most: int) -> Tuning:
+        """Make one move, or up to ``most`` transitions, and learn from that."""
+
+    def conclude(self, run: Run, learnt: Learnt) -> Tuning:
+        """Return the tuning for the kept draws, if warm-up ends here. It makes no estimate."""
+        learnt.noise.report(run, run.sampler.tuning, self.shortfall(run, learnt))
+        return run.sampler.tuning
+
+    def shortfall(self, run: Run, learnt: Learnt) -> str:
+        """Say why that tuning is not to be trusted, if it is not."""
+        if learnt.draws:
+            return "it ended while still looking for the posterior"
+        return "it ended before any tuning was done"
+
+
+@dataclass
+class ModePhase(Phase, ABC):
+    """A phase that looks for a mode. It makes no transitions."""
+
+    #: What it has found, once it is over.
+    mode: Mode | None = field(default=None, kw_only=True)
+
+
+def kept_steps(run: Run, wanted: int, inefficiency: float) -> int:
+    """Return the transitions per kept draw, and say so if they are too few."""
+    if run.settings.steps_per_draw:
+        return run.settings.steps_per_draw
+    factor = inefficiency / wanted / MOST_INEFFICIENCY
+    knows_cause = set(run.messages.sent) - ADVICE
+    if factor > 1 and not knows_cause:
+        details = {"transitions": inefficiency, "steps": wanted, "factor": math.ceil(factor) + 1}
+        run.messages.send("slow_mixing", **details)
+    return wanted

@@ -1,0 +1,76 @@
+"""The order of the phases.
+
+    with a surrogate        mode ─────────────────┬──► trajectories ──┐
+                             │ none found         │         ▲         ├──► burn-in
+                             ▼                    │         │         │
+    without one            search ──► curvature ──┴──► windows ───────┘
+
+    mode          climb the surrogate's gradient, and take its curvature (`optimum`)
+    search        climb by estimates, and find the scale of each axis
+    curvature     fit a Gaussian to that mode. All three repeat from other starts (`modes`)
+    windows       run the chain, and after each window refit the proposal and choose N
+    trajectories  tune NUTS on the surrogate, if the parameters are many or the windows did poorly
+    burn-in       forget the start, then make no more estimates
+
+These functions only choose. They neither move the chain nor change its tuning.
+"""
+
+import math
+
+from pymc_apm.warmup.burn_in import BurnIn
+from pymc_apm.warmup.curvature import Curvature
+from pymc_apm.warmup.modes import Modes
+from pymc_apm.warmup.optimum import Ascent
+from pymc_apm.warmup.phase import Phase
+from pymc_apm.warmup.run import Run
+from pymc_apm.warmup.search import Search
+from pymc_apm.warmup.trajectories import Trajectories
+from pymc_apm.warmup.windows import Windows
+
+#: The names of the phases, by the statistic ``warmup_phase``.
+PHASES = (
+    "sampling",
+    *(phase.name for phase in (Ascent, Search, Curvature, Windows, Trajectories, BurnIn)),
+)
+
+
+def first_phase(run: Run) -> Phase:
+    """Return the phase that warm-up begins with."""
+    target, settings, options = run.sampler.target, run.settings, run.options
+    if not settings.learns_proposal:
+        return Windows.begin(run)
+    # The search copes better with integers and angles, but is too slow for many parameters.
+    suits = not (target.integers or target.angles) or run.dimension > options.few_parameters
+    if target.surrogate and settings.allows_trajectories and options.climbs_by_gradient and suits:
+        return Ascent()
+    return Search.begin(run.dimension)
+
+
+def next_phase(run: Run, finished: Phase, modes: Modes) -> Phase:
+    """Return the phase that follows one that is over."""
+    match finished:
+        case Search() if finished.is_rough(run):
+            return Curvature.begin(finished.mode)
+        case Ascent() if modes.is_at_other_start:
+            return Ascent()
+        case Search() | Curvature() if modes.is_at_other_start:
+            return Search.begin(run.dimension, modes.found[0].sds)
+        case Ascent() if _goes_straight_to_trajectories(run, modes):
+            return Trajectories.begin(run, modes)
+        case Ascent() | Search() | Curvature() if not modes.found:
+            return Search.begin(run.dimension)
+        case Ascent() | Search() | Curvature():
+            return Windows.begin(run, is_informed=isinstance(finished, Ascent))
+        case Windows() if finished.is_outdone(run, modes, run.options.trajectories_margin):
+            return Trajectories.after_windows(run, finished.inefficiency)
+    return BurnIn()
+
+
+def _goes_straight_to_trajectories(run: Run, modes: Modes) -> bool:
+    """They cannot change modes or integers. With an exact surrogate they are never rejected."""
+    target = run.sampler.target
+    assert target.surrogate is not None
+    is_many = run.dimension > run.options.few_parameters
+    is_wanted = is_many or (target.surrogate.is_exact and len(modes.found) < 2)
+    is_possible = run.options.uses_trajectories and run.dimension > len(target.integers)
+    return is_wanted and is_possible and target.surrogate(run.sampler.state.position)[0] > -math.inf
