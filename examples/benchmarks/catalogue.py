@@ -28,6 +28,20 @@ def poisson_series(length=10_000):
     return model
 
 
+def other_model():
+    """What PyTensor's cache has seen before each fit: common distributions and operations."""
+    rng, groups = np.random.default_rng(0), np.arange(60) % 12
+    x = rng.normal(size=(60, 2))
+    with pm.Model() as model:
+        sd, noise, share = pm.HalfNormal("sd"), pm.Exponential("noise", 1), pm.Beta("share", 2, 2)
+        u = pm.Deterministic("u", sd * pm.Normal("z", shape=12))
+        eta = x @ pm.Normal("beta", shape=2) + u[groups]
+        pm.Normal("size", share * eta, noise, observed=rng.normal(size=60))
+        pm.Poisson("count", pm.math.exp(eta), observed=rng.poisson(1, 60))
+        pm.Bernoulli("found", logit_p=eta, observed=rng.integers(2, size=60))
+    return model
+
+
 def _volatility_by_shocks():
     y = job.returns()
     with pm.Model() as model:
@@ -85,7 +99,8 @@ def build(name, form):
         return getattr(outside_states, name)(folder, summed=form == "summed")
     if hasattr(outside_models, name):
         return getattr(outside_models, name)(folder)
-    return poisson_series() if name == "poisson_series" else getattr(ordinary_models, name)()[0]
+    simulated = {"poisson_series": poisson_series, "other_model": other_model}
+    return simulated[name]() if name in simulated else getattr(ordinary_models, name)()[0]
 
 
 def continuous(model):

@@ -83,8 +83,7 @@ def three_towns(seed):
 
 def first_use(seed):
     """The runner has emptied the compilers' caches."""
-    figures = fit(seed, "grouse")
-    return {"seconds": figures["before"] + figures["sampling"]}
+    return fit(seed, "grouse")
 
 
 def filter_pass(seed):

@@ -11,7 +11,7 @@ sys.path.insert(0, str(Path(__file__).parents[2]))
 from examples.benchmarks import catalogue
 
 
-def fit(seed, name, form):
+def fit(seed, name, form, cores=1):
     started, warm_up = job.cpu(), {}
     compiled = nutpie.compile_pymc_model(catalogue.build(name, form))
 
@@ -20,7 +20,13 @@ def fit(seed, name, form):
             if chain.finished_draws and not chain.tuning:
                 warm_up.setdefault(number, chain.runtime_ms / 1000)
 
-    options = {"chains": 2, "cores": 1, "seed": seed, "progress_bar": False, "progress_rate": 50}
+    options = {
+        "chains": 2,
+        "cores": cores,
+        "seed": seed,
+        "progress_bar": False,
+        "progress_rate": 50,
+    }
     compiling, wall = job.cpu() - started, time.perf_counter()
     idata = nutpie.sample(compiled, progress_callback=watch, **options)
     share = min(sum(warm_up.values()) / (time.perf_counter() - wall), 1)
@@ -34,8 +40,7 @@ def fit(seed, name, form):
 
 
 def first_use(seed):
-    figures = fit(seed, "grouse", "as written")
-    return {"seconds": figures["before"] + figures["sampling"]}
+    return fit(seed, "grouse", "as written", cores=2)
 
 
 job.serve({"fit": fit, "first_use": first_use})

@@ -2,7 +2,8 @@
 
 Each peer is installed from PyPI into its own environment under .envs/. Each measurement runs in
 a new process, and the repeats are interleaved so that a drift in speed touches all alike.
-PyTensor's cache is empty when the first repeat starts.
+Each fit is of a new model: PyTensor's cache knows only the model of catalogue.other_model, and
+pymc_apm's kernels are compiled. A second process then fits it again.
 """
 
 import argparse
@@ -10,9 +11,11 @@ import itertools
 import json
 import os
 import re
+import shutil
 import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 HERE = Path(__file__).resolve().parent
@@ -44,20 +47,41 @@ def version_of(python, package):
     return subprocess.check_output([python, "-c", code], text=True).strip()
 
 
+def measure(python, key, seed, scratch, arguments):
+    """Run a job from a copy of the cache that the other model has left; run a fit once more."""
+    known, compiled = arguments.work / f"compiled by {key[0]}", scratch / "compiled"
+    if not known.exists() and key[0] in ("ours", "nutpie"):
+        warming = (key[0], "fit", "other_model", *(["as written"] if key[0] == "nutpie" else []))
+        run_job(python, warming, seed, scratch, arguments)
+        compiled.rename(known)
+    if known.exists():
+        shutil.copytree(known, compiled)
+    figures = tables.digest(key, run_job(python, key, seed, scratch, arguments))
+    if "ess" in figures and known.exists():
+        again = run_job(python, key, seed, scratch, arguments)
+        figures["refit"] = tables.digest(key, again)["seconds"]
+    shutil.rmtree(compiled, ignore_errors=True)
+    return figures
+
+
 def run_job(python, key, seed, scratch, arguments):
     tool, name, *variant = key
     environment = os.environ | ONE_THREAD | {"POSTERIORDB": str(arguments.data.resolve())}
-    environment["PYTENSOR_FLAGS"] = f"base_compiledir={arguments.work / 'compiled'}"
+    environment["PYTENSOR_FLAGS"] = f"base_compiledir={scratch / 'compiled'}"
     if name == "first_use":
         caches = tempfile.mkdtemp(dir=scratch)
         environment |= {"NUMBA_CACHE_DIR": caches, "PYTENSOR_FLAGS": f"base_compiledir={caches}"}
     script = HERE / ("ours.py" if tool == "ours" else f"peer_{tool}.py")
     command = [python, script, name, str(seed), scratch / "job.json", *variant]
-    pin = None if name == "spread" or not hasattr(os, "sched_setaffinity") else to_one_core
+    is_parallel = name in ("spread", "first_use")
+    pin = None if is_parallel or not hasattr(os, "sched_setaffinity") else to_one_core
+    started = time.perf_counter()
     done = subprocess.run(command, env=environment, capture_output=True, text=True, preexec_fn=pin)
     if done.returncode:
         raise SystemExit(f"{' '.join(key)} failed:\n{done.stderr}")
-    return tables.digest(key, json.loads((scratch / "job.json").read_text()))
+    if name == "first_use":  # the whole process, on all cores
+        return {"seconds": time.perf_counter() - started}
+    return json.loads((scratch / "job.json").read_text())
 
 
 def to_one_core():
@@ -82,22 +106,24 @@ def main():
     )
     arguments = parser.parse_args()
     makers = dict.fromkeys(PEERS, sys.executable) | {"particles": arguments.particles_python}
-    pythons = {tool: python_of(tool, makers) for tool in ("ours", *PEERS)}
+    wanted = [key for key in tables.JOBS if re.search(arguments.only, " ".join(key))]
+    pythons = {tool: python_of(tool, makers) for tool in dict.fromkeys(key[0] for key in wanted)}
     arguments.work.mkdir(parents=True, exist_ok=True)
     seeds = range(1, arguments.repeats + 1)
+    subprocess.run([sys.executable, HERE / "kernels.py"], check=True)
 
     def path(key, seed):
         return arguments.work / f"{' '.join(key)} {seed}.json"
 
-    with tempfile.TemporaryDirectory() as scratch:
-        for seed, key in itertools.product(seeds, tables.JOBS):
-            if not path(key, seed).exists() and re.search(arguments.only, " ".join(key)):
-                figures = run_job(pythons[key[0]], key, seed, Path(scratch), arguments)
+    with tempfile.TemporaryDirectory(dir=arguments.work) as scratch:
+        for seed, key in itertools.product(seeds, wanted):
+            if not path(key, seed).exists():
+                figures = measure(pythons[key[0]], key, seed, Path(scratch), arguments)
                 path(key, seed).write_text(json.dumps(figures))
                 print(f"repeat {seed}: {' '.join(key)}: {figures}", flush=True)
     if all(path(key, seed).exists() for key in tables.JOBS for seed in seeds):
         results = {k: [json.loads(path(k, s).read_text()) for s in seeds] for k in tables.JOBS}
-        versions = {tool: version_of(pythons[tool], tool) for tool in PEERS}
+        versions = {tool: version_of(python_of(tool, makers), tool) for tool in PEERS}
         tables.rewrite(HERE.parents[1] / "docs" / "benchmarks.md", results, versions)
 
 

@@ -208,15 +208,22 @@ def _fits(rows, values):
     lines, ratios = [], []
     for label, own, peers in rows:
         if not peers:
-            lines.append([label, "none", cell(own), "", ""])
+            lines.append([label, "none", cell(own), "", "", "", ""])
             continue
         form, peer = min(peers.items(), key=lambda p: (is_wrong(p[1]), np.median(values(p[1]))))
         ratio = values(peer) / values(own)
         ratios += [] if is_wrong(own) else [np.median(ratio)]
         form += " (best of two)" * (len(peers) > 1)
         gain = "" if is_wrong(own) else with_range(ratio, "×")
-        lines.append([label, form, cell(own), cell(peer), gain])
+        # pypomp keeps no cache, so each of its fits is a first one.
+        refits = [values(key, "seconds" if key[0] == "pypomp" else "refit") for key in (peer, own)]
+        kept = [values(key, "sampling") / values(key, "ess") for key in (peer, own)]
+        others = [
+            "" if is_wrong(own) else f"{number(np.median(a / b))}×" for a, b in (refits, kept)
+        ]
+        lines.append([label, form, cell(own), cell(peer), gain, *others])
     headings = ["model", "the peer's form", "pymc_apm, s", "peer, s", "faster by"]
+    headings += ["in a refit", "after warm-up"]
     return table(headings, lines, text_columns=2), ratios
 
 
