@@ -82,8 +82,10 @@ def three_towns(seed):
 
 
 def first_use(seed):
-    """The runner has emptied the compilers' caches."""
-    return fit(seed, "grouse")
+    """The runner has emptied the compilers' caches, and times the whole process."""
+    with catalogue.build("grouse", "as written"):
+        pm.sample(step=APM(), chains=2, random_seed=seed, **QUIET | {"cores": 2})
+    return {}
 
 
 def filter_pass(seed):

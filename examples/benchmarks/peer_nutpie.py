@@ -36,11 +36,18 @@ def fit(seed, name, form, cores=1):
         "draws": job.columns(idata.posterior, names),
         "before": compiling + share * running,
         "sampling": (1 - share) * running,
+        "compiling": compiling,
     }
+
+
+def compile_only(seed, name, form):
+    started = job.cpu()
+    nutpie.compile_pymc_model(catalogue.build(name, form))
+    return {"compiling": job.cpu() - started}
 
 
 def first_use(seed):
     return fit(seed, "grouse", "as written", cores=2)
 
 
-job.serve({"fit": fit, "first_use": first_use})
+job.serve({"fit": fit, "compile_only": compile_only, "first_use": first_use})

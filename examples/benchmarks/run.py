@@ -3,7 +3,8 @@
 Each peer is installed from PyPI into its own environment under .envs/. Each measurement runs in
 a new process, and the repeats are interleaved so that a drift in speed touches all alike.
 Each fit is of a new model: PyTensor's cache knows only the model of catalogue.other_model, and
-pymc_apm's kernels are compiled. A second process then fits it again.
+pymc_apm's kernels are compiled. A second process then fits it again; nutpie's only compiles, as its
+sampling would be the same.
 """
 
 import argparse
@@ -56,10 +57,16 @@ def measure(python, key, seed, scratch, arguments):
         compiled.rename(known)
     if known.exists():
         shutil.copytree(known, compiled)
-    figures = tables.digest(key, run_job(python, key, seed, scratch, arguments))
-    if "ess" in figures and known.exists():
-        again = run_job(python, key, seed, scratch, arguments)
-        figures["refit"] = tables.digest(key, again)["seconds"]
+    try:
+        figures = tables.digest(key, run_job(python, key, seed, scratch, arguments))
+        if "compiling" in figures:
+            again = run_job(python, (key[0], "compile_only", *key[2:]), seed, scratch, arguments)
+            figures["refit"] = figures["seconds"] - figures["compiling"] + again["compiling"]
+        elif "ess" in figures and known.exists():
+            again = run_job(python, key, seed, scratch, arguments)
+            figures["refit"] = tables.digest(key, again)["seconds"]
+    except subprocess.TimeoutExpired:
+        figures = tables.UNFINISHED
     shutil.rmtree(compiled, ignore_errors=True)
     return figures
 
@@ -76,7 +83,8 @@ def run_job(python, key, seed, scratch, arguments):
     is_parallel = name in ("spread", "first_use")
     pin = None if is_parallel or not hasattr(os, "sched_setaffinity") else to_one_core
     started = time.perf_counter()
-    done = subprocess.run(command, env=environment, capture_output=True, text=True, preexec_fn=pin)
+    options = {"capture_output": True, "text": True, "preexec_fn": pin, "timeout": tables.LIMIT}
+    done = subprocess.run(command, env=environment, **options)
     if done.returncode:
         raise SystemExit(f"{' '.join(key)} failed:\n{done.stderr}")
     if name == "first_use":  # the whole process, on all cores

@@ -18,6 +18,9 @@ from examples.validation.harness import worst_z
 #: They come from long NUTS runs, on a non-centred form where the written one defeats NUTS.
 REFERENCE = json.loads((Path(__file__).parent / "outside_reference.json").read_text())
 LEVELS, WRONG = (0.05, 0.5, 0.95), 5
+#: A job is stopped after so many seconds, and then has these figures.
+LIMIT = 300
+UNFINISHED = dict.fromkeys(("seconds", "refit", "sampling", "ess", "z"), np.nan)
 
 WRITTEN, BOTH, SUMMED = ["as written"], ["as written", "non-centred"], ["summed"]
 #: Each model's description, and the forms that nutpie gets.
@@ -182,7 +185,7 @@ def duration(seconds):
 
 def with_range(values, unit=""):
     low, middle, high = map(number, np.quantile(values, [0, 0.5, 1]))
-    return f"{middle}{unit} ({low}–{high})"
+    return f"{middle}{unit} ({low}–{high})" if len(values) > 1 else f"{middle}{unit}"
 
 
 def table(headings, rows, text_columns=1):
@@ -201,27 +204,36 @@ def _fits(rows, values):
     def is_wrong(key):
         return bool(values(key, "z").max() > WRONG)
 
+    def is_unfinished(key):
+        return bool(np.isnan(values(key)).any())
+
     def cell(key):
-        marks = " †" * is_wrong(key) + " ‡" * bool(np.median(values(key, "ess")) < 400)
+        if is_unfinished(key):
+            return f"stopped at {LIMIT}"
+        marks = " †" if is_wrong(key) else ""
+        marks += " ‡" if np.median(values(key, "ess")) < 400 else ""
         return with_range(values(key)) + marks
+
+    def rank(pair):
+        return is_unfinished(pair[1]), is_wrong(pair[1]), np.median(values(pair[1]))
 
     lines, ratios = [], []
     for label, own, peers in rows:
         if not peers:
             lines.append([label, "none", cell(own), "", "", "", ""])
             continue
-        form, peer = min(peers.items(), key=lambda p: (is_wrong(p[1]), np.median(values(p[1]))))
-        ratio = values(peer) / values(own)
-        ratios += [] if is_wrong(own) else [np.median(ratio)]
-        form += " (best of two)" * (len(peers) > 1)
-        gain = "" if is_wrong(own) else with_range(ratio, "×")
-        # pypomp keeps no cache, so each of its fits is a first one.
-        refits = [values(key, "seconds" if key[0] == "pypomp" else "refit") for key in (peer, own)]
-        kept = [values(key, "sampling") / values(key, "ess") for key in (peer, own)]
-        others = [
-            "" if is_wrong(own) else f"{number(np.median(a / b))}×" for a, b in (refits, kept)
-        ]
-        lines.append([label, form, cell(own), cell(peer), gain, *others])
+        form, peer = min(peers.items(), key=rank)
+        form += " (best of two)" if len(peers) > 1 else ""
+        gains = ["", "", ""]
+        if not (is_wrong(own) or is_unfinished(own) or is_unfinished(peer)):
+            ratio = values(peer) / values(own)
+            ratios.append(np.median(ratio))
+            # pypomp keeps no cache, so each of its fits is a first one.
+            refits = [values(k, "seconds" if k[0] == "pypomp" else "refit") for k in (peer, own)]
+            kept = [values(key, "sampling") / values(key, "ess") for key in (peer, own)]
+            others = (f"{number(np.median(a / b))}×" for a, b in (refits, kept))
+            gains = [with_range(ratio, "×"), *others]
+        lines.append([label, form, cell(own), cell(peer), *gains])
     headings = ["model", "the peer's form", "pymc_apm, s", "peer, s", "faster by"]
     headings += ["in a refit", "after warm-up"]
     return table(headings, lines, text_columns=2), ratios
@@ -253,8 +265,10 @@ def rewrite(page, results, versions):
     gains = [[label, with_range(values(key, "gain"), "×")] for key, label in GAINS.items()]
     texts["gains"] = table(["work", "faster by"], gains)
     tools = ", ".join(f"{k} {v}" for k, v in {"PyMC": version("pymc"), **versions}.items())
+    repeats = len(results[JOBS[0]])
+    entry = f"the median of {repeats} repeats, with their range" if repeats > 1 else "from one run"
     texts["machine"] = (
-        f"Each entry is the median of {len(results[JOBS[0]])} repeats, with their range. "
+        f"Each entry is {entry}. "
         f"Measured on: {processor()}, Python {platform.python_version()}, {tools}."
     )
     text = page.read_text("utf-8")

@@ -202,17 +202,65 @@ def false_hill():
 
 
 @case
-def misleading_mode():
-    """At the mode, twenty directions are far narrower than they are in the bulk."""
-    axes = np.linalg.qr(np.random.default_rng(0).normal(size=(150, 150)))[0][:20]
+def shoulder():
+    """One draw in twenty comes from a normal four times as wide, of which the mode shows nothing."""
+    shares, sds = np.array([0.95, 0.05]), np.array([1.0, 4.0])
 
     def density(x):
-        z = axes @ x
-        radius = np.hypot(z, 0.01)
-        return float((z @ z - x @ x) / 2 - radius.sum()), (z - z / radius) @ axes - x
+        logs = np.log(shares) - x.size * np.log(sds) - x @ x / sds**2 / 2
+        return float(np.logaddexp(*logs)), -x * (special.softmax(logs) @ sds**-2)
 
     def to_uniform(x):
-        rest = (x - (x @ axes.T) @ axes)[..., :4] / np.sqrt(1 - (axes**2).sum(axis=0)[:4])
-        return np.dstack([stats.laplace.cdf(x @ axes[:4].T), special.ndtr(rest)])
+        squares = (x**2).sum(axis=-1, keepdims=True)
+        radius = stats.chi2.cdf(squares[..., None] / sds**2, x.shape[-1]) @ shares
+        return np.dstack([special.ndtr(x[..., None] / sds) @ shares, radius])
 
-    return Case(150, density, to_uniform)
+    return Case(4, density, to_uniform)
+
+
+@case
+def sparse_means():
+    """Ten means s z with y ~ Normal(s z, 1), each with its own log-normal scale s.
+
+    Where a scale is large its z is pinned down, so a step that suits the bulk diverges there.
+    """
+    y, grid = np.linspace(0, 4, 10), np.linspace(-9, 9, 4001)
+
+    def density(x):
+        logs, z = x.reshape(2, -1)
+        scales = np.exp(logs)
+        misses = y - scales * z
+        value = -(logs @ logs / 2 + z @ z + misses @ misses) / 2
+        return float(value), np.r_[scales * z * misses - logs / 2, scales * misses - z]
+
+    def to_uniform(x):
+        variances = 1 + np.exp(2 * grid)
+        logs = -(grid**2 / 2 + np.log(variances) + y[:, None] ** 2 / variances) / 2
+        cdfs = special.softmax(logs, axis=1).cumsum(axis=1)
+        return np.dstack([np.interp(x[..., k], grid, cdf) for k, cdf in enumerate(cdfs)])
+
+    return Case(2 * y.size, density, to_uniform)
+
+
+@case
+def misleading_mode():
+    """The log of a scale s, and 300 effects z with y ~ Normal(s z, 1).
+
+    At the joint mode s is large, and the effects are far narrower than they are in the bulk.
+    """
+    y, grid = np.random.default_rng(0).normal(0, 1.4, 300), np.linspace(-4, 2, 6001)
+
+    def density(x):
+        scale, z = np.exp(x[0]), x[1:]
+        misses = y - scale * z
+        value = -(x[0] ** 2 + z @ z + misses @ misses) / 2
+        return float(value), np.r_[scale * (misses @ z) - x[0], scale * misses - z]
+
+    def to_uniform(x):
+        variances = 1 + np.exp(2 * grid)
+        mass = special.softmax(-(grid**2 + y.size * np.log(variances) + y @ y / variances) / 2)
+        scale = np.exp(x[..., :1])
+        scores = x[..., 1:] * np.hypot(scale, 1) - y * scale / np.hypot(scale, 1)
+        return np.dstack([np.interp(x[..., :1], grid, mass.cumsum()), special.ndtr(scores)])
+
+    return Case(1 + y.size, density, to_uniform)

@@ -79,7 +79,7 @@ class Options:
     #: Degrees of freedom at which a posterior is far from a Gaussian.
     heavy_tail: float = 5.0
     #: For a posterior that is both easy and near a Gaussian, one of the two, or neither. A tail
-    #: that the fit has not seen makes a rare run stick. Case: heavy_tails.
+    #: that the fit has not seen makes a rare run stick. Case: funnel.
     short_look: Look = _SHORT
     usual_look: Look = _USUAL
     long_look: Look = _LONG
@@ -102,12 +102,12 @@ class Options:
     #: thirty_dimensions.
     leans_on_mode: bool = True
     #: The share of a wide component. The chain sticks wherever the posterior is much higher than
-    #: the proposal (Mengersen and Tweedie 1996). Case: guided_long_tail.
+    #: the proposal (Mengersen and Tweedie 1996). Case: shoulder.
     wide_share: float = 0.1
     #: Whether long tails get extra weight in the fit. Case: heavy_tails, correlated.
     favours_tails: bool = True
     #: The log of the posterior over the fit at which the next window aims proposals at a tail.
-    #: Case: local_level.
+    #: Case: funnel.
     uncovered: float = 2.3
     #: Whether the walk's length follows its acceptance rate. Case: heavy_tails, correlated.
     tunes_walk: bool = True
@@ -147,7 +147,7 @@ class Options:
     enough_trajectories: int = 400
     #: After so many, tuning ends whatever is still changing.
     most_trajectories: int = 1200
-    #: Aims for the acceptance of a step; the next is taken after a divergence. Case: wide_funnel.
+    #: Aims for the acceptance of a step; the next is taken after a divergence. Case: sparse_means.
     acceptance_aims: tuple[float, ...] = (0.8, 0.9, 0.95)
     #: Whether the Gaussian is refitted to draws and gradients. Case: wide_funnel.
     fits_metric: bool = True
