@@ -23,6 +23,11 @@ logging.getLogger("pymc").setLevel(logging.WARNING)
 def measure(build, seed, draws=1000, tune=1000, chains=2, initvals=None, **options):
     """Return a run's draws, the CPU seconds of its kept draws, and those of all the rest."""
     started, stamps = job.cpu(), []
+
+    def stamp(trace, draw):  # reading the clock at each draw would add a quarter to a cheap one
+        if draw.draw_idx + 1 in (tune, tune + draws):
+            stamps.append(job.cpu())
+
     model, estimator = build()
     step = APM(estimator=estimator, model=model, **options)
     idata = pm.sample(
@@ -33,11 +38,11 @@ def measure(build, seed, draws=1000, tune=1000, chains=2, initvals=None, **optio
         model=model,
         initvals=initvals,
         random_seed=seed,
-        callback=lambda trace, draw: stamps.append(job.cpu()),
+        callback=stamp,
         **QUIET,
     )
-    whole, stamps, stats = job.cpu() - started, np.reshape(stamps, (chains, -1)), idata.sample_stats
-    sampling = (stamps[:, -1] - stamps[:, tune - 1]).sum()
+    whole, stats = job.cpu() - started, idata.sample_stats
+    sampling = np.diff(np.reshape(stamps, (chains, 2))).sum()
     return {
         "draws": job.columns(idata.posterior, catalogue.continuous(model)),
         "before": whole - sampling,

@@ -53,6 +53,7 @@ def measure(python, key, seed, scratch, arguments):
     known, compiled = arguments.work / f"compiled by {key[0]}", scratch / "compiled"
     if not known.exists() and key[0] in ("ours", "nutpie"):
         warming = (key[0], "fit", "other_model", *(["as written"] if key[0] == "nutpie" else []))
+        compiled.mkdir()
         run_job(python, warming, seed, scratch, arguments)
         compiled.rename(known)
     if known.exists():

@@ -8,10 +8,15 @@ import ast
 import functools
 import hashlib
 import importlib.util
+import re
 from collections.abc import Iterator
 from pathlib import Path
 
 _ROOT = Path(__file__).parents[1]
+#: A statement that imports from the package. Parsing whole files would add a tenth to a small fit.
+_IMPORT = re.compile(
+    rb"(?m)^ *((?:import pymc_apm|from (?:pymc_apm|\.)\S* import )(?:\([^)]*\)|.*))"
+)
 
 
 def _name_of(path: Path) -> str:
@@ -30,17 +35,15 @@ _FILES = {_name_of(path): path for path in _ROOT.rglob("*.py")}
 _AT_IMPORT = {name: _edition(path) for name, path in _FILES.items()}
 
 
-def _imported(node: ast.AST, package: str) -> Iterator[str]:
-    """Yield each name that may be a module imported under ``node``, in functions too."""
-    if isinstance(node, ast.Import):
-        yield from (alias.name for alias in node.names)
-    elif isinstance(node, ast.ImportFrom):
-        origin = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
-        yield origin
-        yield from (f"{origin}.{alias.name}" for alias in node.names)
-    elif not isinstance(node, ast.expr):
-        for child in ast.iter_child_nodes(node):
-            yield from _imported(child, package)
+def _imported(source: bytes, package: str) -> Iterator[str]:
+    """Yield each name that may be a module that the source imports, in functions too."""
+    for node in ast.parse(b"\n".join(_IMPORT.findall(source))).body:
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            origin = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
+            yield origin
+            yield from (f"{origin}.{alias.name}" for alias in node.names)
 
 
 @functools.cache
@@ -48,7 +51,7 @@ def _read(module: str) -> tuple[bytes, frozenset[str]]:
     """Return a module's source, and the package's modules that it imports."""
     path = _FILES[module]
     source, package = path.read_bytes(), _name_of(path.with_name("__init__.py"))
-    return source, frozenset(_imported(ast.parse(source), package)).intersection(_FILES)
+    return source, frozenset(_imported(source, package)).intersection(_FILES)
 
 
 def reached_from(module: str) -> list[str]:

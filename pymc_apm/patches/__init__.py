@@ -9,6 +9,7 @@ Importing these modules changes nothing in a library. Each interface is looked u
                     random, as in PyTensor 3  for another
                     its cache hooks           kernels and filters on disk,      each process
                     and format                and filters sent to workers       compiles
+                    its runtime alone         0.3 s less to load kernels        all is loaded
                     the option _nrt           no counting of references         it is slower
     generators      its Generator's layout    array parameters, fast draws,     filters run in
                                               and no crash on Ctrl-C            NumPy, and say so

@@ -23,6 +23,8 @@ import scipy
 _VERSIONS = (sys.version, *(library.__version__ for library in (numba, llvmlite, np, scipy)))
 _SEAL_BYTES = hashlib.sha256().digest_size
 _BEYOND_COUNTING = 2**64
+#: Up to this Numba, the code of a ``cfunc`` of ours is known to call nothing but Numba's runtime.
+_LAST_KNOWN = (0, 68)
 
 #: Options for a kernel that makes no array, and runs faster without counting references to them.
 NO_ALLOCATION: dict[str, bool] = {}
@@ -65,6 +67,7 @@ class KernelFiles:
         self._line = line  # tells apart two functions of one name
         #: The code that was read last. Numba cannot write out again what it has loaded.
         self.loaded: tuple[object, ...] | None = None
+        self.is_cfunc = False
 
     def serve(self, kernel: Any) -> Any:
         """Make a jitted function look here first. Numba's cache stays off, should it ignore us."""
@@ -102,7 +105,7 @@ class KernelFiles:
             if make_names_unique() and (contents := self.contents(signature, context)):
                 compiled_for, code = pickle.loads(contents)
                 if compiled_for == (signature, self._line):  # two types may print alike
-                    result, self.loaded = _rebuilt(context, code), code
+                    result, self.loaded = _rebuilt(context, code, self.is_cfunc), code
                     return result
         return None
 
@@ -127,8 +130,11 @@ def _is_portable(result: Any) -> bool:
     return make_names_unique() and not (result.lifted or result.library.has_dynamic_globals)
 
 
-def _rebuilt(context: Any, code: tuple[object, ...]) -> object:
-    context.refresh()
+def _rebuilt(context: Any, code: tuple[object, ...], is_cfunc: bool = False) -> object:
+    if is_cfunc and numba.version_info.short <= _LAST_KNOWN:
+        numba.core.runtime.rtsys.initialize(context)
+    else:
+        context.refresh()  # which also imports all of Numba's NumPy, in a third of a small fit
     return numba.core.compiler.CompileResult._rebuild(context, *code)
 
 
@@ -163,6 +169,7 @@ def stored_kernel(
         from numba.core.ccallback import CFunc
 
         kernel = CFunc(function, (signatures.args, signatures.return_type), {}, dict(options))
+        files.is_cfunc = True
         files.serve(kernel).compile()
     elif compiler is numba.vectorize:
         kernel = compiler(**options)(function)

@@ -1,5 +1,6 @@
 """Kernels on disk, and calling them without Numba's dispatcher."""
 
+import ast
 import os
 import shutil
 import subprocess
@@ -117,3 +118,14 @@ def test_a_kernel_depends_on_what_its_module_imports_and_not_on_the_whole_packag
     reached = sources.reached_from("pymc_apm.estimators.filter.loop")
     assert "pymc_apm.numerics.vector_math" in reached
     assert not [name for name in reached if ".mcmc" in name or ".marginal" in name]
+
+
+def test_every_import_within_the_package_is_seen():
+    for module, path in sources._FILES.items():
+        expected = set()
+        for node in ast.walk(ast.parse(path.read_bytes())):
+            if isinstance(node, ast.Import):
+                expected |= {alias.name for alias in node.names}
+            elif isinstance(node, ast.ImportFrom):
+                expected |= {node.module, *(f"{node.module}.{alias.name}" for alias in node.names)}
+        assert sources._read(module)[1] == expected & set(sources._FILES), module
