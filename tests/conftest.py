@@ -21,6 +21,12 @@ settings.register_profile(
 settings.load_profile("quick")
 
 
+def pytest_collection_finish(session):
+    """Spare the collector the libraries' objects, which take it a fifteenth of the time."""
+    gc.freeze()
+    gc.set_threshold(50_000)
+
+
 @pytest.fixture
 def said(caplog):
     """Return a function that lists the warnings logged so far that contain some text."""

@@ -40,27 +40,34 @@ DEVICES = {
     "power_of_components": (0.0, "banana, correlated"),
     "easy_inefficiency": (0.0, "guided_normal"),
     "long_tail": (math.inf, "guided_long_tail"),
-    "long_look": (Options().usual_look, "heavy_tails"),
+    "long_look": (Options().usual_look, "funnel"),
     "mixture_sizes": ((), "banana"),
     "fits_skew": (False, "skewed"),
     "leans_on_mode": (False, "thirty_dimensions"),
-    "wide_share": (0.0, "guided_long_tail"),
+    "wide_share": (0.0, "shoulder"),
     "favours_tails": (False, "heavy_tails, correlated"),
-    "uncovered": (math.inf, "local_level"),
+    "uncovered": (math.inf, "funnel"),
     "tunes_walk": (False, "heavy_tails, correlated"),
     "widens_prior_guard": (False, "far_in_the_tail_of_the_prior"),
     "holds_n_while_climbing": (False, "noisy_start_of_an_importance_sampler"),
     "avoids_empty_centre": (False, "ring"),
     "learns_exponent": (False, "noise_falls_fast"),
     "repeats_lucky_estimates": (False, "rare_huge_weights"),
+    "most_understatement": (1.0, "rare_huge_weights"),
     "varies_n": (False, "noise_grows_in_one_tail"),
     "tail_budget": (math.inf, "noise_grows_in_one_tail"),
     "balances_correlation": (False, "banana, correlated"),
-    "acceptance_aims": ((0.8,), "wide_funnel"),
+    "acceptance_aims": ((0.8,), "sparse_means"),
     "fits_metric": (False, "wide_funnel"),
     "compares_metrics": (False, "misleading_mode"),
     "most_tilts": (0, "biased_surrogate"),
     "widest_error": (0.0, "false_hill"),
+}
+#: Four seeds show what most devices do. These matter in few runs, or each run is long.
+SEEDS = {
+    **dict.fromkeys(("allows_for_zeros", "long_look", "uncovered"), 16),
+    **{"giving_up_margin": 8, "wide_share": 12, "most_understatement": 20, "long_tail": 40},
+    "compares_metrics": 2,
 }
 NAMES = [*cases.CASES, *(f"{name}, correlated" for name in cases.CORRELATED), *guided_cases.CASES]
 
@@ -149,19 +156,20 @@ def is_needed(wrong, least_ess, calls, particles):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("devices", nargs="*", default=list(DEVICES))
-    parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--seeds", type=int, help="by default, as many as each device needs")
     parser.add_argument("--together", action="store_true")
     parser.add_argument("--cases", nargs="+", choices=["all", *NAMES])
     arguments = parser.parse_args()
     logging.getLogger("pymc").setLevel(logging.ERROR)
-    print("| option | case | more wrong runs | least ESS | calls | particles | needed |")
-    print("| --- | --- | ---: | ---: | ---: | ---: | --- |")
+    print("| option | case | seeds | more wrong runs | least ESS | calls | particles | needed |")
+    print("| --- | --- | ---: | ---: | ---: | ---: | ---: | --- |")
     together = [tuple(arguments.devices)] if arguments.together else zip(arguments.devices)
     for devices in together:
         names, label = arguments.cases or [DEVICES[devices[0]][1]], "`, `".join(devices)
+        seeds = arguments.seeds or SEEDS.get(devices[0], 4)
         for name in NAMES if "all" in names else names:
-            wrong, least_ess, calls, particles = found = loss(devices, name, range(arguments.seeds))
-            cells = f"{wrong:.0f} | {least_ess:.2f}× | {calls:.2f}× | {particles:.2f}×"
+            wrong, least_ess, calls, particles = found = loss(devices, name, range(seeds))
+            cells = f"{seeds} | {wrong:.0f} | {least_ess:.2f}× | {calls:.2f}× | {particles:.2f}×"
             verdict = "yes" if is_needed(*found) else "no"
             print(f"| `{label}` | {name.replace('_', ' ')} | {cells} | {verdict} |", flush=True)
 

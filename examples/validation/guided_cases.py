@@ -203,7 +203,7 @@ def false_hill():
 
 @case
 def shoulder():
-    """One draw in twenty comes from a normal four times as wide, of which the mode shows nothing."""
+    """One draw in twenty comes from a normal four times as wide, which the mode does not show."""
     shares, sds = np.array([0.95, 0.05]), np.array([1.0, 4.0])
 
     def density(x):

@@ -5,6 +5,7 @@ first stabilised by PyTensor, as they would be for compiling, and the translatio
 with PyTensor's own Python code. Whatever fails, differs or is large is compiled after all.
 """
 
+import functools
 import itertools
 from collections.abc import Callable
 from typing import Any
@@ -19,7 +20,7 @@ from pytensor.graph.traversal import graph_inputs
 
 from pymc_apm.arrays import Array
 from pymc_apm.expression.algebra import ONE, apply, total
-from pymc_apm.expression.assembler import SETUP, Assembler, run_once
+from pymc_apm.expression.assembler import SETUP, Assembler
 from pymc_apm.expression.calculus import pulled_back
 from pymc_apm.expression.limits import limited_nodes
 from pymc_apm.expression.nodes import leaf
@@ -27,7 +28,7 @@ from pymc_apm.model.concrete import Function, quietly
 from pymc_apm.model.graphs import rewritten
 from pymc_apm.model.parameters import NeedsCompiling, ParameterTranslator
 from pymc_apm.model.variables import is_unchanged
-from pymc_apm.numerics.kernels import Calls, Routine
+from pymc_apm.numerics.kernels import Routine
 from pymc_apm.numerics.steps import Steps, copy, require_between
 
 #: The operations in a call beyond which compiling repays itself. NUTS makes many more calls.
@@ -82,7 +83,16 @@ class InterpretedFunction:
         if self._programs.work > most_work:
             raise NeedsCompiling("takes too many operations")
         shared = (item for item in graph_inputs(graphs) if isinstance(item, SharedVariable))
-        self._data, self._call = {item: item.get_value() for item in shared}, Calls()
+        self._data = {item: item.get_value() for item in shared}
+
+    @functools.cached_property
+    def _bound(self) -> tuple[Routine, Routine, list[Array]]:
+        """The programs for the values and for the gradient, and where the values lie."""
+        shaped = list(map(np.reshape, self.outputs(), self._shapes))
+        return self._programs.running(SETUP), self._programs.running(self._reverse), shaped
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in self.__dict__.items() if name != "_bound"}
 
     @classmethod
     def of(
@@ -127,19 +137,17 @@ class InterpretedFunction:
         return self, ()
 
     def __call__(self, *inputs: Array) -> list[Array]:
-        programs = self._programs
-        memory = programs.memory
+        memory, (forwards, _, values) = self._programs.memory, self._bound
         _write(memory, 0, inputs)
-        self._call(run_once, programs.machine, SETUP)
+        forwards()
         if memory[self._failures]:
             raise ValueError("An assertion in the model does not hold at these parameter values.")
-        pairs = zip(self._places, self._shapes, strict=True)
-        return [memory[place].reshape(shape).copy() for place, shape in pairs]
+        return [value.copy() for value in values]
 
     def gradient(self, *adjoints: Any) -> Array:
         """Return that of the log prior plus adjoint × graph for the others, at the latest call."""
         _write(self._programs.memory, self._inputs, adjoints)
-        self._call(run_once, self._programs.machine, self._reverse)
+        self._bound[1]()
         return self._programs.memory[self._slopes].copy()
 
     def set_others(self, values: tuple[Array, ...]) -> None:
@@ -172,7 +180,7 @@ class InterpretedFunction:
 
 def _write(memory: Array, start: int, arrays: tuple[Any, ...]) -> None:
     for array in arrays:
-        flat = np.ravel(array)
+        flat = np.asarray(array).ravel()
         memory[start : start + flat.size] = flat
         start += flat.size
 

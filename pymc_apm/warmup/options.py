@@ -130,6 +130,9 @@ class Options:
     learns_exponent: bool = True
     #: Whether the luckiest estimates are repeated. Case: rare_huge_weights.
     repeats_lucky_estimates: bool = True
+    #: The most by which a long tail of the weights may lower the aim for σ̂. Case:
+    #: rare_huge_weights.
+    most_understatement: float = 3.0
     #: Whether N may depend on θ. Case: noise_grows_in_one_tail.
     varies_n: bool = True
     #: The most that this may raise the proposals' mean N. Same case.

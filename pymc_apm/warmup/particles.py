@@ -36,7 +36,7 @@ _VERY_LUCKY, _MOST_LUCK = 8.0, 80.0  # in relative mean square
 #: The log of the relative mean square is σ² for log-normal noise. Its root shows a long tail at
 #: this many times σ̂, and cannot be measured above this σ̂.
 _LONG_TAILED, _MOST_MEASURABLE = 1.5, 2.0
-_MOST_CAUTION, _FADING = 3.0, 0.9  # the second is a power, taken at each window
+_FADING = 0.9  # a power of the understatement, taken at each window
 _TOO_NOISY = 1.2  # over the target
 #: Noise is flat if so many more particles leave this share of it; a first look allows for chance.
 _FLAT, _PERHAPS_FLAT = 0.8, 0.6
@@ -64,7 +64,8 @@ class NoiseControl:
     model: NoiseModel = field(default_factory=NoiseModel)
     checked_at: int = 0
     flat: FlatNoise | None = None
-    caution: float = 1.0  # by how much σ̂ understates the harm, where weights have a long tail
+    #: The factor by which σ̂ understates the harm, where the weights have a long tail.
+    understatement: float = 1.0
     least: int = 1  # the N that averages out the rare, huge weights seen so far
 
     def update(
@@ -118,7 +119,7 @@ class NoiseControl:
     def _best_factor(self, run: Run, tuning: Tuning, overhead: float) -> float:
         """Return the factor on N that solves the equation above, by damped iteration."""
         overhead += run.sampler.likelihood.engine.costs.overhead
-        target = tuning.target_sigma / self.caution
+        target = tuning.target_sigma / self.understatement
         factor = self.model.factor(target)
         for _ in range(8 if run.settings.target_sigma is None and overhead else 0):
             n = tuning.n_particles * factor
@@ -144,7 +145,7 @@ class NoiseControl:
         if run.settings.target_sigma is not None or not run.is_comparable:
             return
         luck, sigma = _lucky_share(run.sampler, window), noise_level(logs)
-        self.caution **= _FADING
+        self.understatement **= _FADING
         if luck > _VERY_LUCKY:
             self.least = max(self.least, round(n * min(luck, _MOST_LUCK)))
         elif NOISELESS < sigma < _MOST_MEASURABLE:
@@ -152,7 +153,8 @@ class NoiseControl:
             mean_square = max(1.0, np.mean(weights**2) / weights.mean() ** 2) + luck
             understated = math.sqrt(math.log(mean_square)) / sigma
             if understated > _LONG_TAILED:
-                self.caution = min(max(self.caution, understated), _MOST_CAUTION)
+                most = run.options.most_understatement
+                self.understatement = min(max(self.understatement, understated), most)
 
     def _check_for_flat_noise(self, sampler: Sampler, tuning: Tuning, centre: Array) -> None:
         large = self.checked_at = tuning.n_particles

@@ -129,6 +129,7 @@ def test_controls_fail():
     assert worst_z_of_law(logs, picks, rows, chances, weighted=False) > 4  # a fresh pick
 
 
+@pytest.mark.slow
 def test_many_gamma_frailties_match_the_negative_binomial():
     counts = np.random.default_rng(0).negative_binomial(0.5, 0.3, 60)
     subject = subject_of(

@@ -106,12 +106,13 @@ def errors(build, n, count=4000):
 
 
 @pytest.mark.parametrize("build", CASES)
-@pytest.mark.parametrize("n", [1, pytest.param(40, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("n", [1, pytest.param(40, marks=[pytest.mark.slow, pytest.mark.once])])
 def test_estimates_are_unbiased_and_draws_exact(build, n):
     assert max(errors(build, n)) < 4
 
 
 @pytest.mark.slow
+@pytest.mark.once
 def test_without_the_excess_a_count_that_leaves_its_window_is_cut_off(monkeypatch):
     correction = integrator.Mixed._correction
 
@@ -132,20 +133,24 @@ def test_the_gradient_goes_through_the_sum(build):
     np.testing.assert_allclose(gradient, np.subtract(*np.transpose(ends)) / 2e-4, 0.02, 0.01)
 
 
-def test_histories_of_unequal_length_keep_their_own_blocks():
+@pytest.mark.parametrize("marked", [[30] * 6, [8, 15, 15, 24, 30, 30]], ids=["at once", "in turn"])
+def test_histories_of_unequal_length_keep_their_own_blocks(marked):
     rng, count, length = np.random.default_rng(0), 30, 6
     seen = rng.binomial(1, 0.35, (count, length))
     with pm.Model() as model:
-        phi, alive = pm.math.invlogit(1 + pm.HalfNormal("s") * pm.Normal("u", shape=count)), 1
-        for t in range(length):
-            alive = pm.Bernoulli(f"z{t}", alive * phi, initval=np.ones(count, int))
-            pm.Bernoulli(f"y{t}", alive * (0.3 + 0.05 * t), observed=seen[:, t])
+        phi = pm.math.invlogit(1 + pm.HalfNormal("s") * pm.Normal("u", shape=count))
+        alive = np.ones(0)
+        for t, known in enumerate(marked):
+            before = pm.math.concatenate([alive, np.ones(count)])[:known]
+            alive = pm.Bernoulli(f"z{t}", before * phi[:known], initval=np.ones(known, int))
+            pm.Bernoulli(f"y{t}", alive * (0.3 + 0.05 * t), observed=seen[:known, t])
     subject = Subject(model, ["u", *(f"z{t}" for t in range(length))], s_log__=0.0)
 
     phi, alive, dead = special.expit(1 + LINE)[:, None], 1.0, 0.0
-    for t in range(length):
-        looks = stats.bernoulli.pmf(seen[:, t], 0.3 + 0.05 * t)
-        alive, dead = alive * phi * looks, (dead + alive * (1 - phi)) * (1 - seen[:, t])
+    for t, known in enumerate(marked):
+        looks, is_known = stats.bernoulli.pmf(seen[:, t], 0.3 + 0.05 * t), np.arange(count) < known
+        dead = np.where(is_known, (dead + alive * (1 - phi)) * (1 - seen[:, t]), 0)
+        alive = np.where(is_known, alive * phi * looks, 1)
     exact = 0.1 * stats.norm.pdf(LINE) @ (alive + dead)
 
     analysis = subject.engine.analysis

@@ -62,6 +62,7 @@ def surplus_log_likelihood(k):
     return total
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_a_stock_is_found_away_from_its_floor():
     with pm.Model() as model:

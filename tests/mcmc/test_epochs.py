@@ -136,6 +136,7 @@ def test_from_normals_is_the_papers_h_in_the_respiratory_example():
 
 
 @pytest.mark.slow
+@pytest.mark.once
 @pytest.mark.parametrize("proposal", [RandomWalk(cov=SD**2), None])
 def test_a_plain_function_gets_fresh_draws_and_adapts_after_tuning(proposal):
     options = {"adaptation": EpochAdaptation(step_size=4), "n_particles": 40, "steps_per_draw": 4}

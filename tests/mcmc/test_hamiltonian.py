@@ -81,6 +81,7 @@ def test_a_trajectory_means_the_same_compiled_and_in_plain_python(root):
 
 
 @pytest.mark.slow
+@pytest.mark.once
 def test_warmup_tunes_trajectories_and_tilts_away_a_bias():
     chain = chain_on(lambda x: (log_gammas(x)[0] + 0.75 * x.sum(), log_gammas(x)[1] + 0.75), 30)
     harness.assert_uniform(uniforms(positions(chain, 1500, tune=600)), least_ess=250)
@@ -103,6 +104,7 @@ def test_a_restored_chain_goes_on_as_an_unbroken_one():
 
 
 @pytest.mark.slow
+@pytest.mark.once
 def test_an_integer_is_moved_by_the_walk():
     def density(x):
         k, (value, gradient) = math.floor(x[0] + 0.5), log_gammas(x[1:])
@@ -114,6 +116,7 @@ def test_an_integer_is_moved_by_the_walk():
 
 
 @pytest.mark.slow
+@pytest.mark.once
 def test_a_funnel():
     draws = np.vstack([positions(chain_on(funnel, 17, funnel, k), 1000, 1000) for k in range(2)])
     z = np.dstack([2 * draws[..., :1], draws[..., 1:] * np.exp(-draws[..., :1])])
@@ -151,6 +154,7 @@ def test_a_tilt_does_not_outweigh_an_exponential_tail():
 
 
 @pytest.mark.slow
+@pytest.mark.once
 def test_warmup_is_not_led_off_by_mass_that_only_the_surrogate_has():
     def with_a_second_hill(x):
         (value, gradient), (other, slope) = (

@@ -26,6 +26,8 @@ def test_a_fixed_noisy_n_is_exact():
     assert_exact(positions(chain, 6000), MEAN, SD)
 
 
+@pytest.mark.slow
+@pytest.mark.once
 def test_control_that_re_estimates_the_current_point_fails(monkeypatch):
     exact = Sampler.advance
 
@@ -76,6 +78,8 @@ def test_the_transition_means_the_same_compiled_and_in_plain_python(monkeypatch)
     np.testing.assert_array_equal(with_a_poor_fit(0.5, rule, draws=30), compiled)
 
 
+@pytest.mark.slow
+@pytest.mark.once
 def test_control_that_guards_one_way_fails(monkeypatch):
     in_plain_python(monkeypatch)
     monkeypatch.setattr(math, "copysign", lambda guard, change: max(change, -guard))
@@ -107,6 +111,8 @@ def test_n_may_vary_with_the_position():
     assert_exact(with_a_poor_fit(0.5, rule), MEAN, SD)
 
 
+@pytest.mark.slow
+@pytest.mark.once
 def test_control_that_ignores_the_proposal_density_fails(monkeypatch):
     in_plain_python(monkeypatch)
     monkeypatch.setattr(transition, "log_density_at", lambda fit, position: 0.0)
@@ -179,6 +185,8 @@ def test_correlated_moves_are_exact():
     assert_exact(correlated_positions(), MEAN, SD)
 
 
+@pytest.mark.slow
+@pytest.mark.once
 def test_control_whose_normals_shrink_fails(monkeypatch):
     exact = Likelihood.correlated
     monkeypatch.setattr(Likelihood, "correlated", lambda *arguments: 0.95 * exact(*arguments))

@@ -16,6 +16,7 @@ EXACT = stats.norm.logpdf(1, 0, 1.25**0.5) + 0.5 * np.log(2 * np.pi * 0.25)
 
 
 @pytest.mark.slow
+@pytest.mark.once
 def test_the_standard_error_is_honest_and_a_dropped_constant_shows():
     step = APM(estimator=noisy(), model=theta_model())
     idata = run(step, 300)
@@ -77,6 +78,7 @@ def test_only_a_remote_failure_counts_as_zero(limit, is_remote):
 
 
 @pytest.mark.slow
+@pytest.mark.once
 def test_heavy_weights_are_reported(said):
     idata = run(PM(estimator=noisy(), n_particles=4, model=theta_model()), 300)
     assert (

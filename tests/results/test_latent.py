@@ -26,6 +26,8 @@ from tests.helpers import noisy, reloaded, run, theta_model
 from tests.linear_gaussian import FULL, GAPS, kalman, make_filter, make_model, smoother
 from tests.results import stored_results
 
+OFTEN = EpochAdaptation(5, probability=lambda j: j**-0.3)
+
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
@@ -34,7 +36,7 @@ from tests.results import stored_results
         (FULL, True, APM, {}),
         (FULL, True, PM, {"n_particles": 2}),
         (GAPS, False, PM, {"n_particles": 2}),
-        (FULL, True, APM, {"adaptation": EpochAdaptation(5, probability=lambda j: j**-0.3)}),
+        pytest.param(FULL, True, APM, {"adaptation": OFTEN}, marks=pytest.mark.once),
     ],
 )
 def test_posterior_and_trajectories_match_the_smoother(observed, compiled, kind, options):
@@ -57,6 +59,7 @@ def test_posterior_and_trajectories_match_the_smoother(observed, compiled, kind,
 
 
 @pytest.mark.slow
+@pytest.mark.once
 def test_control_with_paths_from_fresh_filters_fails():
     step = PM(estimator=filter_for(FULL, True), n_particles=2, model=make_model())
     levels, rng = run(step, 2000).posterior["level"].values, np.random.default_rng(0)

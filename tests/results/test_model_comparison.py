@@ -92,6 +92,7 @@ def in_another_process(parts, coefficients, n, key):
     return np.full(len(parts.members), float(os.getpid()))
 
 
+@pytest.mark.slow
 def test_cores_share_the_blocks(monkeypatch):
     with pm.Model():
         pm.Normal("y", pm.Normal("u", pm.Normal("a"), shape=5)[UNIT], observed=Y[:30])

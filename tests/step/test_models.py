@@ -19,7 +19,13 @@ from tests.helpers import MEAN, SD, noisy, reloaded, run, theta_model
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("study", ["synthetic", "respiratory", "volatility"])
+@pytest.mark.parametrize(
+    "study",
+    [
+        "respiratory",
+        *(pytest.param(s, marks=pytest.mark.once) for s in ("synthetic", "volatility")),
+    ],
+)
 def test_default_run_matches_the_reference(study, said):
     model, estimator = getattr(models, study)()
     idata = run(APM(estimator=estimator, model=model))

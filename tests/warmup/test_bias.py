@@ -22,6 +22,7 @@ def chain_of(way, seed, rows=20, **settings):
 
 
 @pytest.mark.slow
+@pytest.mark.once
 @pytest.mark.parametrize("rows", [2, 20])
 @pytest.mark.parametrize("way", WAYS)
 def test_warmup_reports_the_two_common_mistakes_and_nothing_else(way, rows):

@@ -42,6 +42,7 @@ def test_correlated_chain_is_exact_and_tuned(kind, options, said):
 
 
 @pytest.mark.slow
+@pytest.mark.once
 @pytest.mark.parametrize("importance", ["paper", "stratified"])
 def test_correlated_random_effects_match_the_reference(importance):
     model, estimator = models.respiratory(importance)
@@ -52,6 +53,7 @@ def test_correlated_random_effects_match_the_reference(importance):
 
 
 @pytest.mark.slow
+@pytest.mark.once
 @pytest.mark.parametrize("name", cases.CORRELATED)
 def test_hard_case_with_correlation(name, said):
     _, step, to_uniform = cases.build(name, correlated=True)

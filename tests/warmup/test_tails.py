@@ -34,6 +34,7 @@ def growing(sign=1):
 
 
 @pytest.mark.slow
+@pytest.mark.once
 @pytest.mark.parametrize("name", COSTS)
 def test_all_calls_per_effective_draw(name):
     most = {"normal, d = 3": 10, "normal, d = 10": 20, "normal, d = 30": 80, "banana": 30}
@@ -60,6 +61,7 @@ def test_n_follows_the_noise_and_is_frozen():
 
 
 @pytest.mark.slow
+@pytest.mark.once
 def test_control_with_one_n_loses_the_tail():
     draws = run(PM(estimator=growing(), n_particles=40, model=theta_model())).posterior["theta"]
     with pytest.raises(AssertionError):
@@ -97,6 +99,7 @@ def test_noise_that_no_allowed_n_can_tame_is_named(make, side, said):
 
 
 @pytest.mark.slow
+@pytest.mark.once
 def test_a_long_tail_of_the_weights_raises_n():
     def rare_luck(params, n, rng):  # the log varies little, but one weight in 300 is huge
         weights = rng.binomial(n, 1 / 300) * 90 / n + 0.7
@@ -120,6 +123,7 @@ def two_modes(distance):
 
 
 @pytest.mark.slow
+@pytest.mark.once
 @pytest.mark.parametrize("start", [0.0, 0.9])
 def test_modes_get_their_weights_or_a_warning(start, said):
     options = {"initvals": {"theta": start}}
@@ -147,6 +151,7 @@ def test_exploring_stays_in_reach_and_survives_a_failure():
 
 
 @pytest.mark.slow
+@pytest.mark.once
 def test_a_failure_that_only_the_heavy_tails_reach_is_a_rejection():
     failures = []
 
@@ -204,3 +209,14 @@ def test_warmup_ends_although_n_in_the_tails_never_settles(monkeypatch):
     monkeypatch.setattr(TailNoise, "update", unsettled)
     positions(started(noisy()), 1, tune=1000)
     assert 3 < len(rounds) < 15  # of at most 30
+
+
+def test_tuning_may_end_during_the_search_for_a_second_mode():
+    chain = started(two_modes(1.0), start=0.9, steps_per_draw=3)
+    while not chain.warmup.learnt.modes.found:
+        chain.draw()
+    (mode,) = chain.warmup.learnt.modes.found
+    assert chain.warmup.is_searching
+    chain.stop_tuning()
+    proposal = chain.sampler.tuning.proposal
+    assert proposal.mean == mode.mean and proposal.root.item() == pytest.approx(0.2, rel=0.5)

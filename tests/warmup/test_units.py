@@ -46,6 +46,7 @@ def test_the_mode_and_its_gaussian_are_found(count, units):
 
 
 @pytest.mark.slow
+@pytest.mark.once
 @pytest.mark.parametrize(("count", "has_gradient"), [(2, False), (20, True)])
 def test_a_chain_is_exact_at_a_like_cost(count, has_gradient):
     usual = sampled(Regression(count, 1, 1, 0), count + 2, has_gradient)[1]
@@ -88,6 +89,7 @@ def test_trajectories_find_the_scales_without_a_mode(extend, units):
 
 
 @pytest.mark.slow
+@pytest.mark.once
 def test_a_second_mode_is_sought_in_large_units():
     def mirrored(x):
         return -((abs(x[0]) / 1e6 - 1) ** 2) / (2 * 0.003**2), None
@@ -97,6 +99,7 @@ def test_a_second_mode_is_sought_in_large_units():
 
 
 @pytest.mark.slow
+@pytest.mark.once
 def test_the_search_cuts_a_step_in_the_wrong_units_quickly():
     costs = []
     for sd in (1, 1e-16):

@@ -9,9 +9,18 @@ from pymc_apm import APM, PM, RandomWalk
 from pymc_apm.mcmc import optimal
 from tests.helpers import MEAN, SD, log_likelihood, noisy, positions, run, started, theta_model
 
+#: The cases in which PyMC's transforms or types play a part. The others need one version only.
+WITH_TRANSFORMS = {
+    *("against_a_boundary", "simplex", "ordered", "cholesky", "float32", "hole_in_the_prior"),
+    *("integer", "wide_angle", "narrow_angle", "writes_into_its_arrays", "two_modes"),
+}
+
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", cases.CASES)
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(n, marks=() if n in WITH_TRANSFORMS else pytest.mark.once) for n in cases.CASES],
+)
 def test_hard_case_gives_the_right_posterior(name, said):
     _, step, to_uniform = cases.build(name)
     harness.assert_uniform(to_uniform(run(step)), least_ess=200)
@@ -19,6 +28,7 @@ def test_hard_case_gives_the_right_posterior(name, said):
 
 
 @pytest.mark.slow
+@pytest.mark.once
 @pytest.mark.parametrize("first", [1, 50 * 186])
 def test_warmup_finds_the_target_noise_from_either_side(first):
     model, estimator = models.synthetic()
@@ -74,6 +84,7 @@ def test_explicit_settings_are_obeyed():
 
 
 @pytest.mark.slow
+@pytest.mark.once
 def test_pm_keeps_its_n_and_is_exact_at_a_noise_of_two():
     sizes = set()
 
@@ -87,6 +98,7 @@ def test_pm_keeps_its_n_and_is_exact_at_a_noise_of_two():
 
 
 @pytest.mark.slow
+@pytest.mark.once
 @pytest.mark.parametrize("walk", [RandomWalk(cov=9.0), RandomWalk(cov=9.0, scale=0.3)])
 def test_a_given_covariance_is_never_adapted(walk):
     chain = started(noisy(), walk=walk)
@@ -110,6 +122,7 @@ def test_noise_does_not_shrink_the_walk():
 
 
 @pytest.mark.slow
+@pytest.mark.once
 def test_the_fit_is_used_where_it_is_good_and_dropped_where_it_is_not():
     def share(estimator, dimension):
         with pm.Model():
@@ -132,5 +145,17 @@ def test_defaults_agree_with_the_known_optima():
 
 
 @pytest.mark.slow
+@pytest.mark.once
 def test_the_limiting_chain_finds_the_default_near_the_best():
     assert limiting_chain.best_on_grid(2, 600, np.random.default_rng(0))[2] < 1.05
+
+
+def test_a_finished_warmup_of_another_version_keeps_its_tuning():
+    chain = started(noisy())
+    while chain.warmup.is_learning:
+        chain.draw()
+    stored, other = chain.snapshot(), started(noisy(), seed=1)
+    stored["warmup"] |= {"version": "another", "inner": None}
+    other.restore(stored)
+    harness.assert_exact(positions(other, 2000, tune=50), MEAN, SD)
+    np.testing.assert_equal(other.snapshot()["tuning"], stored["tuning"])

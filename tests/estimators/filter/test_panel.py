@@ -94,6 +94,7 @@ def test_predictions_and_forecasts_added_after_the_fit_are_kalmans(fit):
     assert (getattr(az, "plot_ppc_dist", None) or az.plot_ppc)(short) is not None
 
 
+@pytest.mark.slow
 def test_a_unit_at_a_time_is_left_out(fit):
     idata = apm.add_log_likelihood(fit[0].isel(draw=slice(30)), fit[1])
     for name, y in DATA.items():
@@ -115,6 +116,7 @@ def test_a_checkpoint_resumes_and_refuses_another_units_data(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.once
 def test_units_compile_once_and_the_noisier_gets_more_without_bias(monkeypatch):
     original, compiled = CompiledLoop._compile, []
     monkeypatch.setattr(CompiledLoop, "_compile", lambda loop: compiled.append(1) or original(loop))
@@ -135,6 +137,7 @@ def test_units_compile_once_and_the_noisier_gets_more_without_bias(monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.once
 def test_one_step_densities_are_kalmans():
     observed = pd.Series(lg.GAPS, pd.date_range("2020", periods=6))
     step = apm.APM(estimator=lg.make_filter(observed, compile=False), model=lg.make_model())
@@ -152,16 +155,24 @@ def test_one_step_densities_are_kalmans():
 
 
 @pytest.mark.slow
-def test_predictions_of_random_effects_follow_the_rows():
+@pytest.mark.parametrize(
+    ("family", "options", "mean"),
+    [
+        ("binomial", {"trials": 20}, lambda eta: 20 * special.expit(eta)),
+        ("poisson", {}, np.exp),
+        ("negative_binomial", {"alpha": 3.0}, np.exp),
+    ],
+)
+def test_predictions_of_random_effects_follow_the_rows(family, options, mean):
     groups, y = np.array(["b", "a", "b", "a", "c"]), np.array([19, 1, 18, np.nan, np.nan])
     with pm.Model():
         estimator = apm.RandomEffects(
-            "binomial", eta=pm.Normal("eta"), sd=2.0, groups=groups, observed=y, trials=20
+            family, eta=pm.Normal("eta"), sd=2.0, groups=groups, observed=y, **options
         )
         step = apm.APM(estimator=estimator)
     idata = apm.sample_predictive(run(step), step, 1)
     effects = apm.sample_latent(idata, step, 2).sel(group=groups).values
-    expected = 20 * special.expit(effects + harness.flat(idata, "eta"))
+    expected = mean(effects + harness.flat(idata, "eta"))
     gaps = idata.posterior_predictive["y"].values - expected
     assert (np.abs(gaps.mean(axis=(0, 1))) < 4.5 * gaps.std(axis=(0, 1)) / 2000**0.5).all()
 
