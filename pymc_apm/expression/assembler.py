@@ -48,7 +48,7 @@ class Programs:
         """The operations of the programs that run once, counting ten to start each instruction."""
         ops, _, _, _, widths, _, lengths = self.machine.code.T
         is_product = np.isin(ops, [OPCODES["columns_times"], OPCODES["rows_times"]])
-        return float((10 + np.where(is_product, lengths * widths / 2, lengths)).sum())
+        return float((10 + np.where(is_product, lengths * widths, lengths)).sum())
 
     def loaded(self, coefficients: Array) -> Machine:
         """Return the machine, with these coefficients in its memory."""

@@ -31,8 +31,9 @@ from pymc_apm.model.variables import is_unchanged
 from pymc_apm.numerics.kernels import Routine
 from pymc_apm.numerics.steps import Steps, copy, require_between
 
-#: The operations in a call beyond which compiling repays itself. NUTS makes many more calls.
-MOST_WORK, MOST_FOR_NUTS = 3e5, 6e4
+#: The operations in a call beyond which compiling may repay itself. Compiled code is up to three
+#: times as fast at plain arithmetic and matrix products, but slower at exp and log.
+MOST_WORK = 5e5
 _MOST_NODES = 30_000  # about two seconds
 _TRIALS = (0.0, 0.3, 1.5)  # distances from the example
 
@@ -44,11 +45,7 @@ class InterpretedFunction:
     """
 
     def __init__(
-        self,
-        graphs: list[Variable],
-        example: dict[Variable, Array],
-        most_work: float,
-        has_gradient: bool,
+        self, graphs: list[Variable], example: dict[Variable, Array], has_gradient: bool
     ) -> None:
         translator = ParameterTranslator(example)
         tensors = list(map(translator.tensor, graphs))
@@ -80,7 +77,7 @@ class InterpretedFunction:
             at = assembler.fixed(pulled_back(seeds, translator.size), translator.size)
             self._slopes = slice(at, at + self._dimension)
         self._programs = assembler.finish()
-        if self._programs.work > most_work:
+        if self._programs.work > MOST_WORK:
             raise NeedsCompiling("takes too many operations")
         shared = (item for item in graph_inputs(graphs) if isinstance(item, SharedVariable))
         self._data = {item: item.get_value() for item in shared}
@@ -96,19 +93,15 @@ class InterpretedFunction:
 
     @classmethod
     def of(
-        cls,
-        graphs: list[Variable],
-        example: dict[Variable, Array],
-        most_work: float,
-        has_gradient: bool,
+        cls, graphs: list[Variable], example: dict[Variable, Array], has_gradient: bool
     ) -> "InterpretedFunction | None":
-        """Return None unless it gives PyTensor's values, in at most so many operations."""
+        """Return None unless it gives PyTensor's values, within `MOST_WORK`."""
         if any(value.dtype != np.float64 for value in example.values()):
             return None
         try:
             with quietly(), limited_nodes(_MOST_NODES):
                 graphs = _stabilised(graphs)
-                function = cls(graphs, example, most_work, has_gradient)
+                function = cls(graphs, example, has_gradient)
                 return function if function._agrees_with(graphs, example) else None
         except Exception:  # compiling will report what is wrong with the model itself
             return None

@@ -32,7 +32,7 @@ from pymc_apm.model.variables import (
 from pymc_apm.numerics.kernels import Routine, field_of, table_of
 from pymc_apm.numerics.steps import Steps, copy, require_between
 from pymc_apm.target.compiled import CompiledFunction
-from pymc_apm.target.interpreted import MOST_FOR_NUTS, MOST_WORK, InterpretedFunction
+from pymc_apm.target.interpreted import MOST_WORK, InterpretedFunction
 from pymc_apm.target.natural import NaturalScale
 from pymc_apm.target.surrogate import ModelSurrogate, graph_cost
 from pymc_apm.target.wiring import as_tensor, check_graphs
@@ -188,7 +188,7 @@ class ModelTarget(TargetOfModel):
         self.surrogate, smooth = None, approximating(self.engine)
         is_exact = smooth is not None and smooth.is_exact
         at = dict(zip([position, *self.others], example, strict=True))
-        if interpreted := self._interpreted(graphs, at, is_exact):
+        if interpreted := self._interpreted(graphs, at):
             self._compiled = interpreted
             if smooth:
                 size = 0 if is_exact else sum(map(np.size, interpreted(*example)[1:]))
@@ -205,21 +205,20 @@ class ModelTarget(TargetOfModel):
             self._compiled = (self.surrogate and self.surrogate.compiled) or compiled(graphs)
 
     def _interpreted(
-        self, graphs: list[Variable], at: dict[Variable, Array], is_exact: bool
+        self, graphs: list[Variable], at: dict[Variable, Array]
     ) -> InterpretedFunction | None:
         """Return None if the graphs must be compiled.
 
         Those for a filter are, as a stored run needs their last bits to repeat its estimates.
         """
-        most_work = MOST_FOR_NUTS if is_exact else MOST_WORK
         has_integers = self.integers or any(graph.dtype != "float64" for graph in graphs)
         if (
             isinstance(self.engine, Filtering)
             or has_integers
-            or graph_cost(graphs, [*at], 0) > most_work
+            or graph_cost(graphs, [*at], 0) > MOST_WORK
         ):
             return None
-        return InterpretedFunction.of(graphs, at, most_work, bool(approximating(self.engine)))
+        return InterpretedFunction.of(graphs, at, bool(approximating(self.engine)))
 
     def _integer_stages(self) -> list[list[Variable]]:
         """Group the step's integers so that each one's prior reads only those of earlier groups."""

@@ -12,7 +12,7 @@ from pytensor.graph.traversal import ancestors
 from pymc_apm.arrays import Array
 from pymc_apm.model.concrete import Function
 from pymc_apm.model.graphs import is_random
-from pymc_apm.target.interpreted import MOST_WORK, InterpretedFunction
+from pymc_apm.target.interpreted import InterpretedFunction
 
 
 def trace_function(
@@ -28,7 +28,7 @@ def trace_function(
     floats = {values[k]: values[k].type.clone(dtype="float64")() for k in read}
     example = {number: np.array(point[value.name], float) for value, number in floats.items()}
     of_floats = clone_replace(graphs, {v: number.astype(v.dtype) for v, number in floats.items()})
-    interpreted = InterpretedFunction.of(of_floats, example, MOST_WORK, False) if graphs else None
+    interpreted = InterpretedFunction.of(of_floats, example, False) if graphs else None
     if graphs and (interpreted is None or any(map(is_random, graphs))):
         return None
     sources = [([*values, *graphs].index(variable), variable.dtype) for variable in variables]

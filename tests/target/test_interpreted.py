@@ -41,8 +41,8 @@ GRAPHS = {
 }
 
 
-def interpreted(graph, most_work=1e6):
-    return InterpretedFunction.of([-(X**2).sum(), graph], {X: np.zeros(9)}, most_work, True)
+def interpreted(graph):
+    return InterpretedFunction.of([-(X**2).sum(), graph], {X: np.zeros(9)}, True)
 
 
 @pytest.mark.lowest
@@ -78,7 +78,9 @@ def test_a_matrix_without_a_factor_gives_nan():
 
 
 def test_what_is_large_or_unknown_or_mistranslated_is_left_to_the_compiler(monkeypatch):
-    assert interpreted(GRAPHS["tall design"], most_work=100) is None
+    with monkeypatch.context() as patch:
+        patch.setattr("pymc_apm.target.interpreted.MOST_WORK", 100)
+        assert interpreted(GRAPHS["tall design"]) is None
     assert interpreted(pt.sort(X)) is None
     monkeypatch.setattr("pymc_apm.expression.matrices.cholesky", lambda matrix: matrix)
     assert interpreted(LOWER) is None
