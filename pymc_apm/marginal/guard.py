@@ -11,11 +11,12 @@ L(θ′) < r L(θ) / K is at most 1 / K, and estimates that stay below that are 
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from pymc_apm.arrays import Array
+from pymc_apm.marginal.mixed.integrator import Mixed
 from pymc_apm.marginal.model_part import TargetOfModel
 from pymc_apm.mcmc.engine import KeptDraw
 from pymc_apm.mcmc.estimator import Values
@@ -23,6 +24,9 @@ from pymc_apm.mcmc.likelihood import EstimatorError
 from pymc_apm.mcmc.messages import MessageQueue
 from pymc_apm.mcmc.mixture import multiply_rows
 from pymc_apm.mcmc.state import PRIOR_GUARD, State
+
+if TYPE_CHECKING:
+    from pymc_apm.marginal.engine import MarginalEngine
 
 #: The kept draws that are checked.
 _INSPECTED = {1, 300, 3000, 30_000}
@@ -58,7 +62,7 @@ class Place(NamedTuple):
 class Guard:
     """Belongs to one `MarginalEngine`. It has no state, and changes no draw."""
 
-    def __init__(self, engine: Any) -> None:
+    def __init__(self, engine: "MarginalEngine") -> None:
         self._engine, self._analysis, self._reference = engine, engine.analysis, engine.reference
 
     def check_terms(self, point: dict[str, Array], coefficients: Array) -> Array | None:
@@ -67,8 +71,11 @@ class Guard:
         if coordinates is not None and (text := self._difference(point, coefficients, coordinates)):
             raise EstimatorError(f"{text}. {_FAULT}")
         ids, part = self._analysis.parts[0]
-        is_due = coordinates is not None and self._analysis.is_mixed
-        if is_due and part.formulas_differ(coefficients, coordinates[ids]):  # type: ignore[index]
+        if (
+            coordinates is not None
+            and isinstance(part, Mixed)
+            and part.formulas_differ(coefficients, coordinates[ids])
+        ):
             raise EstimatorError(f"Two ways to sum the discrete states out disagree. {_FAULT}")
         return coordinates
 
@@ -116,6 +123,7 @@ class Guard:
         n, best = state.n_particles, self._engine.estimate(there.params, state.n_particles, rng)
         if best > state.log_estimate - _LOG_K or "cut_off" in messages.sent:
             return
+        assert state.latent is not None
         latent = self._engine.split(state.latent)
         log_ratio = self._joint(there.point | latent) - self._joint(here.point | latent)
         least = state.log_estimate + log_ratio - _LOG_K
@@ -185,9 +193,10 @@ class Guard:
         }
         # Beyond this, a transformed value may round to the edge of its support.
         is_extreme = not np.abs(values[self._engine.is_transformed]).max(initial=0) < -_DEEP
-        suspects, theirs = self._reference.names, {}
+        suspects = self._reference.names
+        theirs: dict[str, Array] = {}
         for is_stable in (False, True):
-            if not suspects or not (theirs := self._reference(point, is_stable)):
+            if not suspects or not (theirs := self._reference(point, is_stable) or {}):
                 return ""
             suspects = [
                 name

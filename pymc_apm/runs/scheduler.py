@@ -6,12 +6,12 @@ from concurrent.futures import FIRST_COMPLETED, Future, wait
 from dataclasses import dataclass, field
 
 from pymc_apm.mcmc.messages import ADVICE, log
+from pymc_apm.model.variables import Point
 from pymc_apm.runs.checkpoints.archive import CheckpointError
 from pymc_apm.runs.checkpoints.folder import Checkpoint
 from pymc_apm.runs.executors import Dispatcher
 from pymc_apm.runs.progress import ChainProgress
 from pymc_apm.runs.segments import Segment, Task, join
-from pymc_apm.target.target import Point
 
 
 @dataclass

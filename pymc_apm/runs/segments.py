@@ -12,8 +12,8 @@ from pymc_apm.chain.chain import STATISTICS, Chain
 from pymc_apm.marginal.engine import MarginalEngine
 from pymc_apm.mcmc.engine import engine_as
 from pymc_apm.mcmc.messages import TEXTS, to_flags
+from pymc_apm.model.variables import Point
 from pymc_apm.step.core import Core
-from pymc_apm.target.target import Point
 
 
 @dataclass

@@ -16,6 +16,7 @@ from pymc_apm.chain.chain import STATISTICS, Chain
 from pymc_apm.mcmc.messages import log
 from pymc_apm.mcmc.state import State
 from pymc_apm.mcmc.streams import draw_key
+from pymc_apm.model.variables import Point
 from pymc_apm.patches.pymc_hooks import show_progress, take_nuts_options
 from pymc_apm.patches.pymc_sample import spare_compiling
 from pymc_apm.step import progress
@@ -24,7 +25,6 @@ from pymc_apm.step.choice import chosen_core, named_core
 from pymc_apm.step.core import make_core
 from pymc_apm.step.stand_ins import declare_statistics
 from pymc_apm.step.warning_statistic import WarningStatistic
-from pymc_apm.target.target import Point
 from pymc_apm.target.trace import trace_function
 from pymc_apm.workers.payload import check_sendable
 from pymc_apm.workers.pool import refuse_in_starting_worker

@@ -19,13 +19,13 @@ from pymc_apm.mcmc.exclusive import exclusive
 from pymc_apm.mcmc.messages import Warnings, to_flags
 from pymc_apm.mcmc.proposal import along_parameter
 from pymc_apm.mcmc.settings import Settings
-from pymc_apm.model.variables import start_of
+from pymc_apm.model.variables import Point, start_of
 from pymc_apm.numerics.threads import one_thread
 from pymc_apm.step.arguments import check_dimension, make_settings
 from pymc_apm.step.shared_data import check_data, observed_data
 from pymc_apm.step.wrapped import check_wrapped
 from pymc_apm.target.surrogate import ModelSurrogate
-from pymc_apm.target.target import ModelTarget, Point
+from pymc_apm.target.target import ModelTarget
 from pymc_apm.target.wiring import resolve
 from pymc_apm.warmup.optimum import Optimum, find_optimum
 
@@ -95,7 +95,8 @@ class Core:
         if self._reports_divergences:
             found["diverging"] = bool, []
         for name, part in self._position_parts.items():
-            found[name] = np.float64, [part.stop - part.start] * (part.stop - part.start != 1)
+            size = part.stop - part.start
+            found[name] = np.float64, [] if size == 1 else [size]
         return found
 
     def aliases(self, stats: dict[str, Any]) -> dict[str, Any]:

@@ -17,9 +17,10 @@ from pymc.util import RandomState, get_random_generator
 from pymc_apm.arrays import Array
 from pymc_apm.chain.chain import STATISTICS
 from pymc_apm.mcmc.streams import draw_key
+from pymc_apm.model.variables import Point
 from pymc_apm.patches.pymc_sample import spare_compiling
 from pymc_apm.step.core import Core
-from pymc_apm.target.target import ModelTarget, Point
+from pymc_apm.target.target import ModelTarget
 from pymc_apm.target.trace import trace_function
 
 

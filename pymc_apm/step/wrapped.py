@@ -11,8 +11,8 @@ from pymc_apm.mcmc.engine import Engine
 from pymc_apm.mcmc.estimator import Estimator, Params, copy_params
 from pymc_apm.mcmc.messages import Warnings
 from pymc_apm.model.graphs import is_random
-from pymc_apm.model.variables import function_of
-from pymc_apm.target.target import ModelTarget, Point
+from pymc_apm.model.variables import Point, function_of
+from pymc_apm.target.target import ModelTarget
 from pymc_apm.target.wiring import as_tensor
 
 _POINTS = 3

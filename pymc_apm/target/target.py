@@ -23,12 +23,7 @@ from pymc_apm.mcmc.state import nearest_integer
 from pymc_apm.model.concrete import Function
 from pymc_apm.model.graphs import is_random
 from pymc_apm.model.reference import UNDEFINED
-from pymc_apm.model.variables import (
-    POINT_MASSES,
-    has_point_masses,
-    is_angle,
-    sources_of,
-)
+from pymc_apm.model.variables import POINT_MASSES, Point, has_point_masses, is_angle, sources_of
 from pymc_apm.numerics.kernels import Routine, field_of, table_of
 from pymc_apm.numerics.steps import Steps, copy, require_between
 from pymc_apm.target.compiled import CompiledFunction
@@ -36,8 +31,6 @@ from pymc_apm.target.interpreted import MOST_WORK, InterpretedFunction
 from pymc_apm.target.natural import NaturalScale
 from pymc_apm.target.surrogate import ModelSurrogate, graph_cost
 from pymc_apm.target.wiring import as_tensor, check_graphs
-
-Point = dict[str, Array]
 
 
 def _is_integer(variable: Variable) -> bool:

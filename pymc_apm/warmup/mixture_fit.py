@@ -76,7 +76,7 @@ def _fit_skew(sample: Sample) -> Skew | None:
         symmetric = np.clip(symmetric, -6, 6)
         variances = (symmetric - (symmetric @ sample.weights)[:, None]) ** 2 @ sample.weights
         scores.append(slopes @ sample.weights - 0.5 * np.log(variances + 1e-300))
-    gains = sample.size * (np.array(scores) - scores[0]) - 2.5 * (_SKEWS != 0)[:, None]
+    gains = sample.size * (np.array(scores) - scores[0]) - np.where(_SKEWS, 2.5, 0.0)[:, None]
     skews = _SKEWS[gains.argmax(axis=0)]
     return Skew(centre, spread, skews) if skews.any() else None
 

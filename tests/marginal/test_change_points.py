@@ -151,7 +151,7 @@ def subject_of(build):
 
 
 def part_of(subject):
-    return subject.engine.analysis.parts[0][1]
+    return subject.engine.analysis.leading
 
 
 def operations(part):

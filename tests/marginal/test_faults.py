@@ -472,7 +472,7 @@ def test_a_bridge_is_exact_and_stays_sparse(name):
     long = engine_for(
         lambda s: pm.Normal("y", s * BRIDGES[name](10_000), observed=np.zeros(10_000))
     )
-    assert long.analysis.parts[0][1].cost < 40 * 10_000
+    assert long.analysis.leading.cost < 40 * 10_000
 
 
 def crossed(s, rows=20_000, columns=10_000, count=300_000):

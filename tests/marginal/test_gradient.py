@@ -63,7 +63,7 @@ RESPONSES = {
 def approximation(effect, response):
     subject = subject_of(lambda s: RESPONSES[response](EFFECTS[effect](s), s))
     analysis = subject.engine.analysis
-    return analysis, analysis.parts[0][1].laplace, subject.params["coefficients"]
+    return analysis, analysis.leading.laplace, subject.params["coefficients"]
 
 
 def check_gradient(effect, response):
@@ -74,7 +74,7 @@ def check_gradient(effect, response):
 
     rough = analysis.approximate(coefficients)[1]
     exact = partial(laplace.approximate, tolerance=1e-8)
-    with mock.patch.object(analysis.parts[0][1], "approximate", exact):
+    with mock.patch.object(analysis.leading, "approximate", exact):
         gradient = analysis.approximate(coefficients)[1]
     assert np.abs(rough - gradient).max() < 0.03 * (1 + np.abs(gradient).max())
     is_moved = np.isfinite(coefficients) & (coefficients != 0) & (coefficients != 1)
@@ -116,7 +116,7 @@ def test_the_value_is_that_of_the_twin_even_from_a_rough_mode():
         return height, (Y - rates) @ WIDE - u, WIDE.T * rates @ WIDE + np.eye(16)
 
     laplace, twin = (
-        subject.engine.analysis.parts[0][1].laplace,
+        subject.engine.analysis.leading.laplace,
         plain.laplace(expansion, np.zeros(16)),
     )
     assert laplace.approximate(subject.params["coefficients"], 1e-9)[0] == pytest.approx(
@@ -154,7 +154,7 @@ def test_a_soft_sum_to_zero_does_not_fill_the_factor(is_normal, monkeypatch):
     for module in ("model.coordinates", "marginal.laplace.families"):
         monkeypatch.setattr(f"pymc_apm.{module}.WIDE_SUM", 999)
     dense = subject_of(build)
-    assert subject.engine.analysis.parts[0][1].laplace.pattern.rows.size < 1500
+    assert subject.engine.analysis.leading.laplace.pattern.rows.size < 1500
     (ours, picks), (theirs, others) = subject.estimates(4, 1500), dense.estimates(64, 400)
     if is_normal:
         assert np.allclose(ours, theirs[0])
@@ -174,7 +174,7 @@ def repeated_rows(s):
 @pytest.mark.parametrize("s", [1.0, 4.0])
 def test_equal_rows_count_once_but_only_while_they_are_equal(s):
     subject = subject_of(repeated_rows, s_log__=np.log(s))
-    assert subject.engine.analysis.parts[0][1].cost < 60
+    assert subject.engine.analysis.leading.cost < 60
     eta = np.maximum(np.tile(X[:4], 150), s - 3) * s + max(s - 3, 0) * np.arange(600) / 600
     u, signs = np.linspace(-9, 9, 3601), np.where(np.arange(600) % 3 == 0, 1, -1)
     rows = special.log_expit(signs * (eta + u[:, None])).reshape(-1, 3, 200).sum(axis=2)
@@ -193,5 +193,5 @@ def test_equal_rows_beside_a_mean_of_the_effects_and_in_any_unit(unit, monkeypat
     merged = subject_of(model)
     monkeypatch.setattr(equal_rows, "_FEWEST_ROWS", 1000)
     plain = subject_of(model)
-    assert merged.engine.analysis.parts[0][1].cost < plain.engine.analysis.parts[0][1].cost
+    assert merged.engine.analysis.leading.cost < plain.engine.analysis.leading.cost
     np.testing.assert_allclose(merged.estimates(4, 5)[0], plain.estimates(4, 5)[0], atol=1e-6)

@@ -55,7 +55,7 @@ def test_drawn_states_have_the_smoothed_chances_and_not_the_filtered_ones():
 def test_the_work_for_a_step_is_quadratic_in_the_states():
     def instructions_and_cells(count):
         write = functools.partial(hmm.by_table, count=count)
-        part = subject_and_answers(write, 30)[0].engine.analysis.parts[0][1]
+        part = subject_and_answers(write, 30)[0].engine.analysis.leading
         families, starts = part._tables.families, part._programs.machine.starts
         return np.diff(starts)[families["program"]] @ (families["rows"] * families["combinations"])
 
@@ -98,4 +98,4 @@ def test_an_open_population(growth):
     last, chances = draws[:, -4] + draws[:, -2], found[0][1][-1]
     weights = special.softmax(logs)
     assert abs(weights @ last - chances @ n) < 4 * last.std() / 500**0.5
-    assert growth or subject.engine.analysis.parts[0][1].cost < 30_000
+    assert growth or subject.engine.analysis.leading.cost < 30_000

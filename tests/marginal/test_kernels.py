@@ -28,7 +28,7 @@ def poisson():
     subject = subject_of(
         lambda s: pm.Poisson("y", pt.exp(s + DESIGN @ pm.Normal("u", shape=7)), observed=COUNTS)
     )
-    part, level = subject.engine.analysis.parts[0][1], np.exp(subject.point["s_log__"])
+    part, level = subject.engine.analysis.leading, np.exp(subject.point["s_log__"])
     design = DESIGN[:, np.argsort(part.laplace.order.places)]
 
     def log_density(u):

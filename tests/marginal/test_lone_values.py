@@ -151,7 +151,7 @@ def test_control_a_gaussian_alone_is_too_low(kind, monkeypatch):
 @pytest.mark.parametrize("kind", ["separated", "Cauchy"])
 def test_the_kernel_weighs_a_particle_as_numpy_does(kind):
     subject = subject_and_answer(kind)[0]
-    part, coefficients = subject.engine.analysis.parts[0][1], subject.params["coefficients"]
+    part, coefficients = subject.engine.analysis.leading, subject.params["coefficients"]
     for key in range(50):
         logs, picked = part(coefficients, 1, key)
         assert part.proposal.lone.count == 3
@@ -168,12 +168,12 @@ def test_a_gaussian_stays_where_it_does_well():
 
     subject = subject_of(build)
     subject.estimates(2, 1)
-    assert subject.engine.analysis.parts[0][1].proposal.lone.count == 0
+    assert subject.engine.analysis.leading.proposal.lone.count == 0
 
 
 def test_the_search_does_not_stop_on_a_flank():
     subject = subject_and_answer("separated")[0]
-    laplace = subject.engine.analysis.parts[0][1].laplace
+    laplace = subject.engine.analysis.leading.laplace
     assert laplace.fit(subject.params["coefficients"], 0.3)
     modes = GRID[KINDS["separated"][1](GRID).argmax(axis=0), 0]
     np.testing.assert_allclose(laplace.gaussian.point[laplace.order.places], modes, atol=0.5)

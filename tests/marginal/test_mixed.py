@@ -127,7 +127,7 @@ def test_without_the_excess_a_count_that_leaves_its_window_is_cut_off(monkeypatc
 def test_the_gradient_goes_through_the_sum(build):
     subject = subject_of(build)
     analysis, at = subject.engine.analysis, subject.params["coefficients"]
-    analysis.parts[0][1].freeze_start(Pilots(at, [], np.ones(1), []))
+    analysis.leading.freeze_start(Pilots(at, [], np.ones(1), []))
     gradient, steps = analysis.approximate(at)[1], 1e-4 * np.eye(at.size)
     ends = [[analysis.approximate(at + sign * step)[0] for sign in (1, -1)] for step in steps]
     np.testing.assert_allclose(gradient, np.subtract(*np.transpose(ends)) / 2e-4, 0.02, 0.01)

@@ -41,7 +41,7 @@ def test_a_linear_gaussian_model_gives_kalmans_likelihood_and_smoother(form):
     subject = Subject(linear_gaussian(form, LONG), ["u"])
     exact = kalman(subject.point["level"], LONG)
     np.testing.assert_allclose(subject.estimates(1, 20)[0], exact, rtol=0, atol=1e-5)
-    assert subject.engine.analysis.parts[0][1].cost < 10 * LONG.size
+    assert subject.engine.analysis.leading.cost < 10 * LONG.size
     mean, cov = smoother(GAPS)
     idata = run(PM(marginalize=["u"], n_particles=1, model=linear_gaussian(form, GAPS)))
     assert_exact(flat(idata, "level", "x"), mean, np.sqrt(np.diag(cov)))
@@ -113,7 +113,7 @@ def test_noise_stays_in_hand_as_a_series_grows():
 def test_centring_cuts_the_noise_of_a_long_series():
     subject, _ = poisson_series(np.random.default_rng(1).poisson(1.0, 1000), scale=0.4)
     centred = subject.estimates(8, 300)[0].var()
-    subject.engine.analysis.parts[0][1].proposal.shift = None
+    subject.engine.analysis.leading.proposal.shift = None
     assert centred < 0.4 * subject.estimates(8, 300)[0].var()
 
 
@@ -155,7 +155,7 @@ GAUSSIAN = {
 def test_dense_looking_fields_are_integrated_sparsely(name):
     y = np.random.default_rng(0).normal(size=SIZE)
     subject = subject_of(lambda s: pm.Normal("y", s * GAUSSIAN[name](), observed=y))
-    assert subject.engine.analysis.parts[0][1].cost < 40 * SIZE
+    assert subject.engine.analysis.leading.cost < 40 * SIZE
     # A Gaussian's integral is its mean log density plus its entropy.
     logs, picks = subject.estimates(1, 4000)
     assert np.ptp(logs) < 1e-6

@@ -68,7 +68,7 @@ def test_a_typical_estimate_covers_both_ends(name):
     exact, upper = special.logsumexp(logs), special.softmax(logs)[N // 2 :].sum()
     assert z_of_mean(estimates, exact) < 4 and estimates.std() < 0.15
     assert abs((draws >= N // 2).mean() - upper) < 4 * np.sqrt(upper * (1 - upper) / 500)
-    assert subject.engine.analysis.parts[0][1].listing()[1].max() < 500
+    assert subject.engine.analysis.leading.listing()[1].max() < 500
 
 
 def detected(k, s):
@@ -104,5 +104,5 @@ ONE_PEAK = {
 
 @pytest.mark.parametrize("name", ONE_PEAK)
 def test_the_usual_counts_are_neither_listed_nor_searched(name):
-    intervals = subject_of(ONE_PEAK[name]).engine.analysis.parts[0][1]._intervals
+    intervals = subject_of(ONE_PEAK[name]).engine.analysis.leading._intervals
     assert intervals.has_window.any() and not intervals.is_searched.any()

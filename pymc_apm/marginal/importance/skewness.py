@@ -72,7 +72,7 @@ def probes_of(laplace: Laplace) -> Probes:
     parent = pattern.rows[pattern.starts[:-1] + has_parent]
     depth, line = np.zeros(size, int), [itself]
     for _ in range(_SHALLOW):
-        depth += has_parent[line[-1]]
+        depth[has_parent[line[-1]]] += 1
         line.append(parent[line[-1]])
     is_deep = np.bincount(blocks, depth == _SHALLOW)[blocks] > 0
     levels = np.where(np.isin(itself, parent[has_parent]) & ~is_deep, depth, -1)
@@ -84,7 +84,7 @@ def probes_of(laplace: Laplace) -> Probes:
         True
     )
     is_skewed[owners[:, is_skewed[leads]]] = True
-    least_tails = is_skewed * _TAIL_BUDGET / np.sqrt(max(is_skewed.sum(), 1))
+    least_tails = np.where(is_skewed, _TAIL_BUDGET / np.sqrt(max(is_skewed.sum(), 1)), 0.0)
     return Probes(
         least_tails=least_tails,
         levels=levels,

@@ -27,7 +27,7 @@ from pymc_apm.numerics.steps import Steps
 SMOOTH = 0.05  # the Newton step, in standard deviations, at which log L̃ is smooth enough
 _ROUGH = 0.5  # and the step at which a start is good enough
 _CLEARLY = 0.1  # in the log of a mode's mass: more than two searches for one mode differ by
-_MOST_SLOPES = 20_000_000  # numbers in the tangent of the warm start
+_MOST_PARAMETERS, _MOST_SLOPES = 1000, 20_000_000  # for the warm start to have a tangent
 
 
 class Laplace:
@@ -250,9 +250,8 @@ class Laplace:
         if not self.terms.curved or not self._fit_best(centre, 1e-6, [self.cold_start]):
             return
         mode, theta = self.gaussian.point.copy(), centre[self.programs.inputs :].copy()
-        slopes = np.zeros(
-            (sds.size * (sds.size * mode.size < _MOST_SLOPES) * (sds.size < 1000), mode.size)
-        )
+        has_tangent = sds.size < _MOST_PARAMETERS and sds.size * mode.size < _MOST_SLOPES
+        slopes = np.zeros((sds.size if has_tangent else 0, mode.size))
         for k, other in zip(range(len(slopes)), moved, strict=False):
             if self.fit(other, 1e-3, mode) and (step := other[k - theta.size] - theta[k]):
                 slopes[k] = (self.gaussian.point - mode) * sds[k] / step

@@ -17,6 +17,7 @@ from pymc_apm.mcmc.likelihood import EstimatorError, same_estimate
 from pymc_apm.mcmc.messages import log
 from pymc_apm.mcmc.sampler import Sampler
 from pymc_apm.mcmc.state import State
+from pymc_apm.model.variables import Point
 from pymc_apm.results import resemblance
 from pymc_apm.results.provenance import EstimatorVersions
 from pymc_apm.runs.checkpoints.archive import CheckpointError
@@ -24,7 +25,6 @@ from pymc_apm.runs.checkpoints.format import write_settings
 from pymc_apm.runs.segments import Segment, join
 from pymc_apm.runs.versions import versions
 from pymc_apm.step.core import Core
-from pymc_apm.target.target import Point
 
 _REPEATS = 8  # per chain; an estimator that counts hits can agree once or twice by chance
 _OTHER_ESTIMATES = (
@@ -60,7 +60,7 @@ def compare(saved: dict[str, str], current: dict[str, str]) -> None:
             was, now = value, current[name]
             if name == "model":  # stored under PyMC's inner names, such as sd_log__
                 was, now = (re.sub(r"_[a-z-]+__(?=:)", "", text) for text in (was, now))
-                now += " with another transform" * (was == now)
+                now += " with another transform" if was == now else ""
             refuse(f"its {name} was {was:.200}, and is now {now:.200}")
 
 
