@@ -22,6 +22,7 @@ class Settings:
     walk: RandomWalk | None = None
     correlation: Correlation = None
     steps_per_draw: int | None = None
+    target_accept: float | None = None
 
     @property
     def learns_proposal(self) -> bool:

@@ -3,9 +3,14 @@
 import traceback
 from collections.abc import Callable
 from typing import Any
+from weakref import WeakKeyDictionary
 
+from pymc import NUTS
 from pymc.distributions import transforms
-from pymc.step_methods.compound import BlockedStep
+from pymc.step_methods.compound import BlockedStep, CompoundStep
+
+#: For each step, the keywords of its latest call of ``pm.sample``, and their options for NUTS.
+_CALLS: WeakKeyDictionary[BlockedStep, tuple[object, dict[str, Any]]] = WeakKeyDictionary()
 
 
 def default_transform(op: object, rv: object) -> Any:
@@ -14,18 +19,33 @@ def default_transform(op: object, rv: object) -> Any:
     return lookup(op, rv) if lookup else None
 
 
-def take_nuts_options(step: BlockedStep) -> dict[str, Any]:
-    """Remove and return the options for NUTS that ``pm.sample`` was given beside this step.
+def steps_in(given: Any) -> list[BlockedStep]:
+    """Return the single steps in a ``step=`` of ``pm.sample``."""
+    parts = given.methods if isinstance(given, CompoundStep) else given
+    if isinstance(parts, list | tuple):
+        return [step for part in parts for step in steps_in(part)]
+    return [given] if isinstance(given, BlockedStep) else []
 
-    With no variable left for NUTS, PyMC would say "Invalid key found in step_kwargs". Its only call
-    to the step before that is for ``step.vars``, so call this from there. Elsewhere it finds none.
+
+def nuts_options(step: BlockedStep) -> dict[str, Any] | None:
+    """Return the options for NUTS in the call of ``pm.sample`` that is reading ``step.vars``.
+
+    They are taken from that call if it will make no NUTS, or PyMC would say "Invalid key found in
+    step_kwargs". Reading ``vars`` is all that it does to a step before that. Elsewhere it is None.
     """
-    for frame, _ in traceback.walk_stack(None):
-        if frame.f_code.co_name == "assign_step_methods" and frame.f_back:
-            given = frame.f_back.f_locals
-            if given.get("step") is step:
-                return given.get("kwargs", {}).pop("nuts", None) or {}
-    return {}
+    frames = (frame for frame, _ in traceback.walk_stack(None))
+    caller = next((f.f_back for f in frames if f.f_code.co_name == "assign_step_methods"), None)
+    given = caller.f_locals if caller else {}
+    steps, keywords = steps_in(given.get("step")), given.get("kwargs")
+    if step not in steps or not isinstance(keywords, dict) or "model" not in given:
+        return None
+    if step not in _CALLS or _CALLS[step][0] is not keywords:
+        _CALLS.update(dict.fromkeys(steps, (keywords, dict(keywords.get("nuts") or {}))))
+        left = set(given["model"].continuous_value_vars).difference(*(one.vars for one in steps))
+        # A NUTS that the user has made would not get them, which PyMC should still say.
+        if not left and not any(isinstance(one, NUTS) for one in steps):
+            keywords.pop("nuts", None)
+    return _CALLS[step][1]
 
 
 def show_progress(

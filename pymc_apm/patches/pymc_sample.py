@@ -20,6 +20,8 @@ from pymc.sampling import mcmc
 from pymc.step_methods.compound import BlockedStep
 from pytensor.graph.basic import Variable
 
+from pymc_apm.patches.pymc_hooks import steps_in
+
 #: From a model, the variables to store and a point, to a function of the point's values, or None.
 TraceMaker = Callable[[Model, list[Variable], dict[str, Any]], Callable[..., Any] | None]
 
@@ -40,10 +42,7 @@ def spare_compiling(step: BlockedStep, maker: TraceMaker) -> None:
 
 
 def _maker_of(step: object) -> TraceMaker | None:
-    steps = step if isinstance(step, list | tuple) else getattr(step, "methods", [step])
-    return next(
-        (_MAKERS[one] for one in steps if isinstance(one, BlockedStep) and one in _MAKERS), None
-    )
+    return next((_MAKERS[one] for one in steps_in(step) if one in _MAKERS), None)
 
 
 def _uncompiled(original: Callable[..., Any], *arguments: Any, **options: Any) -> Any:

@@ -38,6 +38,7 @@ def make_settings(
     target_sigma: object = None,
     max_particles: Any = None,
     adaptation: object = None,
+    target_accept: object = None,
 ) -> Settings:
     """Check the arguments of `PM` or `APM`."""
     check_signature(estimator, "estimator", ("params", "n", "rng"))
@@ -85,7 +86,17 @@ def make_settings(
         walk=RandomWalk() if adaptation is not None and proposal is None else proposal,
         correlation=correlation,
         steps_per_draw=steps_per_draw,
+        target_accept=checked_target_accept(target_accept),
     )
+
+
+def checked_target_accept(value: object) -> float | None:
+    """Return it as a float, or say why it cannot be an acceptance rate."""
+    if value is None:
+        return None
+    if not (isinstance(value, Real) and 0 < float(value) < 1):
+        raise ValueError(f"target_accept must lie between 0 and 1, such as 0.9, got {value!r}.")
+    return float(value)
 
 
 def _checked_correlation(correlation: Any, estimator: object) -> Correlation:

@@ -17,10 +17,10 @@ from pymc_apm.mcmc.messages import log
 from pymc_apm.mcmc.state import State
 from pymc_apm.mcmc.streams import draw_key
 from pymc_apm.model.variables import Point
-from pymc_apm.patches.pymc_hooks import show_progress, take_nuts_options
+from pymc_apm.patches.pymc_hooks import nuts_options, show_progress
 from pymc_apm.patches.pymc_sample import spare_compiling
 from pymc_apm.step import progress
-from pymc_apm.step.arguments import check_sources
+from pymc_apm.step.arguments import check_sources, checked_target_accept
 from pymc_apm.step.choice import chosen_core, named_core
 from pymc_apm.step.core import make_core
 from pymc_apm.step.stand_ins import declare_statistics
@@ -28,21 +28,6 @@ from pymc_apm.step.warning_statistic import WarningStatistic
 from pymc_apm.target.trace import trace_function
 from pymc_apm.workers.payload import check_sendable
 from pymc_apm.workers.pool import refuse_in_starting_worker
-
-
-def _refuse_nuts_options(step: "PseudoMarginalStep") -> None:
-    """Explain ``target_accept=``, unless a variable is left for NUTS."""
-    core = step._core
-    if core.target.others or not (options := take_nuts_options(step)):
-        return
-    text = (
-        f"pm.sample was given options for NUTS ({', '.join(options)}), but this step moves every "
-        "variable of the model, and tunes itself. Remove them. If the chain sticks, pass a lower "
-        "target_sigma to the step instead."
-    )
-    if set(core.variables) <= set(core.seen_by_estimator) or not core.part.latent:
-        raise ValueError(text)
-    log.warning(text)  # earlier releases left such parameters to NUTS
 
 
 @dataclass_state
@@ -95,6 +80,7 @@ class PseudoMarginalStep(BlockedStep):
             self._core = chosen_core(model, build)
         self._vars, self.estimator = self._core.variables, self._core.estimator
         self._warnings = WarningStatistic()
+        self._nuts_options: dict[str, Any] = {}
         self._reset(rng, driven=False)
         spare_compiling(self, trace_function)
         declare_statistics(self, self._core.statistics | {"warning": (SamplerWarning, None)})
@@ -102,12 +88,23 @@ class PseudoMarginalStep(BlockedStep):
     @property
     def vars(self) -> list[Variable]:
         """The value variables that the step sets."""
-        _refuse_nuts_options(self)
+        if (options := nuts_options(self)) is not None and options is not self._nuts_options:
+            self._take_nuts_options(options)
         return self._vars
 
     @vars.setter
     def vars(self, variables: list[Variable]) -> None:
         self._vars = variables
+
+    def _take_nuts_options(self, options: dict[str, Any]) -> None:
+        """Follow the ``target_accept`` of one call of ``pm.sample``."""
+        checked_target_accept(options.get("target_accept"))
+        self._nuts_options = options
+        if (unused := sorted(options.keys() - {"target_accept"})) and not self._core.target.others:
+            log.warning(
+                f"pm.sample was given options for NUTS ({', '.join(unused)}) that have no effect, "
+                "since this step moves every variable. Only target_accept applies to it."
+            )
 
     def _reset(self, rng: RandomGenerator, *, driven: bool) -> None:
         self.rng = get_random_generator(rng, copy=not driven)
@@ -160,7 +157,7 @@ class PseudoMarginalStep(BlockedStep):
 
     def _begin(self, point: Point) -> Chain:
         self._core.check_data()  # which may have changed since the step was made
-        chain = self._core.new_chain(point)
+        chain = self._core.new_chain(point, self._nuts_options.get("target_accept"))
         if self._pending is None:
             self._core.start(chain, point, draw_key(self.rng))
             self._returned = {}

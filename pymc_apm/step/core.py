@@ -2,6 +2,7 @@
 
 import functools
 import re
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -221,12 +222,15 @@ class Core:
             self._approximate()
             target.bind(point)
 
-    def new_chain(self, point: Point) -> Chain:
-        """Return a chain that has yet to be started or restored."""
+    def new_chain(self, point: Point, target_accept: float | None = None) -> Chain:
+        """Return a chain that has yet to be started or restored, perhaps with another setting."""
         self.bind(point)
         self.offer_start(point)
         kinds = self._warned.union(*(engine.warned for engine in self._engines))
-        return Chain(self.target, self.estimator, self.settings, to_flags(kinds))
+        settings = replace(
+            self.settings, target_accept=target_accept or self.settings.target_accept
+        )
+        return Chain(self.target, self.estimator, settings, to_flags(kinds))
 
     def start(self, chain: Chain, point: Point, key: list[int]) -> None:
         """Start a chain. From the model's own start, it is spared the search for the optimum."""

@@ -56,6 +56,10 @@ class APM(PseudoMarginalStep):
     steps_per_draw : int, optional
         Transitions per stored draw. By default, enough that two chains of 1,000 draws have an
         effective sample size of 400 or more, and at most 200.
+    target_accept : float, optional
+        As for NUTS, where the chain uses Hamiltonian proposals: a higher value gives shorter steps
+        and fewer divergences. The default is 0.8. While trajectories diverge, warm-up raises it as
+        far as 0.95. ``pm.sample(step=APM(), target_accept=0.9)`` sets it for that call.
     model : pymc.Model, optional
         By default, the model of the enclosing ``with`` block.
     rng : int or numpy.random.Generator, optional
@@ -94,6 +98,7 @@ class APM(PseudoMarginalStep):
         proposal: RandomWalk | None = None,
         correlation: Correlation = None,
         steps_per_draw: int | None = None,
+        target_accept: float | None = None,
         model: Model | None = None,
         rng: RandomGenerator = None,
         blocked: bool = True,
@@ -108,6 +113,7 @@ class APM(PseudoMarginalStep):
             target_sigma=target_sigma,
             max_particles=max_particles,
             adaptation=adaptation,
+            target_accept=target_accept,
         )
 
 

@@ -82,7 +82,7 @@ class Trajectories(Phase):
     rows: list[Array] = field(default_factory=list)
     windows: int = 0
     total: int = 0
-    aim: int = 0  # which of the ``acceptance_aims``
+    aim: int = 0  # which of the `_aims`
     tilts: int = 0
     steps: float = math.inf  # per trajectory, in the latest window
     inefficiency: float = math.inf
@@ -134,7 +134,7 @@ class Trajectories(Phase):
         acceptance = self._try_trajectory(run)
         # The gain starts afresh, and lower, in each window.
         gain = 2.5 / (len(self.trials.steps) + 2 * self.windows) ** 0.7
-        change = gain * (acceptance - run.options.acceptance_aims[self.aim])
+        change = gain * (acceptance - _aims(run)[self.aim])
         self.step_size = min(self.step_size * math.exp(change), _LONGEST_STEP)
         if len(self.trials.steps) < self.trials.length:
             return run.sampler.tuning
@@ -222,7 +222,7 @@ class Trajectories(Phase):
                 tuning = learnt.noise.update(run, before, self.rows[-1], _REPLICATES, overhead=cost)
             n_change = math.log(tuning.n_particles / before.n_particles)
             is_done = not self.reason_to_go_on(run, steps_before, n_change)
-            if any(trials.have_diverged[late]) and self.aim + 1 < len(options.acceptance_aims):
+            if any(trials.have_diverged[late]) and self.aim + 1 < len(_aims(run)):
                 self.aim, is_done = self.aim + 1, False
             if self._is_biased(run, errors, tuning.sigma_hat**2 * math.exp(n_change)):
                 self.hamiltonian = tilted(self.hamiltonian, sampler, tuning, surrogate)
@@ -307,6 +307,12 @@ class Trajectories(Phase):
         if self.is_over or self.total > run.options.enough_trajectories:
             return ""
         return f"it ended after {self.total} trajectories, while they were still being tuned"
+
+
+def _aims(run: Run) -> list[float]:
+    """Return the mean acceptance of a step to aim for, and those to go on to after divergences."""
+    first = run.settings.target_accept or run.options.acceptance_aims[0]
+    return [first, *(aim for aim in run.options.acceptance_aims if aim > first)]
 
 
 def _surrogate(run: Run) -> Surrogate:

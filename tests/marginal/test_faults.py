@@ -504,10 +504,3 @@ def test_a_loop_beyond_the_limit_is_refused(monkeypatch):
     monkeypatch.setattr("pymc_apm.expression.limits.MOST_NODES", 10_000)
     with pytest.raises(ValueError, match=r"'y'.*Python loop"):
         engine_for(long_loop)
-
-
-@pytest.mark.slow
-def test_options_for_nuts_are_explained():
-    with pm.Model(), pytest.raises(ValueError, match=r"options for NUTS \(target_accept\).*Remove"):
-        pm.Normal("y", pm.Normal("u", 0, pm.HalfNormal("s"), shape=4), observed=Y)
-        pm.sample(step=APM(), target_accept=0.9)

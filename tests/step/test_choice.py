@@ -243,13 +243,11 @@ def test_a_stored_run_keeps_its_own_choice(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-def test_another_step_may_share_a_parameter_that_the_estimator_cannot_see(said):
+def test_another_step_may_share_a_parameter_that_the_estimator_cannot_see():
     with two_levels() as model:
         steps = [APM(), pm.Metropolis([model["top"]])]
         idata = pm.sample(step=steps, chains=2, cores=1, random_seed=1, progressbar=False)
         assert_exact(flat(idata, "top"), 0.4, 0.6**0.5)
-        pm.sample(5, tune=5, step=APM(), target_accept=0.9, chains=1, progressbar=False)
-    assert said("options for NUTS")
 
 
 def test_a_random_likelihood_is_refused():

@@ -21,6 +21,7 @@ _SETTINGS = {
     "proposal": "walk",
     "correlation": "correlation",
     "steps_per_draw": "steps_per_draw",
+    "target_accept": "target_accept",
 }
 
 
