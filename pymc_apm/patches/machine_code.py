@@ -134,7 +134,7 @@ def _rebuilt(context: Any, code: tuple[object, ...], is_cfunc: bool = False) -> 
     if is_cfunc and numba.version_info.short <= _LAST_KNOWN:
         numba.core.runtime.rtsys.initialize(context)
     else:
-        context.refresh()  # which also imports all of Numba's NumPy, in a third of a small fit
+        context.refresh()  # slower, as it also imports Numba's versions of all NumPy functions
     return numba.core.compiler.CompileResult._rebuild(context, *code)
 
 

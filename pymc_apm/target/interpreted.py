@@ -8,7 +8,7 @@ with PyTensor's own Python code. Whatever fails, differs or is large is compiled
 import functools
 import itertools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from pymc.logprob.utils import local_check_parameter_to_ninf_switch
@@ -36,6 +36,14 @@ from pymc_apm.numerics.steps import Steps, copy, require_between
 MOST_WORK = 5e5
 _MOST_NODES = 30_000  # about two seconds
 _TRIALS = (0.0, 0.3, 1.5)  # distances from the example
+
+
+class _Bound(NamedTuple):
+    """What belongs to one process: the two programs, and views of the graphs' values."""
+
+    forwards: Routine
+    backwards: Routine
+    values: list[Array]
 
 
 class InterpretedFunction:
@@ -83,10 +91,9 @@ class InterpretedFunction:
         self._data = {item: item.get_value() for item in shared}
 
     @functools.cached_property
-    def _bound(self) -> tuple[Routine, Routine, list[Array]]:
-        """The programs for the values and for the gradient, and where the values lie."""
+    def _bound(self) -> _Bound:
         shaped = list(map(np.reshape, self.outputs(), self._shapes))
-        return self._programs.running(SETUP), self._programs.running(self._reverse), shaped
+        return _Bound(self._programs.running(SETUP), self._programs.running(self._reverse), shaped)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in self.__dict__.items() if name != "_bound"}
@@ -130,17 +137,17 @@ class InterpretedFunction:
         return self, ()
 
     def __call__(self, *inputs: Array) -> list[Array]:
-        memory, (forwards, _, values) = self._programs.memory, self._bound
+        memory, bound = self._programs.memory, self._bound
         _write(memory, 0, inputs)
-        forwards()
+        bound.forwards()
         if memory[self._failures]:
             raise ValueError("An assertion in the model does not hold at these parameter values.")
-        return [value.copy() for value in values]
+        return [value.copy() for value in bound.values]
 
     def gradient(self, *adjoints: Any) -> Array:
         """Return that of the log prior plus adjoint × graph for the others, at the latest call."""
         _write(self._programs.memory, self._inputs, adjoints)
-        self._bound[1]()
+        self._bound.backwards()
         return self._programs.memory[self._slopes].copy()
 
     def set_others(self, values: tuple[Array, ...]) -> None:

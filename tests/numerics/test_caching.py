@@ -82,6 +82,8 @@ def test_a_kernel_is_compiled_again_exactly_when_what_it_imports_has_changed(tmp
     package.edit("unrelated", "1", "2")
     package.edit("callee", "", "")  # written anew, as by pip
     assert package.run() == (20, False)
+    later_numba = "import numba; numba.version_info = numba.version_info._replace(short=(9, 0))"
+    assert package.run(later_numba) == (20, False)
     package.edit("callee", "x +", "3 * x +")
     assert package.run() == (40, True)
     package.edit("constant", "1.0", "2.0")
