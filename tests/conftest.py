@@ -53,6 +53,12 @@ def ctrl_c():
 
 
 @pytest.fixture(autouse=True)
+def _no_forecasts(monkeypatch):
+    """What the clock makes a run say would depend on the load of the machine."""
+    monkeypatch.setattr("pymc_apm.step.waiting.PATIENCE", float("inf"))
+
+
+@pytest.fixture(autouse=True)
 def _close_figures():
     yield
     import matplotlib.pyplot as plt

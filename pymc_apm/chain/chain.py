@@ -19,7 +19,7 @@ from pymc_apm.mcmc.likelihood import Likelihood
 from pymc_apm.mcmc.messages import MessageQueue, to_flags
 from pymc_apm.mcmc.proposal import Proposal
 from pymc_apm.mcmc.protocols import Target
-from pymc_apm.mcmc.sampler import Counts, Sampler
+from pymc_apm.mcmc.sampler import Counts, Progress, Sampler
 from pymc_apm.mcmc.settings import Settings
 from pymc_apm.mcmc.state import PRIOR_GUARD, Tuning
 from pymc_apm.mcmc.streams import Stream
@@ -53,6 +53,7 @@ STATISTICS: dict[str, type] = {
 NO_SEED = -1
 #: The warm-up draws at which compiled filters are compared with NumPy, on the way to the posterior.
 _COMPARED_AT = (32, 128, 512)
+_FIRST_DRAWS = 4
 _COMPARING = 100  # the purpose of those random numbers
 _ONE_CHAIN = (
     " Each chain looks for such a difference by itself, and one that is rare may escape another "
@@ -117,6 +118,18 @@ class Chain:
         self._make_sampler(Stream(key), _first_tuning(self.settings, position))
         self._compare_filters([position])
         self._begin_warmup(position, optimum)
+
+    def go_on_from(self, trial: dict[str, Any], key: list[int]) -> None:
+        """Begin where another chain's warm-up stood, with the random numbers of ``key``."""
+        self.restore(trial)
+        self.sampler.stream, self.sampler.progress, self.draws = Stream(key), Progress(), 0
+        assert self.warmup is not None
+        self.warmup.reopen()
+
+    @property
+    def is_starting(self) -> bool:
+        """Whether it has made too few draws for their pace to be known."""
+        return self.warming_up and self.draws < _FIRST_DRAWS
 
     def _make_sampler(self, stream: Stream, tuning: Tuning) -> None:
         settings, likelihood = self.settings, self.likelihood

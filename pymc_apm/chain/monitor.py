@@ -17,8 +17,9 @@ from pymc_apm.warmup.noise import NOISELESS
 AUDIT_EVERY = 50  # warm-up draws
 _MANY_PARTICLES = 1000
 _COSTLY_PARTICLES = 500
-_RESTING_DRAWS = 300
+_RESTING_DRAWS, _MOST_NAMED = 300, 10
 _BATCH, _BATCHES = 25, 40
+_DECIDED = 0.05  # the variance of an integer that changes too seldom to be judged
 
 
 def audit(sampler: Sampler, messages: MessageQueue) -> None:
@@ -101,7 +102,9 @@ class Monitor:
             batch[:] = 0
         if draws == _BATCH * _BATCHES:
             self.sums, centre = None, (total / draws) ** 2
-            ratios = (between / _BATCHES - centre) / (squares / draws - centre + 1e-300)
+            variances = squares / draws - centre
+            ratios = (between / _BATCHES - centre) / (variances + 1e-300)
+            ratios[[at for at in sampler.target.integers if variances[at] < _DECIDED]] = 0.0
             inefficiency, steps = _BATCH * float(ratios.max()), sampler.tuning.steps_per_draw
             if inefficiency > MOST_INEFFICIENCY and not messages.sent:
                 factor = inefficiency / MOST_INEFFICIENCY + 1
@@ -112,10 +115,16 @@ class Monitor:
         """Report an integer that stays put while the real number that carries it moves."""
         rounded = nearest_integer(sampler.state.position)
         self.resting = [[at, k] for at, k in self.resting if rounded[at] == k]
-        if self.resting and draws >= _RESTING_DRAWS:
-            values = ", ".join(f"{sampler.target.integers[at]} = {k}" for at, k in self.resting)
+        if draws < _RESTING_DRAWS:
+            return
+        places, self.resting = {at for at, _ in self.resting}, []
+        for variable in sampler.target.integer_variables() if sampler.tuning.sweep else ():
+            # Sweeps try every class, so where some values change, the data decide the others.
+            if variable.classes and not places.issuperset(variable.places.tolist()):
+                places.difference_update(variable.places.tolist())
+        if named := sorted(places)[:_MOST_NAMED]:
+            values = ", ".join(f"{sampler.target.integers[at]} = {rounded[at]:.0f}" for at in named)
             messages.send("resting_integer", draws=draws, values=values)
-            self.resting = []
 
 
 def _watch_for_sticking(sampler: Sampler, messages: MessageQueue, draws: int) -> None:

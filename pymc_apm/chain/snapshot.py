@@ -25,6 +25,7 @@ from pymc_apm.mcmc.proposal import Proposal
 from pymc_apm.mcmc.sampler import Progress
 from pymc_apm.mcmc.state import State, Tuning
 from pymc_apm.mcmc.streams import Stream
+from pymc_apm.mcmc.sweep import Sweep
 from pymc_apm.warmup.driver import Warmup
 
 #: Each stored record, with its class and its fields. "stored=attribute" renames a field.
@@ -33,8 +34,10 @@ RECORDS: dict[str, tuple[type, str]] = {
     "State": (State, "position log_prior log_estimate n_particles seed normals latent"),
     "Tuning": (
         Tuning,
-        "proposal n_particles correlation target_sigma steps_per_draw sigma_hat rule prior_guard",
+        "proposal n_particles correlation target_sigma steps_per_draw sigma_hat rule prior_guard "
+        "sweep",
     ),
+    "Sweep": (Sweep, "places variables is_integer chances scales passes"),
     "Proposal": (Proposal, "mean root scale fit fit_share hamiltonian hamiltonian_share"),
     "Hamiltonian": (Hamiltonian, "places mean root step_size tilt doublings tilt_range"),
     "Mixture": (Mixture, "weights means roots dofs skew"),

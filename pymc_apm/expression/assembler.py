@@ -4,6 +4,7 @@ Program 0 runs once per estimate, and computes all that depends on the parameter
 has more of that kind. The others run over rows, reading and writing slots.
 """
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -13,11 +14,14 @@ from pymc_apm.expression.algebra import ONE
 from pymc_apm.expression.calculus import pulled_back
 from pymc_apm.expression.interpreter import CHUNK, OPCODES, WIDTH, Machine, routines, run
 from pymc_apm.expression.nodes import Node, leaf, rows_of, walk
+from pymc_apm.numerics import metering
 from pymc_apm.numerics.kernels import Calls, Routine, kernel
 from pymc_apm.numerics.steps import Steps, copy
 
 SETUP = 0
 _FEW_ROWS = 16
+#: Counted operations: to begin an instruction; and for a value, by the kind of instruction.
+_INSTRUCTION, _PLAIN, _PRODUCT, _VECTORISED, _ONE_AT_A_TIME = 6.0, 0.6, 0.3, 2.0, 15.0
 Operand = tuple[int, bool]  # an address, and whether it moves with the row
 
 
@@ -37,18 +41,28 @@ class Programs:
     def __init__(
         self, code: Array, starts: Array, memory: Array, places: Array, inputs: int
     ) -> None:
-        self.machine, self.memory = Machine(code, starts, memory, places, routines()), memory
+        runs = np.zeros((starts.size - 1, 2), np.int64)
+        self.machine, self.memory = Machine(code, starts, memory, places, routines(), runs), memory
         self.inputs = inputs
+        metering.watch(self._work_done)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Programs, (*self.machine[:4], self.inputs)  # another process has other addresses
 
-    @property
-    def work(self) -> float:
-        """The operations of the programs that run once, counting ten to start each instruction."""
+    @functools.cached_property
+    def work(self) -> Array:
+        """The counted operations of each program: for a run of it, and for each of its rows."""
         ops, _, _, _, widths, _, lengths = self.machine.code.T
         is_product = np.isin(ops, [OPCODES["columns_times"], OPCODES["rows_times"]])
-        return float((10 + np.where(is_product, lengths * widths, lengths)).sum())
+        is_vectorised = (ops >= OPCODES["exp"]) & (ops <= OPCODES["logaddexp"])
+        kinds = [is_product, is_vectorised, ops >= OPCODES["gammaln"]]
+        each = np.select(kinds, [widths * _PRODUCT, _VECTORISED, _ONE_AT_A_TIME], _PLAIN)
+        by_instruction = [_INSTRUCTION + lengths * each, np.where(lengths == 0, each, 0.0)]
+        sums = np.cumsum(np.pad(np.column_stack(by_instruction), [(1, 0), (0, 0)]), axis=0)
+        return np.diff(sums[self.machine.starts], axis=0)
+
+    def _work_done(self) -> float:
+        return float((self.machine.runs * self.work).sum())
 
     def loaded(self, coefficients: Array) -> Machine:
         """Return the machine, with these coefficients in its memory."""

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
+from pymc_apm.arrays import Array
 from pymc_apm.expression.algebra import (
     ONE,
     ZERO,
@@ -142,11 +143,11 @@ def row_adjoints(root: Node) -> dict[Node, Node]:
     return found
 
 
-def _added_at(places: Node, values: Node, size: int) -> Node:
-    """Return ``size`` rows, into which the values are added at constant places."""
+def _in_order(places: Node, values: Node) -> tuple[Array, Node]:
+    """Return constant places in rising order, with the values that are added at them."""
     rows = places.data.astype(int)
     order = np.argsort(rows, kind="stable")
-    return total(size, [(rows[order], gathered(values, order))])
+    return rows[order], gathered(values, order)
 
 
 def pulled_back(seeds: list[tuple[Node, Node, int]], inputs: int) -> Node:
@@ -167,7 +168,13 @@ def pulled_back(seeds: list[tuple[Node, Node, int]], inputs: int) -> Node:
 
     for seed in seeds:
         add(*seed)
-    for node in (node for node in reversed(list(walk(roots))) if node in found):
+    # All that is read of a table goes back in one sum, or each slice would cost the whole table.
+    picks: dict[Node, list[tuple[Array, Node]]] = {}
+    for node in reversed(list(walk(roots))):
+        if node in picks:
+            add(node, total(node.size, picks.pop(node)), node.size)
+        if node not in found:
+            continue
         if node.op == "input":
             parts.append((rows_of(node.data, node.size), apply("finite", found[node])))
         for place, arg in enumerate(node.args):
@@ -180,7 +187,7 @@ def pulled_back(seeds: list[tuple[Node, Node, int]], inputs: int) -> Node:
             elif node.op == "running":
                 add(arg, running_back(found[node], node.args[1].data != 0), node.size)
             elif node.op == "lookup" and node.args[0].op == "const":
-                add(arg, _added_at(node.args[0], found[node], arg.size), arg.size)
+                picks.setdefault(arg, []).append(_in_order(node.args[0], found[node]))
             else:
                 share = _passed_down(node, place, found[node])
                 is_at_risk = node in in_running and node.op == "mul" and not share.is_finite

@@ -62,6 +62,7 @@ class Machine(NamedTuple):
     memory: Array
     places: Array  # that the instructions gather from and scatter to
     routines: Array  # this process's `routines`
+    runs: Array  # by program: how often it has run, and over how many rows in all
 
 
 @intrinsic
@@ -107,7 +108,9 @@ def leading_zeros(typing_context: Any, number: Any) -> Any:
 @inline
 def run(machine: Machine, program: int, first: int, last: int) -> None:
     """Run a program. Going by address keeps the interpreter out of each caller's code."""
-    code, starts, memory, places, routines = machine
+    code, starts, memory, places, routines, runs = machine
+    runs[program, 0] += 1
+    runs[program, 1] += last - first
     span = (
         np.int64(starts[program]),
         np.int64(starts[program + 1]),

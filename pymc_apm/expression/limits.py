@@ -4,6 +4,8 @@ import contextlib
 import contextvars
 from collections.abc import Iterator
 
+from pymc_apm.numerics.metering import charge
+
 #: The most latent values, or sums of them, that may meet in one nonlinear term.
 WIDEST_TERM = 64
 #: A sum of this many latent values inside a term is not allowed to tie them all together.
@@ -16,6 +18,8 @@ MOST_ENTRIES = 20_000_000
 MOST_NODES = 400_000
 #: And for a gradient. It only speeds the chain up, so one that is longer is simply left out.
 GRADIENT_NODES = 100_000
+#: Counted operations to build a node, and for each of its rows.
+_NODE, _ENTRY = 25_000.0, 100.0
 
 TOO_DENSE = (
     f"ties more than {LARGEST_DENSE:,} latent values to one another, and the cost grows with the "
@@ -49,6 +53,7 @@ def limited_nodes(most: int | None = None) -> Iterator[None]:
 
 def count_node() -> None:
     """Note one more node."""
+    charge(_NODE)
     if left := _NODES_LEFT.get(None):
         left[0] -= 1
         if left[0] < 0:
@@ -59,3 +64,4 @@ def check_entries(count: float) -> None:
     """Refuse to build a node of so many rows."""
     if count > MOST_ENTRIES:
         raise Unsupported(TOO_MANY_ENTRIES)
+    charge(_ENTRY * count)

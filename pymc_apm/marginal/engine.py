@@ -38,11 +38,13 @@ from pymc_apm.model.terms import Refusal, naming
 from pymc_apm.model.variables import is_unchanged, sources_of
 from pymc_apm.numerics import steps
 from pymc_apm.numerics.kernels import Routine, field_of, table_of
+from pymc_apm.numerics.metering import charge
 from pymc_apm.numerics.steps import Steps
 
 _OVERFLOW = 1e15  # a log-likelihood that no data can have
 _CLEARLY_MORE = 2.0  # between log estimates
 _PARTICLE_MEMORY = 4_000_000  # numbers in all particles together
+_IN_NUMPY = 2e5  # counted operations, to evaluate a model without its kernels
 _OPERATIONS = 6.0  # counted for each number in a particle
 
 
@@ -177,8 +179,6 @@ class MarginalEngine(DerivedEngine):
 
         self.only_sums = bool(density.is_discrete.all())
         self.costs = _costs(analysis, self.only_sums)
-        #: That of the terms without the factor, which is about what NUTS would pay for them.
-        self.density_cost = 2.0 * sum(term.count for term in density.terms if term.node.degree)
         self.has_approximation, self._is_frozen = analysis.has_approximation, False
         self._offered = self.joined(self.start)
         self.latent_size = self._offered.size
@@ -252,11 +252,13 @@ class MarginalEngine(DerivedEngine):
             total = steps.ordered_sum(found[0]) + rest
             if total < _OVERFLOW:  # the one test of a random number; no true weight is so large
                 return Estimate.of(total, analysis.values(found[1], coefficients))
+        charge(_IN_NUMPY)
         if analysis.is_ruled_out(coefficients):
             return Estimate.of(-math.inf, self.joined(self.start))
         start = analysis.density.start | self._split(
             coefficients[analysis.density.input_count :], self.needed
         )
+        charge(n * _IN_NUMPY)
         total, point = self.prior_sampler.estimate(start, n, rng, self.involved)
         if total > _OVERFLOW:
             raise EstimatorError(
@@ -330,8 +332,10 @@ def _costs(analysis: Analysis, only_sums: bool) -> Costs:
     particle, most = _OPERATIONS * numbers, max(_PARTICLE_MEMORY // numbers * 4, 256)
     if only_sums:
         return Costs(particle, 1.5 * particle, overhead=1.0, first_n=1, most_n=most)
+    if analysis.leading.is_exact:
+        return Costs(particle, 4 * particle, overhead=2.0, first_n=1, most_n=most)
     # Finding the mode costs as much as several particles, and the call itself as much again.
-    least = 1 if analysis.leading.is_exact else 2 * min(2 + 400 // numbers, 8)
+    least = 2 * min(2 + 400 // numbers, 8)
     return Costs(particle, 12 * particle, overhead=16.0, first_n=least, least_n=least, most_n=most)
 
 

@@ -11,6 +11,7 @@ The symbols are those of Abaoubida, Bédard and Maire, *Adaptive Pseudo-Marginal
 
     transition              the only move made after tuning; open it first
     proposal, hamiltonian   what it proposes from
+    sweep                   the same transition, for one or two integers at a time
     protocols               what it needs of a posterior
     sampler                 one chain's state, between Python and the kernels
     likelihood, engine      calling an estimator, and what else is known of one

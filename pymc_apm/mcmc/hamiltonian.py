@@ -41,11 +41,17 @@ class Hamiltonian:
     def inverse_root(self) -> Array:
         return inverse_of(self.root)
 
+    @property
+    def conditional_sds(self) -> Array:
+        """Of each place that moves, given the others."""
+        return 1 / np.linalg.norm(np.atleast_2d(self.inverse_root), axis=0)
+
     @cached_property
     def dynamics(self) -> nuts.Dynamics:
         low, high = (0.0, 0.0) if self.tilt_range is None else self.tilt_range.tolist()
+        places = np.arange(self.mean.size) if self.places is None else self.places
         return nuts.Dynamics(
-            places=np.arange(self.mean.size) if self.places is None else np.array(self.places),
+            places=np.array(places, np.uint32),  # unsigned, so that kernels need not check them
             mean=np.array(self.mean),
             root=np.array(self.root, ndmin=2, order="C"),
             tilt=np.zeros(self.mean.size) if self.tilt is None else np.array(self.tilt),

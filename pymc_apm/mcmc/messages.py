@@ -133,6 +133,14 @@ TEXTS = {
         "below 400. Ask for {factor:.0f} times as many draws, or look for parameters that the data "
         "cannot tell apart, and for scales that come near zero."
     ),
+    "slow_run": (
+        "This run will be slow: at its present pace, a chain of 1,000 draws takes about "
+        "{minutes:.0f} minutes. The chain is at {where}, where {cause}"
+    ),
+    "no_data": (
+        "This model has no data: no observed variable and no Potential. The draws will come from "
+        "the prior. Pass an estimator= for a likelihood that the model does not hold."
+    ),
     "hopeless": (
         "Integrating out {names} looks hopeless: {reason}. The run may never end. Leave "
         "marginalize= out, so that the step chooses, or name only one of two variables that "

@@ -26,7 +26,7 @@ from pymc_apm.numerics.kernels import (
     subroutine,
 )
 from pymc_apm.numerics.vector_math import uniform
-from pymc_apm.numerics.vectors import add_multiple, copy_into, dot, log_add
+from pymc_apm.numerics.vectors import add_multiple, copy_into, dot, log_add, summing
 
 MOST_DOUBLINGS = 10
 _JITTER = 0.15  # of the step size, against resonance
@@ -219,22 +219,25 @@ def _weigh(room: Room, log_weight: float) -> None:
             copy_into(room.gradients[row], room.here.gradient)
 
 
-@subroutine
+@summing
 def _join_turns(room: Room, old: int) -> bool:
-    """Join a part with the next one up; say if they make a U-turn, as a whole or at the joint."""
-    first, last, total, new = room.first, room.last, room.total, old + 1
-    turns = _turns(first[old], first[new], total[old], first[new])
-    turns |= _turns(last[old], last[new], last[old], total[new])
-    turns |= _turns(first[old], last[new], total[old], total[new])
-    add_multiple(total[old], 1.0, total[new])
-    copy_into(last[old], last[new])
-    return turns
+    """Join a part with the next one up; say if they make a U-turn, as a whole or at the joint.
 
-
-@subroutine
-def _turns(first: Array, last: Array, some: Array, others: Array) -> bool:
-    """Whether the momentum at either end points against the sum of ``some`` and ``others``."""
-    return dot(first, some) + dot(first, others) <= 0 or dot(last, some) + dot(last, others) <= 0
+    A stretch turns if the momentum at either end points against the sum of its momenta.
+    """
+    first, last, total = room.first[old], room.last[old], room.total[old]
+    new_first, new_last, new_total = room.first[old + 1], room.last[old + 1], room.total[old + 1]
+    a = b = c = d = e = f = 0.0
+    for i in range(first.size):
+        whole = total[i] + new_total[i]
+        a, b = a + first[i] * whole, b + new_last[i] * whole
+        old_and_one = total[i] + new_first[i]
+        c, d = c + first[i] * old_and_one, d + new_first[i] * old_and_one
+        one_and_new = last[i] + new_total[i]
+        e, f = e + last[i] * one_and_new, f + new_last[i] * one_and_new
+    add_multiple(total, 1.0, new_total)
+    copy_into(last, new_last)
+    return min(a, b, c, d, e, f) <= 0
 
 
 @subroutine
@@ -243,6 +246,7 @@ def _log_density(dynamics: Dynamics, point: SurrogatePoint, gradient: Array) -> 
     added = 0.0
     for i in range(gradient.size):
         gradient[i] = point.gradient[dynamics.places[i]]
+    for i in range(gradient.size if dynamics.lowest_tilt < dynamics.highest_tilt else 0):
         added += dynamics.tilt[i] * point.position[dynamics.places[i]]
     if dynamics.lowest_tilt < added < dynamics.highest_tilt:
         add_multiple(gradient, 1.0, dynamics.tilt)
@@ -252,12 +256,13 @@ def _log_density(dynamics: Dynamics, point: SurrogatePoint, gradient: Array) -> 
 @subroutine
 def _fill_force(root: Array, gradient: Array, z: Array, force: Array) -> None:
     """Fill in the gradient in z of log π̃ + |z|² / 2."""
+    if root.shape[0] == 1:
+        for i in range(z.size):
+            force[i] = z[i] + root[0, i] * gradient[i]
+        return
     copy_into(force, z)
     for i in range(z.size):
-        if root.shape[0] == 1:
-            force[i] += root[0, i] * gradient[i]
-        else:
-            add_multiple(force, gradient[i], root[i, : i + 1])
+        add_multiple(force, gradient[i], root[i, : i + 1])
 
 
 @subroutine

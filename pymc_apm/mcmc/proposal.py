@@ -17,7 +17,7 @@ from pymc_apm.mcmc.streams import SEED_LIMIT
 #: The kinds of move.
 WALK, FIT, TRAJECTORY = range(3)
 #: The random numbers of a transition, which are drawn before its state is known, and its outcome.
-_MOVE = np.dtype(
+MOVE = np.dtype(
     [
         ("kind", np.int64),
         ("seed", np.int64),  # of the estimate, and of a trajectory
@@ -130,7 +130,7 @@ class Proposal:
 
     def draw_moves(self, rng: np.random.Generator) -> Moves:
         """Draw all that a block of transitions needs; one by one it would dominate their cost."""
-        table, dimension = np.zeros(BLOCK, (np.record, _MOVE)), self.mean.size
+        table, dimension = np.zeros(BLOCK, (np.record, MOVE)), self.mean.size
         others, vectors = np.arange(BLOCK), np.zeros((BLOCK, dimension))
         if self.hamiltonian:
             others = others[rng.random(BLOCK) >= self.hamiltonian_share]

@@ -72,6 +72,13 @@ class Surrogate(Protocol):
         return []
 
 
+class IntegerVariable(NamedTuple):
+    """The places of one variable in a position."""
+
+    places: Array
+    classes: int  # K if its values are known to lie among 0, ..., K - 1, and else zero
+
+
 class Target(Protocol):
     """Everything about the posterior except the estimator."""
 
@@ -90,6 +97,14 @@ class Target(Protocol):
 
     def describe(self, position: Array) -> str:
         """Write out the parameter values, for a message."""
+
+    def estimate_cost(self, n: float) -> float:
+        """Return the counted operations of an estimate with ``n`` particles, as far as known."""
+        return self.surrogate.estimate_cost(n) if self.surrogate else 0.0
+
+    def integer_variables(self) -> list[IntegerVariable]:
+        """Group the `integers`."""
+        return [IntegerVariable(np.array([place]), 0) for place in self.integers]
 
     def name_tail(self, place: int, edge: Array, centre: Array) -> str:
         """Name the tail that ``edge`` lies in along one place, as in "low values of sd"."""

@@ -16,10 +16,11 @@ from pymc_apm.mcmc.hamiltonian import Hamiltonian, Nuts, Trajectory
 from pymc_apm.mcmc.likelihood import EstimatorError, Likelihood, same_estimate
 from pymc_apm.mcmc.mixture import NO_MIXTURE
 from pymc_apm.mcmc.particle_rule import rule_arrays
-from pymc_apm.mcmc.proposal import BLOCK, Moves
+from pymc_apm.mcmc.proposal import BLOCK, MOVE, Moves
 from pymc_apm.mcmc.protocols import Candidate, Target
 from pymc_apm.mcmc.state import State, Tuning
 from pymc_apm.mcmc.streams import Stream
+from pymc_apm.mcmc.sweep import Outcomes, Sweep, sweep
 from pymc_apm.numerics.kernels import Calls, Routine, new_record, table_of
 from pymc_apm.numerics.steps import Shortcut, Steps
 
@@ -83,6 +84,7 @@ class Sampler:
         self._current = Candidate.empty(dimension, target.latent_size)
         self._candidate = Candidate.empty(dimension, target.latent_size)
         self._tally, self._far_below = new_record(transition.TALLY), np.zeros(dimension)
+        self._move = new_record(MOVE)  # the latest of a sweep
         #: Whether Python must see each state, to carry its normals or to guess the next estimates.
         self._goes_singly = bool(
             tuning.correlation is not None or keeps_auxiliary or likelihood.fetch
@@ -98,7 +100,46 @@ class Sampler:
         self._latest: State | None = None
 
     def advance(self, count: int, record: list[Moves] | None = None) -> None:
-        """Make ``count`` transitions, and add them to any ``record``, with each ϑ as its vector."""
+        """Make ``count`` transitions, and add them to any ``record``, with each ϑ as its vector.
+
+        A sweep counts as one, or as part of the move that it follows.
+        """
+        if self.tuning.sweep is None:
+            return self._make_moves(count, record)
+        for _ in range(count):
+            if self.tuning.proposal.hamiltonian:
+                self._make_moves(1, record)
+                self.sweep(self.tuning.sweep)
+                continue
+            self.counts.transitions += 1
+            self.progress.stalled += 1
+            if self.sweep(self.tuning.sweep).counters["accepted"]:
+                self.counts.accepted, self.progress.stalled = self.counts.accepted + 1, 0
+
+    def sweep(self, tuned: Sweep) -> Outcomes:
+        """Make a sweep's transitions."""
+        outcomes, declined = Outcomes.empty(tuned.places.size), self._estimator.declined
+        outcomes.counters["seed"] = self.stream.seeds(1)[0]
+        chain = self._ready(), self._estimator, self._current, self._candidate
+        horizon, self.horizon = self.horizon, 0  # its estimates cannot be guessed
+        self._call(sweep, tuned.arrays, self._move, *chain, outcomes)
+        *_, estimates, accepted = table_of(outcomes.counters).item()
+        self.likelihood.calls += estimates - (self._estimator.declined - declined)
+        if accepted:
+            self.state = _state_of(self._current)
+        self._loaded, self.horizon = self.state, horizon
+        return outcomes
+
+    def _ready(self) -> transition.Tuned:
+        """Give the kernels the state, which they may then change; return the tuning for them."""
+        if self._loaded is not self.state:
+            self._load(self._current, self.state)
+        if self._tuned is None or self._tuned[0] is not self.tuning:
+            self._tuned = self.tuning, self._as_arrays(self.tuning)
+        self._loaded = None
+        return self._tuned[1]
+
+    def _make_moves(self, count: int, record: list[Moves] | None) -> None:
         progress = self.progress
         while count:
             if progress.cursor == BLOCK:
@@ -114,16 +155,12 @@ class Sampler:
 
     def _run(self, count: int) -> None:
         progress, counts, current, tally = self.progress, self.counts, self._current, self._tally
-        if self._loaded is not self.state:
-            self._load(current, self.state)
-        if self._tuned is None or self._tuned[0] is not self.tuning:
-            self._tuned = self.tuning, self._as_arrays(self.tuning)
+        tuned, declined = self._ready(), self._estimator.declined
         table_of(tally)[0] = progress.cursor, progress.cursor + count, progress.stalled, 0, 0
-        declined, self._loaded = self._estimator.declined, None
         arguments = self._estimator, current, self._candidate, tally, self._far_below
         # The kernel writes into the moves, so after an exception they must be drawn again.
         moves, self._moves = self._moves, None
-        self._call(transition.transitions, moves, self._tuned[1], *arguments)
+        self._call(transition.transitions, moves, tuned, *arguments)
         self._moves = moves
 
         progress.cursor, _, progress.stalled, accepted, far_below = table_of(tally).item()

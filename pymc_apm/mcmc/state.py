@@ -9,6 +9,7 @@ import numpy as np
 from pymc_apm.arrays import Array
 from pymc_apm.mcmc.particle_rule import ParticleRule
 from pymc_apm.mcmc.proposal import Proposal
+from pymc_apm.mcmc.sweep import Sweep
 
 #: A proposal whose log prior is this far below the current one's rarely reaches the estimator,
 #: which would most likely overflow there.
@@ -49,6 +50,8 @@ class Tuning:
     sigma_hat: float = math.nan
     rule: ParticleRule | None = None
     prior_guard: float = PRIOR_GUARD
+    #: It follows each move of a proposal with trajectories, and takes the place of any other.
+    sweep: Sweep | None = None
 
     def particles_at(self, position: Array) -> int:
         """Return the N for an estimate at ``position``."""

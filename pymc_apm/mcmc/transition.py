@@ -51,7 +51,7 @@ def transition(
     current: Candidate, candidate: Candidate,
 ) -> int:  # fmt: skip
     """Make one transition, and note its outcome in the move."""
-    old, new = current.values, candidate.values
+    new = candidate.values
     new.seed = move.seed
 
     # 1. ϑ, and log q(θ | ϑ) - log q(ϑ | θ)
@@ -65,9 +65,18 @@ def transition(
         new.log_q_ratio = back - log_density_at(tuned.fit, candidate.position)
     elif call(tuned.trajectory) == RAISED:
         return RAISED
+    return accept_or_reject(move, tuned, estimate, current, candidate)
+
+
+@subroutine
+def accept_or_reject(
+    move: Record, tuned: Tuned, estimate: Routine, current: Candidate, candidate: Candidate
+) -> int:
+    """Make steps 2 and 3, for a candidate that has its position and its ``log_q_ratio``."""
+    old, new = current.values, candidate.values
 
     # 2. p̂_N(y | ϑ, v), unless the prior alone rejects ϑ
-    new.n_particles = particles_at(tuned.rule, candidate.position)
+    new.n_particles, new.seed = particles_at(tuned.rule, candidate.position), move.seed
     new.floor = old.log_prior - tuned.prior_guard + move.log_uniform
     if call(estimate) == RAISED:
         return RAISED

@@ -1,4 +1,7 @@
-"""Which variables to integrate out: those that the user names, or sets that look promising."""
+"""Which variables to integrate out: those that the user names, or sets that look promising.
+
+The model's structure only puts the sets in order. `step.choice` races them.
+"""
 
 from typing import Any
 
@@ -11,10 +14,12 @@ from pymc_apm.model.forward import childless
 from pymc_apm.model.variables import Point, is_discrete, start_of
 
 _MANY = 20  # values in one variable, from which it may be latent without a random scale
-_MOST_WITHOUT_GRADIENT = 40  # parameters
 _MOST_FIXED_EFFECTS = 300  # which are moved sooner than they would be crossed with random ones
 #: The curvature of a dense design may cost so many of its products, and so many operations more.
 _DENSE_FACTOR, _DENSE_ALLOWANCE = 30, 2e6
+_MOST_DENSE = 3e7  # and beyond this it is not even tried
+#: For a variable that an integer multiplies, and for one whose prior it picks.
+_SWITCHED_OFF, _SWITCHED_PRIOR = 3.0, 100.0
 _PRODUCT = "they multiply or scale {!r}"
 
 
@@ -83,7 +88,7 @@ def likely(
 
 
 def _continuous(model: Model, start: Point) -> tuple[list[list[Variable]], dict[str, str]]:
-    """Return the promising sets of continuous variables, and why others are left out of them."""
+    """Return the promising sets of continuous variables, and why the first leaves others out."""
     scaled_by = structure.scaled_by(model)
     sizes, is_scaled, reasons = _sizes(model, start), likely(model, start, scaled_by), {}
     pairs: set[frozenset[Variable]] = set()
@@ -92,6 +97,8 @@ def _continuous(model: Model, start: Point) -> tuple[list[list[Variable]], dict[
         pairs, dense = structure.entanglements(model, list(is_scaled), start)
     kept: list[Variable] = []
     doubtful: list[Variable] = []
+    costly: list[Variable] = []
+    rivals: list[Variable] = []
     for rv in sorted(is_scaled, key=lambda rv: (-sizes[rv], bool(model.rvs_to_transforms[rv]))):
         work, entries = dense.get(rv, (0, 0))
         most_work = _DENSE_FACTOR * entries + _DENSE_ALLOWANCE if is_scaled[rv] else 0
@@ -100,8 +107,11 @@ def _continuous(model: Model, start: Point) -> tuple[list[list[Variable]], dict[
             reasons[rv.name] = "ordered values and simplexes give a noisy estimate"
         elif work > most_work:
             reasons[rv.name] = "every row reads many of them"
+            if work < _MOST_DENSE and all({rv, other} not in pairs for other in kept + costly):
+                costly.append(rv)
         elif partners:
             reasons[rv.name] = _PRODUCT.format(partners[0].name)
+            rivals.append(rv)
             # A joint mode is likely if it is the scale of the data, or pairs off with its partner.
             products = [p for p in partners if p in scaled_by[rv] or rv in scaled_by[p]]
             products += [p for p in partners if structure.are_multiplied(model, rv, p)]
@@ -111,7 +121,23 @@ def _continuous(model: Model, start: Point) -> tuple[list[list[Variable]], dict[
             reasons[rv.name] = "they have no random scale"
         else:
             kept.append(rv)
-    return [[*kept, *doubtful], kept, kept[:1]], reasons
+    return [[*kept, *doubtful], kept, rivals[:1], [*kept, *costly], kept[:1]], reasons
+
+
+def switched(model: Model) -> dict[Variable, float]:
+    """Return the real arrays that integers switch, such as coefficients under indicators.
+
+    Each holds its integers fast, and is held by them, so a chain that moves it may have modes that
+    it seldom leaves. With each comes a factor by which a short warm-up may then overrate the chain.
+    """
+    if not model.discrete_value_vars:
+        return {}
+    sizes, found = _sizes(model, start_of(model)), {}
+    for rv, others in structure.scaled_by(model).items():
+        if sizes[rv] > 1 and not is_discrete(rv) and any(map(is_discrete, others)):
+            parents = set(ancestors(rv.owner.inputs, blockers=model.free_RVs)) & others
+            found[rv] = _SWITCHED_PRIOR if any(map(is_discrete, parents)) else _SWITCHED_OFF
+    return found
 
 
 def multiply(model: Model, latent: list[Variable]) -> bool:
@@ -123,29 +149,15 @@ def multiply(model: Model, latent: list[Variable]) -> bool:
     )
 
 
-def scales_of(model: Model, latent: list[Variable]) -> set[Variable]:
-    """Return the bounded variables that set the spread of the continuous ones among these."""
-    scaled_by = structure.scaled_by(model)
-    found = (other for rv in latent if not is_discrete(rv) for other in scaled_by[rv])
-    return {rv for rv in found if model.rvs_to_transforms[rv]}
-
-
-def is_movable(model: Model, latent: list[Variable]) -> bool:
-    """Whether the chain can move the rest. It has no gradient in discrete values."""
-    rest = [rv for rv in model.free_RVs if rv not in latent and is_discrete(rv)]
-    sizes = _sizes(model, start_of(model)) if rest else {}
-    return sum(sizes[rv] for rv in rest) <= _MOST_WITHOUT_GRADIENT
-
-
 def candidates(model: Model) -> tuple[list[list[Variable]], dict[str, str]]:
     """Return sets of latent variables, the most promising first, and why others stay out."""
     start = start_of(model)
     (best, *others), reasons = _continuous(model, start)
-    options = [best, *others, []]
+    options = [best, [], *others]
     if discrete := [rv for rv, size in _sizes(model, start).items() if size and is_discrete(rv)]:
-        discrete += childless(model, model.free_RVs)
-        movable = [option for option in options if is_movable(model, option)]
-        options = [*([*discrete, *option] for option in options), *movable]
+        summed, held = discrete + childless(model, model.free_RVs), [*switched(model)]
+        options = [[*summed, *best], *([[*best, *held]] if held else []), summed, [], best]
+        options += [[*summed, *other] for other in others]
     ordered = (tuple(rv for rv in model.free_RVs if rv in option) for option in options)
     return list(map(list, dict.fromkeys(ordered))), reasons
 

@@ -7,6 +7,7 @@ a subclass included, is unknown: `variables` and `normalisation` then examine it
 from collections.abc import Iterator
 from enum import Enum, auto
 
+import pytensor.tensor as pt
 from pymc import Model
 from pymc.logprob.abstract import MeasurableOp
 from pymc.logprob.transforms import Transform
@@ -121,6 +122,13 @@ def _op_of(rv: Variable) -> Op:
 def is_bernoulli(rv: Variable) -> bool:
     """Whether a variable has PyMC's own Bernoulli distribution."""
     return name_of(_op_of(rv)) == "Bernoulli"
+
+
+def class_count(rv: Variable) -> Variable:
+    """Return the graph of K, if a variable's values are known to be 0, ..., K - 1; else of zero."""
+    if name_of(rv.owner.op) == "Categorical" and not hasattr(rv.type, "dims"):
+        return rv.owner.inputs[-1].shape[-1]
+    return pt.constant(2 if is_bernoulli(rv) else 0)
 
 
 def is_mixture(rv: Variable) -> bool:

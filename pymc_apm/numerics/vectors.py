@@ -12,6 +12,9 @@ from pymc_apm.numerics.caching import INNER
 from pymc_apm.numerics.kernels import subroutine
 from pymc_apm.patches.machine_code import NO_ALLOCATION
 
+#: Like `subroutine`, but sums may be taken in any order, so that they vectorise.
+summing = register_jitable(fastmath={"contract", "reassoc"}, **NO_ALLOCATION, **INNER)
+
 
 def copy_into(out: Array, source: Array) -> None:
     """Fill ``out`` from ``source``, which is as long. Both are contiguous floats."""
@@ -44,9 +47,7 @@ def add_multiple(out: Array, factor: float, source: Array) -> None:
         out[i] += factor * source[i]
 
 
-@register_jitable(
-    fastmath={"contract", "reassoc"}, **NO_ALLOCATION, **INNER
-)  # so that it vectorises
+@summing
 def dot(first: Array, second: Array) -> float:
     """Return the inner product over the length of ``first``."""
     total = 0.0

@@ -8,6 +8,7 @@ from concurrent.futures import Future
 
 from threadpoolctl import threadpool_limits
 
+from pymc_apm.arrays import Array
 from pymc_apm.runs.lookahead import Lookahead
 from pymc_apm.runs.segments import Segment, Task, advance
 from pymc_apm.step.core import Core
@@ -24,7 +25,7 @@ class Dispatcher:
     """Starts the segments of a run's chains."""
 
     def __init__(self, core: Core, workers: Workers, chains: int) -> None:
-        self._core, self._workers, self._chains = core, workers, chains
+        self.core, self._workers, self._chains = core, workers, chains
         self._count, self._counted = workers.count(chains), time.monotonic()
         self._lookaheads: dict[int, Lookahead] = {}
         self._turn = threading.Lock()
@@ -67,7 +68,7 @@ class Dispatcher:
 
     def submit(self, chain: int, task: Task, unfinished: int) -> Future[Segment]:
         """Start the next segment of a chain, one of so many that are unfinished."""
-        core, workers = self._core, self._workers
+        core, workers = self.core, self._workers
         is_slow = self._seconds[chain] >= _WORTH_SPREADING[workers.is_local]
         if self._may_spread and is_slow and self._count > unfinished:
             width = (self._count + chain % unfinished) // unfinished
@@ -80,7 +81,7 @@ class Dispatcher:
         return future
 
     def _spread(self, chain: int, task: Task, width: int) -> Future[Segment]:
-        core, workers = self._core, self._workers
+        core, workers = self.core, self._workers
         if chain not in self._lookaheads:
             payload = workers.share(core.estimator, core.estimator)
             self._lookaheads[chain] = Lookahead(
@@ -101,6 +102,11 @@ class Dispatcher:
 
         threading.Thread(target=run, daemon=True).start()
         return future
+
+    def describe(self, position: Array) -> str:
+        """Write out the parameter values, while no chain here uses the prior."""
+        with self._turn:
+            return self.core.target.describe(position)
 
     def note(self, chain: int, segment: Segment) -> None:
         """Learn from a finished segment, and add to it what the workers have reported."""

@@ -1,10 +1,14 @@
 """Driving chains segment by segment, and saving them on the way."""
 
+import functools
 import logging
 import time
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from dataclasses import dataclass, field
 
+import numpy as np
+
+from pymc_apm.chain.chain import STATISTICS
 from pymc_apm.mcmc.messages import ADVICE, log
 from pymc_apm.model.variables import Point
 from pymc_apm.runs.checkpoints.archive import CheckpointError
@@ -12,6 +16,7 @@ from pymc_apm.runs.checkpoints.folder import Checkpoint
 from pymc_apm.runs.executors import Dispatcher
 from pymc_apm.runs.progress import ChainProgress
 from pymc_apm.runs.segments import Segment, Task, join
+from pymc_apm.step.waiting import Forecast
 
 
 @dataclass
@@ -39,6 +44,7 @@ class Scheduler:
         self._last_save = self._started = time.monotonic()
         self._earlier_seconds = store.seconds if store else 0.0
         self._said: set[str] = set()
+        self._forecast: Forecast
 
     @property
     def seconds(self) -> float:
@@ -48,6 +54,7 @@ class Scheduler:
     def run(self, dispatcher: Dispatcher, progressbar: bool) -> None:
         """Finish every chain. Whatever stops that, the draws made so far are saved."""
         running: dict[Future[Segment], int] = {}
+        self._forecast = Forecast(dispatcher.core.settings.learns_particles)
 
         def launch() -> None:
             unfinished = [k for k, record in enumerate(self.records) if record.done < self.total]
@@ -71,6 +78,7 @@ class Scheduler:
                         dispatcher.note(chain, segment)
                         self._keep(self.records[chain], segment)
                         self._announce(progress, chain, segment)
+                        self._foresee(segment, dispatcher)
                         if time.monotonic() - self._last_save >= self.every:
                             self._save()
                     launch()
@@ -103,6 +111,18 @@ class Scheduler:
             if kind not in self._said:
                 self._said.add(kind)
                 log.log(logging.INFO if kind in ADVICE else logging.WARNING, text)
+
+    def _foresee(self, segment: Segment, dispatcher: Dispatcher) -> None:
+        """Say so if the run looks set to take many minutes."""
+        columns = segment.columns
+        if segment.estimate_seconds is None or not columns["estimator_calls"].any():
+            return
+        row = np.flatnonzero(columns["estimator_calls"])[-1]
+        stats = {name: columns[name][row] for name in STATISTICS}
+        seconds = segment.estimate_seconds * stats["estimator_calls"]
+        where = functools.partial(dispatcher.describe, columns["position"][row])
+        if text := self._forecast.message(stats, seconds, where):
+            log.warning(text)
 
     def _save(self) -> None:
         for chain, record in enumerate(self.records):

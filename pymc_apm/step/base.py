@@ -1,6 +1,7 @@
 """The `BlockedStep` under PM and APM: PyMC's hooks around one `Chain`."""
 
 import functools
+import time
 from dataclasses import field
 from typing import Any
 
@@ -24,6 +25,7 @@ from pymc_apm.step.arguments import check_sources, checked_target_accept
 from pymc_apm.step.choice import chosen_core, named_core
 from pymc_apm.step.core import make_core
 from pymc_apm.step.stand_ins import declare_statistics
+from pymc_apm.step.waiting import Forecast
 from pymc_apm.step.warning_statistic import WarningStatistic
 from pymc_apm.target.trace import trace_function
 from pymc_apm.workers.payload import check_sendable
@@ -114,6 +116,7 @@ class PseudoMarginalStep(BlockedStep):
         self._pending: dict[str, Any] | None = None
         self._returned: Point = {}
         self._returned_state: State | None = None
+        self._forecast = Forecast(self._core.settings.learns_particles)
 
     def set_rng(self, rng: RandomGenerator) -> None:
         """Begin a new chain (PyMC 5's hook)."""
@@ -137,9 +140,13 @@ class PseudoMarginalStep(BlockedStep):
         if chain.warming_up and not self.tune:
             chain.stop_tuning()
 
+        started = time.monotonic()
         stats, latent = self._core.draw(chain)
+        where = functools.partial(target.describe, chain.sampler.state.position)
         stats["warning"] = None
-        if chain.messages.waiting:
+        if text := self._forecast.message(stats, time.monotonic() - started, where):
+            stats["warning"] = self._wrap("slow_run", text)
+        elif chain.messages.waiting:
             stats["warning"] = self._wrap(*chain.messages.waiting.pop(0))
         if chain.sampler.state is not self._returned_state:
             self._remember(chain)

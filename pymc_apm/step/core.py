@@ -1,5 +1,6 @@
 """The one interface through which the other subpackages use a step."""
 
+import contextlib
 import functools
 import re
 from dataclasses import replace
@@ -24,6 +25,7 @@ from pymc_apm.model.variables import Point, start_of
 from pymc_apm.numerics.threads import one_thread
 from pymc_apm.step.arguments import check_dimension, make_settings
 from pymc_apm.step.shared_data import check_data, observed_data
+from pymc_apm.step.waiting import reminders
 from pymc_apm.step.wrapped import check_wrapped
 from pymc_apm.target.surrogate import ModelSurrogate
 from pymc_apm.target.target import ModelTarget
@@ -31,6 +33,7 @@ from pymc_apm.target.wiring import resolve
 from pymc_apm.warmup.optimum import Optimum, find_optimum
 
 _TAIL, _MOST_TAILS = 3.5, 8  # posterior standard deviations; parameters
+_FIRST_REMINDER = 20.0  # seconds
 
 
 def position_name(rv: Variable) -> str:
@@ -42,7 +45,8 @@ class _Known(NamedTuple):
     surrogate: ModelSurrogate
     start: Array
     optimum: Optimum
-    height: float  # of the approximate log-likelihood there, which changes with the data
+    height: float  # of the approximate posterior there, which changes with the data
+    trial: dict[str, Any] | None = None  # a snapshot of a warm-up from there
 
 
 class Core:
@@ -172,7 +176,7 @@ class Core:
         if log_prior == -np.inf or not (smooth := approximating(self.engine)):
             return -np.inf
         smooth.prepare(params)
-        return smooth.approximate(params)[0]
+        return smooth.approximate(params)[0] + (0.0 if self.target.is_coupled else log_prior)
 
     def around(self, found: Optimum) -> Pilots:
         """Return the params around an optimum, at which the estimator fixes its start."""
@@ -233,14 +237,30 @@ class Core:
         return Chain(self.target, self.estimator, settings, to_flags(kinds))
 
     def start(self, chain: Chain, point: Point, key: list[int]) -> None:
-        """Start a chain. From the model's own start, it is spared the search for the optimum."""
+        """Start a chain. From the model's own start, it is spared what has been done from there."""
         position, known = self.target.flatten(point), self._known
-        is_known = (
-            known
-            and known.surrogate is self.target.surrogate
-            and np.array_equal(known.start, position)
-        )
-        chain.start(position, key, self.optimum() if is_known else None)
+        is_known = known and known.surrogate is self.target.surrogate
+        if not (known and is_known and np.array_equal(known.start, position)):
+            with self._reminding():
+                chain.start(position, key)
+        elif known.trial and chain.settings == self.settings:
+            chain.go_on_from(known.trial, key)
+        else:
+            chain.start(position, key, known.optimum)
+
+    def go_on_from(self, chain: Chain) -> None:
+        """Let later chains take up this one's warm-up, if they would have begun as it did."""
+        if self._known and self.may_share_warmup:
+            self._known = self._known._replace(trial=chain.snapshot())
+
+    @property
+    def may_share_warmup(self) -> bool:
+        """Whether all chains would begin at one mode anyway.
+
+        Otherwise each must find its own way, so that r_hat shows if they end in different modes.
+        """
+        has_mode = bool(self._known and self._known.optimum.mode)
+        return has_mode and self.settings.walk is None and not self.target.is_coupled
 
     def default_values(self) -> dict[str, Any]:
         """Bind to the model as it is now; return its initial point on the natural scale."""
@@ -283,9 +303,22 @@ class Core:
         core.set_up()
         return core
 
+    def _reminding(self) -> contextlib.AbstractContextManager[None]:
+        """Speak if a chain's first estimates take so long that no forecast can be made in time."""
+
+        def text(seconds: float) -> str:
+            return (
+                f"A chain's first estimates have taken {seconds:.0f} s so far. A run needs "
+                "thousands, so unless code is being compiled it will take hours. Try a smaller "
+                "n_particles, or part of the data; pymc_apm.sample can use more cores."
+            )
+
+        return reminders(_FIRST_REMINDER, text)
+
     def draw(self, chain: Chain) -> tuple[dict[str, Any], Point]:
         """Make one draw; return its statistics and its latent variables."""
-        stats, state = chain.draw(), chain.sampler.state
+        with self._reminding() if chain.is_starting else contextlib.nullcontext():
+            stats, state = chain.draw(), chain.sampler.state
         point = functools.partial(self.target.full_point, state.position)
         return stats, self.part.latent_values(state, point, chain.side_generator)
 

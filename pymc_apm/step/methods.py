@@ -32,8 +32,9 @@ class APM(PseudoMarginalStep):
         to values on their natural scale. All randomness must come from ``rng``, a NumPy Generator.
     marginalize : list of model variables or their names, optional
         In place of ``estimator``: the latent variables to integrate out of the model as it is.
-        The result holds their draws too. With neither argument, the step chooses them, and says
-        why. If integrating nothing is best, it samples the whole model by NUTS.
+        The result holds their draws too. With neither argument, the step tries several choices,
+        and says which won. If integrating nothing is best, it samples the whole model by NUTS, and
+        any integers one at a time.
     inputs : dict, optional
         Names and the PyTensor expressions or data that ``params`` holds. By default it holds
         the step's own variables.

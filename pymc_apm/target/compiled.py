@@ -14,7 +14,9 @@ from pytensor.graph.basic import Variable
 
 from pymc_apm.mcmc.exclusive import exclusive
 from pymc_apm.model.graphs import may_index_by
+from pymc_apm.numerics.metering import charge
 from pymc_apm.patches.pytensor_code import separate_cache, unwrapped
+from pymc_apm.target.costs import compiling_cost
 
 _OPTIONS = {"on_unused_input": "ignore", "trust_input": True}
 
@@ -51,6 +53,7 @@ class CompiledFunction:
     def __init__(
         self, model: Model, inputs: list[Variable], outputs: list[Variable], example: Sequence[Any]
     ) -> None:
+        charge(compiling_cost(outputs))
         self._recipe = (model, inputs, outputs, example)
         # With fast math, code compiled afresh and code from the cache round differently, and one
         # seed would give two results.

@@ -33,7 +33,7 @@ from pymc_apm.numerics.steps import Steps, copy, require_between
 
 #: The operations in a call beyond which compiling may repay itself. Compiled code is up to three
 #: times as fast at plain arithmetic and matrix products, but slower at exp and log.
-MOST_WORK = 5e5
+MOST_WORK = 1.2e6
 _MOST_NODES = 30_000  # about two seconds
 _TRIALS = (0.0, 0.3, 1.5)  # distances from the example
 
@@ -85,10 +85,15 @@ class InterpretedFunction:
             at = assembler.fixed(pulled_back(seeds, translator.size), translator.size)
             self._slopes = slice(at, at + self._dimension)
         self._programs = assembler.finish()
-        if self._programs.work > MOST_WORK:
+        if self.work(with_gradient=True) > MOST_WORK:
             raise NeedsCompiling("takes too many operations")
         shared = (item for item in graph_inputs(graphs) if isinstance(item, SharedVariable))
         self._data = {item: item.get_value() for item in shared}
+
+    def work(self, with_gradient: bool) -> float:
+        """Return the operations of a call."""
+        programs = [SETUP, self._reverse] if with_gradient else [SETUP]
+        return float(self._programs.work[programs].sum())
 
     @functools.cached_property
     def _bound(self) -> _Bound:

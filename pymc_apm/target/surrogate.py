@@ -17,16 +17,16 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.pytensorf import rewrite_pregrad
 from pytensor.graph.basic import Variable
-from pytensor.graph.traversal import toposort
 
 from pymc_apm.arrays import Array
 from pymc_apm.mcmc.engine import Approximating
 from pymc_apm.mcmc.likelihood import EstimatorError
 from pymc_apm.mcmc.protocols import Surrogate, SurrogatePoint
-from pymc_apm.model.concrete import GraphValues
 from pymc_apm.model.reference import UNDEFINED
 from pymc_apm.numerics.kernels import DECLINED, DONE, Routine, kernel
+from pymc_apm.numerics.metering import charge
 from pymc_apm.numerics.steps import Steps, require_between
+from pymc_apm.target import costs
 from pymc_apm.target.compiled import CompiledFunction
 from pymc_apm.target.differences import gradient_by_differences
 from pymc_apm.target.interpreted import InterpretedFunction
@@ -37,23 +37,8 @@ if TYPE_CHECKING:
 
 _MOST_DIFFERENCES = 60
 _HUGE_SLOPE = 1e100
-#: Counted costs: of Python's part in a call of the graph, an estimate and a leapfrog step.
-_CALL, _ESTIMATE, STEP_COST = 4000.0, 15_000.0, 30_000.0
 #: Differences serve up to this cost, and up to the next where gradients may end with warm-up.
 _CHEAP, _AFFORDABLE = 60_000.0, 5e6
-
-
-def graph_cost(graphs: list[Variable], variables: list[Variable], output_size: int) -> float:
-    """Count the operations of a graph in some variables, roughly: its nodes, and the data read."""
-    moving, nodes = set(variables), 0
-    data: set[Variable] = set()
-    for node in toposort(graphs):
-        if not moving.isdisjoint(node.inputs):
-            data.update(item for item in node.inputs if item not in moving)
-            moving.update(node.outputs)
-            nodes += 1
-    values = GraphValues()
-    return 20.0 * nodes + 0.4 * sum(getattr(values[v], "size", 1) for v in data) + 3 * output_size
 
 
 def _differentiated(
@@ -89,17 +74,12 @@ class ModelSurrogate(Surrogate):
     """Belongs to one `ModelTarget`. Without a ``compiled`` gradient it takes differences."""
 
     def __init__(
-        self,
-        target: "ModelTarget",
-        cost_of_graph: float,
-        compiled: CompiledFunction | InterpretedFunction | None,
+        self, target: "ModelTarget", compiled: CompiledFunction | InterpretedFunction | None
     ) -> None:
         assert isinstance(target.engine, Approximating)
         self._target, self._engine, self.compiled = target, target.engine, compiled
-        self.is_exact, self.graph_cost = target.engine.is_exact, cost_of_graph
+        self.is_exact = target.engine.is_exact
         self.sums_states = target.part.only_sums and not self.is_exact
-        calls = 2.5 if compiled else target.dimension + 1
-        self.cost = STEP_COST + calls * (_CALL + cost_of_graph) + self._engine.costs.approximation
         self._call: Any = None
 
     @classmethod
@@ -112,16 +92,13 @@ class ModelSurrogate(Surrogate):
         compile: Any,
     ) -> "ModelSurrogate | None":
         """Choose how to differentiate the log prior and the inputs, if there is any way."""
-        cost, dimension = (
-            graph_cost(graphs, [position, *target.others], sum(map(np.size, inputs or ()))),
-            target.dimension,
-        )
+        dimension = target.dimension
         most = _AFFORDABLE if inputs and dimension <= DEFAULTS.few_parameters else _CHEAP
         is_double = all(value.dtype != "float32" for value in target.owned)
-        if dimension * (_CALL + cost) > most or not is_double:
+        if dimension * target.graph_cost > most or not is_double:
             with contextlib.suppress(Exception):  # an Op may have no gradient
-                return cls(target, cost, _differentiated(position, graphs, inputs, compile))
-        return cls(target, cost, None) if is_double and dimension <= _MOST_DIFFERENCES else None
+                return cls(target, _differentiated(position, graphs, inputs, compile))
+        return cls(target, None) if is_double and dimension <= _MOST_DIFFERENCES else None
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_call": None}
@@ -129,14 +106,20 @@ class ModelSurrogate(Surrogate):
     def bind(self) -> None:
         """Read the data anew."""
         self._call = self.compiled and self.compiled.current()
+        target, dimension = self._target, self._target.dimension
+        of_graph = (3 if self.compiled else dimension + 1) * target.graph_cost
+        if target.interpreted:
+            of_graph = target.interpreted.work(with_gradient=True)
+        of_chain = target.call_cost + costs.PER_PARAMETER * dimension
+        self.cost = of_chain + of_graph + self._engine.costs.approximation
 
     def estimate_cost(self, n: float) -> float:
         """Return the cost of an estimate with ``n`` particles."""
-        engine = self._engine
-        return _ESTIMATE + self.graph_cost + (engine.costs.overhead + n) * engine.costs.particle
+        return self._target.estimate_cost(n)
 
     def __call__(self, position: Array) -> tuple[float, Array]:
         """Return log π̃ and its gradient."""
+        charge(costs.PYTHON if self._target.interpreted else self.cost)
         try:
             log_density, gradient = self._evaluate(position)
         except (*UNDEFINED, EstimatorError):  # only a proposal is lost

@@ -18,18 +18,29 @@ from pymc_apm.mcmc.estimator import Params
 from pymc_apm.mcmc.exclusive import exclusive
 from pymc_apm.mcmc.interrupts import reraise_interrupt
 from pymc_apm.mcmc.likelihood import format_values
-from pymc_apm.mcmc.protocols import Candidate
+from pymc_apm.mcmc.protocols import Candidate, IntegerVariable
 from pymc_apm.mcmc.state import nearest_integer
 from pymc_apm.model.concrete import Function
+from pymc_apm.model.distributions import class_count
 from pymc_apm.model.graphs import is_random
 from pymc_apm.model.reference import UNDEFINED
-from pymc_apm.model.variables import POINT_MASSES, Point, has_point_masses, is_angle, sources_of
+from pymc_apm.model.variables import (
+    POINT_MASSES,
+    Point,
+    function_of,
+    has_point_masses,
+    is_angle,
+    sources_of,
+    start_of,
+)
 from pymc_apm.numerics.kernels import Routine, field_of, table_of
+from pymc_apm.numerics.metering import charge
 from pymc_apm.numerics.steps import Steps, copy, require_between
+from pymc_apm.target import costs
 from pymc_apm.target.compiled import CompiledFunction
 from pymc_apm.target.interpreted import MOST_WORK, InterpretedFunction
 from pymc_apm.target.natural import NaturalScale
-from pymc_apm.target.surrogate import ModelSurrogate, graph_cost
+from pymc_apm.target.surrogate import ModelSurrogate
 from pymc_apm.target.wiring import as_tensor, check_graphs
 
 
@@ -57,8 +68,11 @@ class ModelTarget(TargetOfModel):
         self.surrogate: ModelSurrogate | None = None
         self.other_values: tuple[Array, ...] = ()
         self.integers: dict[int, str] = {}
+        self._integer_variables: list[IntegerVariable] = []
         self.angles: list[int] = []
         self.is_coupled = False
+        #: Counted operations: of `evaluate`, and of the chain's own part in a call.
+        self.graph_cost = self.call_cost = 0.0
         self._shapes: list[tuple[int, ...]] | None = None
         self._layout: list[tuple[str, slice, tuple[int, ...], str, bool]] = []
         self._compiled: CompiledFunction | InterpretedFunction
@@ -102,10 +116,17 @@ class ModelTarget(TargetOfModel):
         self._integer_calls = [prior.current() for prior in self._integer_priors]
         self.other_values, self._rest = tuple(others), (*others, *data)
         self.latent_size = self.part.latent_size
+        self._integer_variables = self._grouped_integers() if self.integers else []
         if self.interpreted:
             self.interpreted.set_others(self.other_values)
+        has_steps = self.steps(Candidate.empty(self.dimension, self.latent_size))
+        self.call_cost = costs.KERNELS if has_steps else costs.PYTHON
         if self.surrogate:
             self.surrogate.bind()
+
+    def estimate_cost(self, n: float) -> float:
+        of_engine = (self.engine.costs.overhead + n) * self.engine.costs.particle
+        return self.call_cost + self.graph_cost + of_engine
 
     @property
     def variables(self) -> list[Variable]:
@@ -117,6 +138,9 @@ class ModelTarget(TargetOfModel):
         """The places of each of those in a position."""
         return [part for _, part, *_ in self._layout]
 
+    def integer_variables(self) -> list[IntegerVariable]:
+        return self._integer_variables
+
     def _check_densities(self) -> None:
         """Refuse a parameter with point masses, on which no proposal would ever land."""
         for rv in self.variables:
@@ -126,6 +150,13 @@ class ModelTarget(TargetOfModel):
                 is_refused = False
             if is_refused:
                 raise ValueError(f"Cannot sample {rv.name!r}: it {POINT_MASSES}.")
+
+    def _grouped_integers(self) -> list[IntegerVariable]:
+        parts = zip(self.variables, self.parts, strict=True)
+        places = {rv: np.arange(part.start, part.stop) for rv, part in parts if _is_integer(rv)}
+        graphs = self.model.replace_rvs_by_values(list(map(class_count, places)))
+        counts = map(int, function_of(self.model, graphs)(start_of(self.model)))
+        return list(map(IntegerVariable, places.values(), counts))
 
     def _lay_out(self, shapes: list[tuple[int, ...]]) -> None:
         self._layout, self.angles, start = [], [], 0
@@ -175,18 +206,20 @@ class ModelTarget(TargetOfModel):
         def flat(graphs: list[Variable]) -> list[Variable]:
             return clone_replace(graphs, pieces, rebuild_strict=False)
 
-        stages = (self.model.logp(vars=stage) for stage in self._integer_stages())
-        self._integer_priors = [compiled(flat([graph])) for graph in stages]
+        self._integer_priors = []
         graphs, self._shapes = flat([log_prior.astype("float64"), *seen]), shapes
+        charge(costs.REWRITING * costs.node_count(graphs))
         self.surrogate, smooth = None, approximating(self.engine)
         is_exact = smooth is not None and smooth.is_exact
         at = dict(zip([position, *self.others], example, strict=True))
         if interpreted := self._interpreted(graphs, at):
             self._compiled = interpreted
-            if smooth:
-                size = 0 if is_exact else sum(map(np.size, interpreted(*example)[1:]))
-                self.surrogate = ModelSurrogate(self, graph_cost(graphs, [*at], size), interpreted)
+            self.graph_cost = interpreted.work(with_gradient=False)
+            self.surrogate = ModelSurrogate(self, interpreted) if smooth else None
             return
+        self.graph_cost = costs.compiled_cost(graphs, at) if smooth or self.part.is_derived else 0.0
+        stages = (self.model.logp(vars=stage) for stage in self._integer_stages())
+        self._integer_priors = [compiled(flat([graph])) for graph in stages]
         if not is_exact:
             self._compiled = compiled(graphs)
         if smooth:
@@ -204,11 +237,11 @@ class ModelTarget(TargetOfModel):
 
         Those for a filter are, as a stored run needs their last bits to repeat its estimates.
         """
-        has_integers = self.integers or any(graph.dtype != "float64" for graph in graphs)
+        has_integers = any(graph.dtype != "float64" for graph in graphs)
         if (
             isinstance(self.engine, Filtering)
             or has_integers
-            or graph_cost(graphs, [*at], 0) > MOST_WORK
+            or costs.data_read(graphs, at) > MOST_WORK
         ):
             return None
         return InterpretedFunction.of(graphs, at, bool(approximating(self.engine)))

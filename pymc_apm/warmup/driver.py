@@ -25,6 +25,9 @@ class Warmup:
 
     phase: Phase
     learnt: Learnt
+    #: The moves in each draw, if this is a trial. Its last phase that learns is not concluded, so
+    #: that chains can `reopen` it.
+    trial_moves: int = 0
 
     @classmethod
     def begin(cls, run: Run, known: Optimum | None = None) -> "Warmup":
@@ -43,7 +46,11 @@ class Warmup:
 
     @property
     def is_learning(self) -> bool:
-        return not isinstance(self.phase, BurnIn)
+        return not (isinstance(self.phase, BurnIn) or self.phase.is_over)
+
+    def reopen(self) -> None:
+        """Go on from a trial. If that had ended, each chain still makes a window of its own."""
+        self.trial_moves, self.phase.is_over = 0, False
 
     @property
     def is_searching(self) -> bool:
@@ -55,10 +62,12 @@ class Warmup:
         self.learnt.draws += 1
         if self.learnt.draws == 1:  # so that the progress display starts at once
             return 1
-        return self.phase.moves_per_draw(run)
+        return self.trial_moves or self.phase.moves_per_draw(run)
 
     def move(self, run: Run, most: int) -> tuple[int, int]:
         """Make up to ``most`` moves; return how many, and how many of them were accepted."""
+        if self.phase.is_over:  # a trial that waits to be reopened
+            return most, 0
         sampler, counts = run.sampler, run.sampler.counts
         position, transitions, accepted = (
             sampler.state.position,
@@ -77,7 +86,10 @@ class Warmup:
         is_rough = isinstance(finished, Search) and finished.is_rough(run)
         if isinstance(finished, ModePhase) and not is_rough:
             learnt.modes.end_search(run, finished.mode)
-        self.phase = schedule.next_phase(run, finished, learnt.modes)
+        following = schedule.next_phase(run, finished, learnt.modes)
+        if self.trial_moves and isinstance(following, BurnIn):
+            return
+        self.phase = following
         if isinstance(self.phase, BurnIn):
             _put_into_effect(run.sampler, finished.conclude(run, learnt))
         elif isinstance(finished, Windows) and isinstance(self.phase, Trajectories):

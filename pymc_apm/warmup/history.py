@@ -192,6 +192,8 @@ class History:
 
 def inefficiency_of(rows: Array, with_spread: bool = True) -> float:
     """Return the rows of a chain per independent draw, in its slowest coordinate."""
+    if not rows.size:
+        return 1.0
     # Ranks and their distance from the middle, as in ArviZ's bulk ESS and r_hat.
     ranks = stats.rankdata(rows, axis=0) - (len(rows) + 1) / 2
     return float(

@@ -41,6 +41,13 @@ class Options:
     #: though not in more dimensions than this.
     most_ridge_dimensions: int = 8
 
+    #: Whether integers may move one at a time. Case: many_counts.
+    uses_sweeps: bool = True
+    #: Up to this many integers move together with a few other parameters,
+    few_integers: int = 4
+    #: and beside up to this many reals they need no trajectories, whose gradient may cost far more.
+    few_reals: int = 6
+
     # Finding the modes.
     #: Whether each parameter's units are measured before its gradient is used. Case: in_dollars.
     measures_scales: bool = True
@@ -156,6 +163,9 @@ class Options:
     fits_metric: bool = True
     #: Whether a dense fit must beat a diagonal one on unseen draws. Case: misleading_mode.
     compares_metrics: bool = True
+    #: A trajectory that happens to miss its U-turn may miss the next ones too, so it ends after one
+    #: doubling more than is usual, or after so many. That halves the gradients for bym2.
+    fewest_doublings: int = 7
     #: Corrections of the surrogate's bias. Case: biased_surrogate.
     most_tilts: int = 3
     #: Below this spread of the surrogate's error the exact chain accepts three in ten, and warm-up
@@ -165,6 +175,21 @@ class Options:
     other_share: float = 0.05
     #: Kept draws per independent one. An ESS of 400 allows 5, but a short run underrates it.
     allowed_inefficiency: float = 1.5
+    #: But where nothing is integrated out, a run should not take much longer than one of NUTS. So a
+    #: draw that costs more than so many counted operations gets only the moves that it needs,
+    most_draw_cost: float = 1e7
+    needed_inefficiency: float = 3.0
+    #: and not even those if an independent draw costs this much. Where labels switch, no run is
+    #: long enough for an ESS of 400.
+    most_independent_cost: float = 1.5e8
+
+    # The sweeps. Their windows have the lengths of the trajectories'.
+    #: Independent draws in the last two windows, from which the chances of the classes are learnt.
+    enough_sweep_draws: int = 30
+    #: The share of the proposals that are spread evenly over a value's classes.
+    even_share: float = 0.1
+    #: The passes after each trajectory cost about half as much as it does, and are at most so many.
+    most_passes: int = 5
 
 
 DEFAULTS = Options()

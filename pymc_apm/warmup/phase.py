@@ -12,6 +12,9 @@ from pymc_apm.warmup.modes import Mode, Modes
 from pymc_apm.warmup.particles import NoiseControl
 from pymc_apm.warmup.run import Run
 
+_WILDEST = 30.0  # a noise over its target, where most estimates are zero
+_MOST_STEPS = 50  # trajectories or sweeps in a draw
+
 
 @dataclass
 class Learnt:
@@ -20,6 +23,15 @@ class Learnt:
     modes: Modes
     noise: NoiseControl = field(default_factory=NoiseControl)
     draws: int = 0
+    #: The counted operations for an independent draw, as the latest window suggests; zero before.
+    cost: float = 0.0
+
+    def note_cost(self, run: Run, tuning: Tuning, estimates: float, gradients: float = 0.0) -> None:
+        """Note that an independent draw takes so many calls."""
+        target, excess = run.sampler.target, tuning.sigma_hat / tuning.target_sigma
+        n = tuning.n_particles * (min(excess, _WILDEST) ** 2 if excess > 1 else 1)  # once tuned
+        self.cost = estimates * target.estimate_cost(n)
+        self.cost += gradients * target.surrogate.cost if target.surrogate else 0.0
 
 
 @dataclass
@@ -59,6 +71,17 @@ class ModePhase(Phase, ABC):
 
     #: What it has found, once it is over.
     mode: Mode | None = field(default=None, kw_only=True)
+
+
+def affordable_steps(run: Run, inefficiency: float, cost: float) -> int:
+    """Return the moves per kept draw, given those of an independent draw and their cost."""
+    options, surrogate = run.options, run.sampler.target.surrogate
+    wanted = min(math.ceil(inefficiency / options.allowed_inefficiency), _MOST_STEPS)
+    if surrogate and surrogate.is_exact:
+        affordable = math.floor(options.most_draw_cost * inefficiency / max(cost, 1.0))
+        needed = math.ceil(inefficiency / options.needed_inefficiency)
+        wanted = min(wanted, max(affordable, needed if cost < options.most_independent_cost else 1))
+    return kept_steps(run, wanted, inefficiency)
 
 
 def kept_steps(run: Run, wanted: int, inefficiency: float) -> int:

@@ -3,13 +3,16 @@
     with a surrogate        mode ─────────────────┬──► trajectories ──┐
                              │ none found         │         ▲         ├──► burn-in
                              ▼                    │         │         │
-    without one            search ──► curvature ──┴──► windows ───────┘
+    without one            search ──► curvature ──┴──► windows ───────┤
+                                                                      │
+    many integers, and few reals or no surrogate       sweeps ────────┘
 
     mode          climb the surrogate's gradient, and take its curvature (`optimum`)
     search        climb by estimates, and find the scale of each axis
     curvature     fit a Gaussian to that mode. All three repeat from other starts (`modes`)
     windows       run the chain, and after each window refit the proposal and choose N
     trajectories  tune NUTS on the surrogate, if the parameters are many or the windows did poorly
+    sweeps        tune moves of one value at a time; trajectories tune these too, for any integers
     burn-in       forget the start, then make no more estimates
 
 These functions only choose. They neither move the chain nor change its tuning.
@@ -24,13 +27,14 @@ from pymc_apm.warmup.optimum import Ascent
 from pymc_apm.warmup.phase import Phase
 from pymc_apm.warmup.run import Run
 from pymc_apm.warmup.search import Search
+from pymc_apm.warmup.sweeps import Sweeps, needs_sweeps
 from pymc_apm.warmup.trajectories import Trajectories
 from pymc_apm.warmup.windows import Windows
 
 #: The names of the phases, by the statistic ``warmup_phase``.
 PHASES = (
     "sampling",
-    *(phase.name for phase in (Ascent, Search, Curvature, Windows, Trajectories, BurnIn)),
+    *(phase.name for phase in (Ascent, Search, Curvature, Windows, Trajectories, BurnIn, Sweeps)),
 )
 
 
@@ -39,8 +43,11 @@ def first_phase(run: Run) -> Phase:
     target, settings, options = run.sampler.target, run.settings, run.options
     if not settings.learns_proposal:
         return Windows.begin(run)
+    has_few_reals = run.dimension - len(target.integers) <= options.few_reals
+    if needs_sweeps(run) and (has_few_reals or not target.surrogate):
+        return Sweeps.begin(run)
     # The search copes better with integers and angles, but is too slow for many parameters.
-    suits = not (target.integers or target.angles) or run.dimension > options.few_parameters
+    suits = not (target.integers or target.angles) or _has_many_parameters(run)
     if target.surrogate and settings.allows_trajectories and options.climbs_by_gradient and suits:
         return Ascent()
     return Search.begin(run.dimension)
@@ -66,11 +73,14 @@ def next_phase(run: Run, finished: Phase, modes: Modes) -> Phase:
     return BurnIn()
 
 
+def _has_many_parameters(run: Run) -> bool:
+    return run.dimension > run.options.few_parameters or needs_sweeps(run)
+
+
 def _goes_straight_to_trajectories(run: Run, modes: Modes) -> bool:
-    """They cannot change modes or integers. With an exact surrogate they are never rejected."""
+    """They cannot change modes. With an exact surrogate they are never rejected."""
     target = run.sampler.target
     assert target.surrogate is not None
-    is_many = run.dimension > run.options.few_parameters
-    is_wanted = is_many or (target.surrogate.is_exact and len(modes.found) < 2)
+    is_wanted = _has_many_parameters(run) or (target.surrogate.is_exact and len(modes.found) < 2)
     is_possible = run.options.uses_trajectories and run.dimension > len(target.integers)
     return is_wanted and is_possible and target.surrogate(run.sampler.state.position)[0] > -math.inf

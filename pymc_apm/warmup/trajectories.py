@@ -26,9 +26,10 @@ from pymc_apm.numerics.threads import one_thread
 from pymc_apm.warmup import metric
 from pymc_apm.warmup.history import inefficiency_of
 from pymc_apm.warmup.modes import Modes
-from pymc_apm.warmup.phase import Learnt, Phase, kept_steps
+from pymc_apm.warmup.phase import Learnt, Phase, affordable_steps
 from pymc_apm.warmup.run import Run
 from pymc_apm.warmup.scales import unusual_scales
+from pymc_apm.warmup.sweeps import SweepTuner, needs_sweeps, telling_columns
 from pymc_apm.warmup.tilt import tilted
 
 #: Step sizes: the first without a Gaussian, the first with one, and the longest. Three of those
@@ -38,7 +39,7 @@ _EARLY_WINDOWS, _EARLY_DOUBLINGS = 3, 6  # on the way from a start with no Gauss
 _STALE = 10.0  # the factor by which a scale must be off, for the windows to begin again
 _POINTS = 8  # kept of each trajectory, for a dense fit
 _SHORT = 8  # steps in a trajectory, which no better Gaussian would cut by much
-_MOST_STEPS = 50  # transitions per draw
+_STILL = 1e-3  # the sd of the integers in a walk, which leaves them to the sweeps
 _REPLICATES = 16  # estimates for σ̂
 _FEWEST_ERRORS = 10  # to judge a bias by
 
@@ -88,6 +89,7 @@ class Trajectories(Phase):
     inefficiency: float = math.inf
     keeps_all: bool = False
     is_blind: bool = False  # whether it began without a Gaussian
+    integers: SweepTuner | None = None
 
     @classmethod
     def begin(cls, run: Run, modes: Modes) -> "Trajectories":
@@ -120,6 +122,7 @@ class Trajectories(Phase):
         return cls(first, _BLIND_STEP, trials, _EARLY_WINDOWS, keeps_all=True, is_blind=True)
 
     def enter(self, run: Run, learnt: Learnt) -> Tuning:
+        self.integers = SweepTuner.begin(run, with_reals=False) if needs_sweeps(run) else None
         # In many dimensions the log prior changes by more than any guard allows.
         tuning = replace(run.sampler.tuning, prior_guard=math.inf, proposal=self._others(run))
         return replace(tuning, sigma_hat=0.0) if _surrogate(run).is_exact else tuning
@@ -129,8 +132,8 @@ class Trajectories(Phase):
         return 1 if run.sampler.target.is_coupled else 1 + self.total // 200
 
     def move(self, run: Run, learnt: Learnt, most: int) -> Tuning:
-        if run.sampler.target.integers:
-            run.sampler.advance(1)
+        if self.integers:
+            self.integers.try_sweep(run)
         acceptance = self._try_trajectory(run)
         # The gain starts afresh, and lower, in each window.
         gain = 2.5 / (len(self.trials.steps) + 2 * self.windows) ** 0.7
@@ -176,17 +179,20 @@ class Trajectories(Phase):
         is_on_the_way = self.early_windows or self.trials.is_rising(old.mean.size)
         if not (self.is_blind and is_on_the_way) or self.total > run.options.enough_trajectories:
             return False
-        before = 1 / np.linalg.norm(np.atleast_2d(old.inverse_root), axis=0)
+        before = old.conditional_sds
         sds = unusual_scales(_surrogate(run), position, old.dynamics.places, run.options, before)
         if sds is None or np.abs(np.log(sds / before)).max() < math.log(_STALE):
             return False
-        vars(self).update(vars(self._from_scales(run, old.places, sds)), total=self.total)
+        fresh = self._from_scales(run, old.places, sds)
+        vars(self).update(vars(fresh), total=self.total, integers=self.integers)
         return True
 
     def reason_to_go_on(self, run: Run, steps_before: float, n_change: float) -> str:
         """Say why another window is worth its gradients, or nothing if none is."""
         options = run.options
-        has_few_draws = len(self.rows) <= options.enough_trajectory_draws * self._row_inefficiency()
+        has_few_draws = len(self.rows) <= options.enough_trajectory_draws * self._row_inefficiency(
+            run
+        )
         if has_few_draws and self.total <= options.enough_trajectories:
             return "too little of the posterior has been seen"
         if _SHORT <= self.steps <= 0.75 * steps_before:
@@ -195,17 +201,19 @@ class Trajectories(Phase):
             return "N is still changing"
         return ""
 
-    def _row_inefficiency(self) -> float:
+    def _row_inefficiency(self, run: Run) -> float:
         """Return the latest draws per independent one."""
         # Where the windows did poorly the tails are probably heavy, and mix slowest.
-        return inefficiency_of(np.array(self.rows), with_spread=self.rival < math.inf)
+        return inefficiency_of(
+            telling_columns(run, np.array(self.rows)), with_spread=self.rival < math.inf
+        )
 
     def _end_window(self, run: Run, learnt: Learnt) -> Tuning:
         sampler, options, trials = run.sampler, run.options, self.trials
         late, errors = slice(trials.length // 2, None), np.array(trials.errors)
         self.step_size = math.exp(np.mean(trials.log_step_sizes[late]))
         steps_before, self.steps = self.steps, float(np.mean(trials.steps[late]))
-        self.inefficiency = self._row_inefficiency()
+        self.inefficiency = self._row_inefficiency(run)
         if self.keeps_all:  # each state would be held for a geometric time
             self.inefficiency = (self.inefficiency + 1) / _acceptance(errors) - 1
         self.windows += 1
@@ -229,11 +237,25 @@ class Trajectories(Phase):
                 self.tilts, self.rows, self.trials = self.tilts + 1, [], Trials(trials.length)
             elif is_done or self.total > options.most_trajectories:
                 self.is_over = True
+                trials.length += trials.length // 3  # for a chain that reopens it
             else:
                 self._refit(run)
-        # Keep the turn of the angles around the chain, and the walk of the integers in scale.
-        is_moved = sampler.angles or sampler.target.integers
-        return replace(tuning, proposal=self._others(run)) if is_moved else tuning
+        self._count_cost(run, learnt, tuning)
+        # Keep the turn of the angles around the chain.
+        return replace(tuning, proposal=self._others(run)) if sampler.angles else tuning
+
+    def _count_cost(self, run: Run, learnt: Learnt, tuning: Tuning) -> None:
+        """Note the cost of an independent draw, and share the work with any sweeps."""
+        surrogate, estimates = _surrogate(run), 1.0
+        if tuner := self.integers:
+            estimates += tuner.sweep.passes * tuner.estimates
+            one_pass = max(tuner.estimates, 1) * surrogate.estimate_cost(tuning.n_particles)
+            passes = np.clip(self.steps * surrogate.cost / 2 / one_pass, 1, run.options.most_passes)
+            tuner.sweep = replace(tuner.sweep, passes=int(passes))
+            tuner.refit(run)
+        if self.windows > _EARLY_WINDOWS or not self.is_blind:  # short ones would seem cheap
+            calls = self.inefficiency * np.array([estimates, self.steps])
+            learnt.note_cost(run, tuning, *calls.tolist())
 
     def _is_biased(self, run: Run, errors: Array, noise_variance: float) -> bool:
         """Whether r varies by so much more than the noise that a tilt is worth its estimates."""
@@ -256,7 +278,7 @@ class Trajectories(Phase):
                 old, np.array(trials.points[kept]), np.array(trials.gradients[kept])
             )
         if not self.early_windows:
-            self.hamiltonian = replace(self.hamiltonian, doublings=MOST_DOUBLINGS)
+            self.hamiltonian = replace(self.hamiltonian, doublings=_doublings(run, trials.steps))
         self.rows = self.rows[-trials.length // 2 if is_rising else -trials.length :]
         self.trials = Trials(round(options.trajectory_growth * trials.length))
 
@@ -266,10 +288,8 @@ class Trajectories(Phase):
             return run.sampler.tuning.proposal
         gaussian, position = self.hamiltonian, run.sampler.state.position
         scale = optimal.walk_scale(position.size)
-        if integers := list(run.sampler.target.integers):  # which only the walk can move
-            inverse = np.atleast_2d(gaussian.inverse_root)  # short steps, which hardly hinder those
-            sds = gaussian.placed(0.3 / np.linalg.norm(inverse, axis=0), position)
-            sds[integers] = 0.75 * math.sqrt(position.size / len(integers))
+        if run.sampler.target.integers:
+            sds = gaussian.placed(gaussian.conditional_sds, np.full(position.size, _STILL))
             return Proposal(position, sds, scale)
         if gaussian.root.ndim == 1:
             return Proposal(position, gaussian.root, scale)
@@ -284,7 +304,8 @@ class Trajectories(Phase):
         if self.rows:
             learnt.modes.report_unvisited(run, np.array(self.rows))
         super().conclude(run, learnt)
-        hamiltonian = replace(self.hamiltonian, step_size=self.step_size, doublings=MOST_DOUBLINGS)
+        doublings = MOST_DOUBLINGS if self.early_windows else self.hamiltonian.doublings
+        hamiltonian = replace(self.hamiltonian, step_size=self.step_size, doublings=doublings)
         gradients_cost = min(self.steps, 2**MOST_DOUBLINGS) * surrogate.cost
         estimates = 1 + gradients_cost / surrogate.estimate_cost(tuning.n_particles)  # per move
         if self.rival < self.inefficiency * estimates:
@@ -292,16 +313,11 @@ class Trajectories(Phase):
                 hamiltonian, options.other_share / estimates
             )
             return replace(tuning, proposal=proposal)
-        if run.sampler.target.integers:
-            share = 0.5
-        else:
-            share = 1.0 if surrogate.is_exact else 1 - options.other_share
-        inefficiency = self.inefficiency / share if self.windows else 1
-        wanted = min(math.ceil(inefficiency / options.allowed_inefficiency), _MOST_STEPS)
+        share = 1.0 if surrogate.is_exact else 1 - options.other_share
+        steps = affordable_steps(run, self.inefficiency / share if self.windows else 1, learnt.cost)
         proposal = self._others(run).with_hamiltonian(hamiltonian, share)
-        return replace(
-            tuning, proposal=proposal, steps_per_draw=kept_steps(run, wanted, inefficiency)
-        )
+        sweep = self.integers.sweep if self.integers else None
+        return replace(tuning, proposal=proposal, steps_per_draw=steps, sweep=sweep)
 
     def shortfall(self, run: Run, learnt: Learnt) -> str:
         if self.is_over or self.total > run.options.enough_trajectories:
@@ -313,6 +329,12 @@ def _aims(run: Run) -> list[float]:
     """Return the mean acceptance of a step to aim for, and those to go on to after divergences."""
     first = run.settings.target_accept or run.options.acceptance_aims[0]
     return [first, *(aim for aim in run.options.acceptance_aims if aim > first)]
+
+
+def _doublings(run: Run, steps: list[int]) -> int:
+    """Return one more than the median trajectory made, within limits."""
+    usual = int(np.median(steps)).bit_length()
+    return min(max(usual + 1, run.options.fewest_doublings), MOST_DOUBLINGS)
 
 
 def _surrogate(run: Run) -> Surrogate:

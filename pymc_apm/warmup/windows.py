@@ -175,6 +175,7 @@ class Windows(Phase):
                 ):
                     change = max(change, in_tails / 2)  # few draws lie there
         self.calm = self.calm + 1 if change < options.small_change else 0
+        learnt.note_cost(run, tuning, estimates=self.inefficiency)
         is_done = not self.reason_to_go_on(run, learnt, tuning)
         self.is_over = is_done or self._is_in_vain(run, learnt.modes)
 

@@ -90,11 +90,13 @@ def test_control_the_likeliest_branch_alone_fails(exact, monkeypatch):
     assert harness.worst_z_of_uniforms(uniforms(idata, exact)) > harness.Z_LIMIT
 
 
-def test_the_guard_stops_a_branch_that_has_lost_a_term(monkeypatch):
+def test_the_guard_stops_a_branch_that_has_lost_a_term(monkeypatch, said):
     summed = branches.summed
     monkeypatch.setattr(branches, "summed", lambda *given: summed(*given)[1:])
     with pytest.raises(EstimatorError, match="Two ways to sum"):
-        APM(model=capture_recapture())
+        APM(model=capture_recapture(), marginalize=["z", "u"])
+    APM(model=capture_recapture())
+    assert said("['u'] stay parameters (their estimates fail)", logging.INFO)
 
 
 @pytest.mark.slow

@@ -74,7 +74,7 @@ def test_the_most_promising_set(build, first, kept):
     with pm.Model() as model:
         build()
     options, reasons = choice.candidates(model)
-    assert [rv.name for rv in options[0]] == first and options[-1] == [] and kept in reasons
+    assert [rv.name for rv in options[0]] == first and [] in options[:2] and kept in reasons
 
 
 def exact_covariates():
@@ -167,10 +167,12 @@ def test_all_latent(said):
     assert not said()
 
 
-def test_a_model_without_data_is_refused():
-    with pm.Model(), pytest.raises(ValueError, match=r"no data.*estimator="):
-        pm.Normal("u", 0, pm.HalfNormal("sd"), shape=30)
-        APM()
+@pytest.mark.slow
+def test_a_model_without_data_gives_its_prior_and_a_warning(said):
+    with pm.Model():
+        pm.Normal("u", pm.Normal("mean"), shape=30)
+        assert_exact(flat(run(APM()), "mean", "u"), 0, np.r_[1, np.full(30, 2**0.5)])
+    assert said("This model has no data")
 
 
 def test_a_term_that_cannot_be_translated_keeps_its_variables(said):

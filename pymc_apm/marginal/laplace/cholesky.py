@@ -40,6 +40,8 @@ def add_precision(
         highest = latents[starts[second + 1] - 1]
         for e in range(starts[first], starts[first + 1]):
             j, weight = latents[e], curvature[wide.curvature] * coefficient[e]
+            if weight == 0:  # as for a covariate that an indicator leaves out
+                continue
             begin, end = pattern.starts[j], pattern.starts[j + 1]
             if rows[end - 1] - j == end - begin - 1:
                 target, source = out[begin:end], column[j : highest + 1]
@@ -70,6 +72,8 @@ def factorise(pattern: Pattern, gaussian: Gaussian, gradient: Array, column: Arr
         for r in range(pattern.row_starts[j], pattern.row_starts[j + 1]):
             place, k = pattern.row_places[r], pattern.row_columns[r]
             weight, stop = factor[place], starts[k + 1]
+            if weight == 0:
+                continue
             rest -= weight * whitened[k]
             if stop - place >= _LONG and rows[stop - 1] - j == stop - place - 1:
                 source, target = factor[place:stop], column[j:]
