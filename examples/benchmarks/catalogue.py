@@ -12,7 +12,7 @@ import pytensor.tensor as pt
 from scipy import special
 
 from examples import ordinary_models
-from examples.benchmarks import job, outside_models, outside_states
+from examples.benchmarks import hard_models, job, outside_models, outside_states
 
 
 def poisson_series(length=10_000):
@@ -99,6 +99,8 @@ def build(name, form):
         return getattr(outside_states, name)(folder, summed=form == "summed")
     if hasattr(outside_models, name):
         return getattr(outside_models, name)(folder)
+    if hasattr(hard_models, name):
+        return getattr(hard_models, name)()
     simulated = {"poisson_series": poisson_series, "other_model": other_model}
     return simulated[name]() if name in simulated else getattr(ordinary_models, name)()[0]
 

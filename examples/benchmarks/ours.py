@@ -20,7 +20,9 @@ QUIET = {"cores": 1, "progressbar": False, "compute_convergence_checks": False}
 logging.getLogger("pymc").setLevel(logging.WARNING)
 
 
-def measure(build, seed, draws=1000, tune=1000, chains=2, initvals=None, **options):
+def measure(
+    build, seed, draws=1000, tune=1000, chains=2, initvals=None, is_default=False, **options
+):
     """Return a run's draws, the CPU seconds of its kept draws, and those of all the rest."""
     started, stamps = job.cpu(), []
 
@@ -29,7 +31,7 @@ def measure(build, seed, draws=1000, tune=1000, chains=2, initvals=None, **optio
             stamps.append(job.cpu())
 
     model, estimator = build()
-    step = APM(estimator=estimator, model=model, **options)
+    step = None if is_default else APM(estimator=estimator, model=model, **options)
     idata = pm.sample(
         draws,
         tune=tune,
@@ -47,12 +49,17 @@ def measure(build, seed, draws=1000, tune=1000, chains=2, initvals=None, **optio
         "draws": job.columns(idata.posterior, catalogue.continuous(model)),
         "before": whole - sampling,
         "sampling": sampling,
-        "calls": int((stats.gradient_calls + stats.estimator_calls).sum()),
+        "calls": 0 if is_default else int((stats.gradient_calls + stats.estimator_calls).sum()),
     }
 
 
 def fit(seed, name):
     return measure(lambda: (catalogue.build(name, "as written"), None), seed)
+
+
+def by_default(seed, name):
+    """PyMC's own choice of steps, for a model with discrete variables."""
+    return measure(lambda: (catalogue.build(name, "as written"), None), seed, is_default=True)
 
 
 def respiratory(seed, importance):
@@ -118,7 +125,7 @@ def transition(seed, kind):
 
 if __name__ == "__main__":
     jobs = (fit, respiratory, algorithm_1, synthetic, first_use, filter_pass, transition)
-    jobs += (flu, three_towns)
+    jobs += (flu, three_towns, by_default)
     jobs += (simulators.seir_pass, simulators.draws_pass, simulators.spread, simulators.rounds)
     job.serve(
         {function.__name__: function for function in jobs}

@@ -98,10 +98,15 @@ def spatial_occupancy(folder, summed=False):
     return model
 
 
+def observers():
+    """Return who made each visit of `overdispersed_counts`, and the generator for its counts."""
+    rng = np.random.default_rng(2)
+    return rng.integers(10, size=(120, 4)), rng
+
+
 def overdispersed_counts(folder, summed=False):
     """Simulated: an N-mixture of 120 sites, with site effects and observer effects."""
-    rng = np.random.default_rng(2)
-    observer = rng.integers(10, size=(120, 4))
+    observer, rng = observers()
     truth = rng.poisson(np.exp(rng.normal(1.5, 0.6, (120, 1))))
     y = rng.binomial(truth, special.expit(rng.normal(0, 0.5, 10))[observer])
     with pm.Model() as model:

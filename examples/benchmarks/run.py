@@ -1,7 +1,7 @@
 """Run pymc_apm and its peers side by side, one core each, and rewrite docs/benchmarks.md.
 
-Each peer is installed from PyPI into its own environment under .envs/. Each measurement runs in
-a new process, and the repeats are interleaved so that a drift in speed touches all alike.
+JAGS must be on the path; each other peer is installed from PyPI under .envs/. Each measurement runs
+in a new process, and the repeats are interleaved so that a drift in speed touches all alike.
 Each fit is of a new model: PyTensor's cache knows only the model of catalogue.other_model, and
 pymc_apm's kernels are compiled. A second process then fits it again; nutpie's only compiles, as its
 sampling would be the same.
@@ -31,7 +31,7 @@ ONE_THREAD = {
 
 
 def python_of(tool, peer_python):
-    if tool == "ours":
+    if tool in ("ours", "jags"):
         return sys.executable
     folder = HERE / ".envs" / tool
     python = folder / "bin" / "python"
@@ -63,6 +63,8 @@ def measure(python, key, seed, scratch, arguments):
         if "compiling" in figures:
             again = run_job(python, (key[0], "compile_only", *key[2:]), seed, scratch, arguments)
             figures["refit"] = figures["seconds"] - figures["compiling"] + again["compiling"]
+        elif key[0] == "jags":  # which keeps no cache
+            figures["refit"] = figures["seconds"]
         elif "ess" in figures and known.exists():
             again = run_job(python, key, seed, scratch, arguments)
             figures["refit"] = tables.digest(key, again)["seconds"]

@@ -68,6 +68,30 @@ FITS = {
     ]
     for title, group in (("outside", OUTSIDE), ("discrete", DISCRETE), ("own", OWN))
 }
+FITS["jags"] = [
+    (f"`{name}`", ("ours", "fit", name), {"JAGS": ("jags", "fit", name, "as written")})
+    for name in DISCRETE
+    if name != "spatial_occupancy"
+]
+#: Each model's description, and whether it has discrete variables, which nutpie cannot move.
+HARD = {
+    "twenty_indicators": ("variable selection", True),
+    "fifty_indicators": ("the same", True),
+    "five_hundred_indicators": ("the same, 200 rows", True),
+    "spatial_recapture": ("90 animals with home ranges", True),
+    "shares_by_plot": ("Dirichlet with a rare class", False),
+    "large_field": ("CAR field of 10,000 values", False),
+}
+FITS["hard"] = [
+    (
+        f"`{name}`: {text}",
+        ("ours", "fit", name),
+        {"PyMC's default steps": ("ours", "by_default", name)}
+        if is_discrete
+        else {"nutpie": ("nutpie", "fit", name, "as written")},
+    )
+    for name, (text, is_discrete) in HARD.items()
+]
 FITS["estimators"] = [
     (
         "`volatility` by `ParticleFilter`",
@@ -151,7 +175,7 @@ def largest_z(name, draws):
     """Return the largest error against the reference, in Monte Carlo standard errors."""
     if name in REFERENCE:
         return _z_of_quantiles(draws, REFERENCE[name])
-    if name in ("poisson_series", "flu", "three_towns"):  # which have no reference
+    if name in ("poisson_series", "flu", "three_towns", *HARD):  # which have no reference
         return np.nan
     if name == "synthetic":
         grid, y = np.linspace(-0.6, 0.6, 801), models.synthetic_data(500)
@@ -168,7 +192,8 @@ def largest_z(name, draws):
 def digest(key, figures):
     """Replace a job's draws by its time to an ESS of 400, and by their largest error."""
     if draws := figures.pop("draws", None):
-        name = {"fit": key[-1 if key[0] == "ours" else -2], "algorithm_1": "respiratory"}
+        name = dict.fromkeys(("fit", "by_default"), key[-1 if key[0] == "ours" else -2])
+        name["algorithm_1"] = "respiratory"
         figures |= {"ess": least_ess(draws), "z": largest_z(name.get(key[1], key[1]), draws)}
         figures["seconds"] = figures["before"] + figures["sampling"] * 400 / figures["ess"]
     return figures
@@ -248,7 +273,7 @@ def rewrite(page, results, versions):
     texts = {}
     for title, rows in FITS.items():
         texts[title], ratios = _fits(rows, values)
-        if title != "estimators":
+        if title in ("outside", "discrete", "own"):
             texts[title] += (
                 f"\n\nOver the models with a ratio, its median is {with_range(ratios, '×')}."
             )
