@@ -39,8 +39,8 @@ _DOUBT, _DIVERGED = 1.5, 10.0
 #: What the first route may take to be analysed, and to be built, before any other is looked at.
 _FIRST_ANALYSIS, _FIRST_BUILDING = 4e9, 3e10
 _WORTH_KEEPING = 2e8  # operations of warm-up, from which the chains go on from the winner's
-_GAIN_OF_TUNING = 2.5  # by which the cost usually falls after a window that is not the last
-_CHEAP = 5e8  # operations left, which would not repay setting up another route
+_GAIN_OF_TUNING = 3.5  # by which the cost usually falls after a window that is not the last
+_CHEAP = 1e9  # operations left, which would not repay setting up another route
 _HOPELESS = 100.0  # times the particles that it starts with
 _FAR_FROM_GAUSSIAN = 0.5  # a noise at the first N
 _FIRST_REPORT = 5.0  # seconds
@@ -95,17 +95,18 @@ class _Race:
         """Later routes get ever smaller shares, so that all the losers together take little."""
         if route.is_tuned:
             return self._left(route)
-        spent, earlier = route.warmup_work, self.routes[: self.routes.index(route)]
-        if earlier or (route.has_overrun and not route.core):
-            spent = max(len(earlier), 1) ** 2 * (spent + route.setup_work + route.next_work)
-        patience = spent / _SHARE * (1 + spent / _LONG_TRIAL)
+        spent, ahead, rank = route.warmup_work, 0.0, self.routes.index(route)
+        if rank or (route.has_overrun and not route.core):
+            rank = max(rank, 1)
+            spent, ahead = rank**2 * (spent + route.setup_work), rank * route.next_work
+        patience = (spent * (1 + spent / _LONG_TRIAL) + ahead) / _SHARE
         return max(min(self._left(route), patience), _DRAWS * route.least_cost)
 
     def _allowance(self, route: Route) -> float:
         if len(self.routes) == 1:
             return math.inf
         first = _FIRST_BUILDING if route.least_cost else _FIRST_ANALYSIS
-        return max(4 * route.next_work, first if route is self.routes[0] else 0.0)
+        return max(1.5 * route.next_work, first if route is self.routes[0] else 0.0)
 
     def _is_unopposed(self, leader: Route) -> bool:
         """Whether it cannot be tried before the run, or no other could gain enough on it."""

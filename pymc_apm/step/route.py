@@ -20,8 +20,8 @@ from pymc_apm.numerics.metering import Meter, OverAllowance
 from pymc_apm.step.core import Core
 from pymc_apm.warmup.options import DEFAULTS
 
-#: Counted operations: of setting up an ordinary route, and of one stage of its warm-up.
-_SETTING_UP, _STAGE = 5e8, 5e7
+#: Counted operations: of setting up a route, where that is worth a race; and of a stage of warm-up.
+_SETTING_UP, _STAGE = 1.5e9, 5e7
 _WITH_ALGEBRA = 2.5  # the work of an estimate, over the interpreter's part of it
 _FEWEST_ESTIMATES = 3  # for an independent draw
 _REPLICATES = 10

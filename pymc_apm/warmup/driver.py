@@ -50,7 +50,9 @@ class Warmup:
 
     def reopen(self) -> None:
         """Go on from a trial. If that had ended, each chain still makes a window of its own."""
-        self.trial_moves, self.phase.is_over = 0, False
+        self.trial_moves = 0
+        if self.phase.is_over:
+            self.phase.reopen()
 
     @property
     def is_searching(self) -> bool:

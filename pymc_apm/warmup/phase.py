@@ -45,6 +45,10 @@ class Phase(ABC):
         """Return the tuning to begin with. It makes no estimate."""
         return run.sampler.tuning
 
+    def reopen(self) -> None:
+        """Go on after it was over, with a window about a third as long as the last."""
+        self.is_over = False
+
     def moves_per_draw(self, run: Run) -> int:
         """Return how many moves the next warm-up draw should hold."""
         return 1

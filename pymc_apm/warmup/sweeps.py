@@ -144,9 +144,8 @@ class Sweeps(Phase):
         self.is_over = (is_calm and is_enough) or tuner.total > options.most_trajectories
 
         tuner.refit(run)
-        self.rows = self.rows if self.is_over else self.rows[-self.length :]
+        self.rows = self.rows[-self.length :]
         self.length = self.left = round(options.trajectory_growth * self.length)
-        self.left = options.first_trajectories[1] if self.is_over else self.left
         sds = rows[len(rows) // 2 :].std(axis=0)
         summary = Proposal(rows[-1], np.where(sds > 0, sds, 0.1), before.proposal.scale)
         return replace(tuning, proposal=summary)

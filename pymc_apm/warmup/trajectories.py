@@ -127,6 +127,10 @@ class Trajectories(Phase):
         tuning = replace(run.sampler.tuning, prior_guard=math.inf, proposal=self._others(run))
         return replace(tuning, sigma_hat=0.0) if _surrogate(run).is_exact else tuning
 
+    def reopen(self) -> None:
+        self.is_over = False
+        self.trials.length += self.trials.length // 3
+
     def moves_per_draw(self, run: Run) -> int:
         # More as time goes on, so that the longest tuning fits the default of 1,000 draws.
         return 1 if run.sampler.target.is_coupled else 1 + self.total // 200
@@ -237,7 +241,6 @@ class Trajectories(Phase):
                 self.tilts, self.rows, self.trials = self.tilts + 1, [], Trials(trials.length)
             elif is_done or self.total > options.most_trajectories:
                 self.is_over = True
-                trials.length += trials.length // 3  # for a chain that reopens it
             else:
                 self._refit(run)
         self._count_cost(run, learnt, tuning)

@@ -83,6 +83,10 @@ class Windows(Phase):
         self.window.fit = proposal.fit
         return replace(tuning, proposal=proposal)
 
+    def reopen(self) -> None:
+        self.is_over = False
+        self.window.length //= 3
+
     def moves_per_draw(self, run: Run) -> int:
         least = max(self._steps_per_draw(run), run.dimension + 2)
         if run.sampler.target.is_coupled or self.troubled:
