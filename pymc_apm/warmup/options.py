@@ -186,8 +186,10 @@ class Options:
     # The sweeps. Their windows have the lengths of the trajectories'.
     #: Independent draws in the last two windows, from which the chances of the classes are learnt.
     enough_sweep_draws: int = 30
-    #: The share of the proposals that are spread evenly over a value's classes.
-    even_share: float = 0.1
+    #: So many values in a sweep are proposed evenly over their classes, within these shares of all.
+    #: Among hundreds of indicators, that is most of the estimates.
+    even_values: int = 10
+    even_shares: tuple[float, float] = (0.03, 0.1)
     #: The passes after each trajectory cost about half as much as it does, and are at most so many.
     most_passes: int = 5
 

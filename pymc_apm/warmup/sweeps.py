@@ -92,7 +92,8 @@ class SweepTuner:
 
     def refit(self, run: Run) -> None:
         """Take the window's shares as the chances. The old ones count as one draw."""
-        is_class, spread = self.sweep.chances > 0, run.options.even_share
+        is_class, options = self.sweep.chances > 0, run.options
+        spread = np.clip(options.even_values / len(is_class), *options.even_shares)
         counts = np.where(is_class, self.seen + self.sweep.chances, 0.0)
         shares = counts / np.maximum(counts.sum(axis=1, keepdims=True), 1)
         even = np.where(is_class, 1 / np.maximum(is_class.sum(axis=1, keepdims=True), 1), 0.0)
