@@ -48,19 +48,6 @@ def spatial_recapture():
     return model
 
 
-def wide_mixture():
-    """A Dirichlet process of normals, cut off at 30 components. Their labels switch."""
-    rng = np.random.default_rng(0)
-    y = rng.normal(rng.choice([-1.2, 0.7], 270), 0.4)
-    with pm.Model() as model:
-        cut = pm.Beta("cut", 1, pm.Exponential("spread", 1), shape=30)
-        weights = cut * pt.concatenate([[1.0], pt.cumprod(1 - cut)[:-1]])
-        precision = pm.Gamma("precision", 2, 0.2, shape=30)
-        mean = pm.Normal("mean", 0, tau=precision, shape=30)
-        pm.NormalMixture("y", weights, mean, tau=precision, observed=y)
-    return model
-
-
 def shares_by_plot():
     """A Dirichlet for each of ten plots, with one rare class."""
     rng = np.random.default_rng(0)

@@ -31,7 +31,6 @@ GIVE_UP = 5  # a run stops at so many times the usual cost, and counts as that
 DEVICES = {
     "climbs_by_gradient": (False, "guided_normal"),
     "uses_trajectories": (False, "sixty_dimensions"),
-    "uses_sweeps": (False, "many_counts"),
     "giving_up_margin": (math.inf, "guided_funnel"),
     "measures_scales": (False, "in_dollars"),
     "searches_along_path": (False, "far_along_a_valley, correlated"),

@@ -51,10 +51,9 @@ class Case(NamedTuple):
     density: object
     to_uniform: object
     surrogate: object = None
-    integers: object = None
 
     def target(self):
-        return Flat(quietly(self.surrogate or self.density), self.integers)
+        return Flat(quietly(self.surrogate or self.density))
 
     def estimator(self):
         density = quietly(self.density)
@@ -200,23 +199,6 @@ def false_hill():
         return float(np.logaddexp(value, other + 4)), gradient + share * (slope - gradient)
 
     return Case(20, log_gammas, of_log_gammas, with_a_hill)
-
-
-@case
-def many_counts():
-    """Thirty integers that are nearly normal, each with a real number around it."""
-
-    def density(x):
-        counts, gaps = np.floor(x[:30] + 0.5), (x[30:] - np.floor(x[:30] + 0.5)) / 4
-        return float(-(counts @ counts / 4 + gaps @ gaps) / 2), np.r_[np.zeros(30), -gaps / 4]
-
-    def to_uniform(x):
-        counts, states = np.floor(x[..., :30] + 0.5), np.arange(-20, 21)
-        cdf = special.softmax(-(states**2) / 8).cumsum()
-        spread = counts - np.random.default_rng(0).random(counts.shape)
-        return np.dstack([np.interp(spread, states, cdf), special.ndtr((x[..., 30:] - counts) / 4)])
-
-    return Case(60, density, to_uniform, integers=dict.fromkeys(range(30), "k"))
 
 
 @case

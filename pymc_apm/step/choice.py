@@ -67,7 +67,7 @@ class _Race:
             try:
                 leader.advance(self._allowance(leader))
             except Refusal as refusal:
-                self._replace(leader, refusal)
+                self._go_on_after(leader, refusal)
             except EstimatorError as error:
                 self._errors.append(error)
                 leader.fault, leader.chain = "their estimates fail", None
@@ -130,7 +130,7 @@ class _Race:
                 self.routes.insert(place, self.routes.pop(self.routes.index(other)))
                 return
 
-    def _replace(self, route: Route, refusal: Refusal) -> None:
+    def _go_on_after(self, route: Route, refusal: Refusal) -> None:
         """Go on without the variables that a refused term reads."""
         self._errors.append(refusal)
         rest = choice.without_term(self._model, route.latent, refusal.name)

@@ -41,8 +41,6 @@ class Options:
     #: though not in more dimensions than this.
     most_ridge_dimensions: int = 8
 
-    #: Whether integers may move one at a time. Case: many_counts.
-    uses_sweeps: bool = True
     #: Up to this many integers move together with a few other parameters,
     few_integers: int = 4
     #: and beside up to this many reals they need no trajectories, whose gradient may cost far more.

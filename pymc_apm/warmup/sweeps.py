@@ -28,7 +28,7 @@ _DECIDED = 0.1  # an integer that leaves its commonest value less often than thi
 def needs_sweeps(run: Run) -> bool:
     """Whether the integers are too many, or among too many parameters, to move all at once."""
     options, count = run.options, len(run.sampler.target.integers)
-    if not (count and run.settings.allows_trajectories and options.uses_sweeps):
+    if not (count and run.settings.allows_trajectories):
         return False
     if run.sampler.target.surrogate:
         return count > options.few_integers or run.dimension > options.few_parameters

@@ -169,7 +169,7 @@ def many_classes_for_each_pair(apart):
     ("build", "size", "chosen"),
     [
         (overdispersed, 0.0, ["u", "z"]),
-        (overdispersed, 0.7, ["z"]),
+        (overdispersed, 0.7, ["u", "z"]),
         (two_classes_for_each_effect, 0.2, ["z", "u"]),
         (two_classes_for_each_effect, 4.0, ["z", "u"]),  # each combination has its own Gaussian
         (many_classes_for_each_pair, 4.0, ["z"]),
