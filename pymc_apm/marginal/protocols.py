@@ -50,8 +50,6 @@ class Integrator(Protocol):
     #: Whether its estimates have no noise.
     is_exact: bool
     has_approximation: bool
-    #: Whether it sums counts that have no upper limit.
-    has_windows: bool = False
     #: Whether any block is not known to have one peak.
     may_have_other_modes: bool
 

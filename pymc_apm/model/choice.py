@@ -127,8 +127,8 @@ def _continuous(model: Model, start: Point) -> tuple[list[list[Variable]], dict[
 def switched(model: Model) -> dict[Variable, float]:
     """Return the real arrays that integers switch, such as coefficients under indicators.
 
-    Each holds its integers fast, and is held by them, so a chain that moves it may have modes that
-    it seldom leaves. With each comes a factor by which a short warm-up may then overrate the chain.
+    Each depends strongly on its integers in the posterior, so a chain that moves it may have modes
+    that it seldom leaves. With each comes a factor by which a short warm-up may overrate the chain.
     """
     if not model.discrete_value_vars:
         return {}
@@ -155,8 +155,9 @@ def candidates(model: Model) -> tuple[list[list[Variable]], dict[str, str]]:
     (best, *others), reasons = _continuous(model, start)
     options = [best, [], *others]
     if discrete := [rv for rv, size in _sizes(model, start).items() if size and is_discrete(rv)]:
-        summed, held = discrete + childless(model, model.free_RVs), [*switched(model)]
-        options = [[*summed, *best], *([[*best, *held]] if held else []), summed, [], best]
+        summed, coefficients = discrete + childless(model, model.free_RVs), [*switched(model)]
+        collapsed = [[*best, *coefficients]] if coefficients else []
+        options = [[*summed, *best], *collapsed, summed, [], best]
         options += [[*summed, *other] for other in others]
     ordered = (tuple(rv for rv in model.free_RVs if rv in option) for option in options)
     return list(map(list, dict.fromkeys(ordered))), reasons

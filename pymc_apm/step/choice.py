@@ -191,7 +191,7 @@ def chosen_core(model: Model, build: Callable[[Estimator], Core]) -> Core:
         # Trajectories do not cross between them either.
         core.engine.warned.warn("latent_modes", names=list(dict.fromkeys(names)))
     if winner.chain and winner.warmup_work > _WORTH_KEEPING:
-        core.go_on_from(winner.chain)
+        core.keep_warmup_of(winner.chain)
     core.is_chosen = True
     return core
 

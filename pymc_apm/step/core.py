@@ -248,7 +248,7 @@ class Core:
         else:
             chain.start(position, key, known.optimum)
 
-    def go_on_from(self, chain: Chain) -> None:
+    def keep_warmup_of(self, chain: Chain) -> None:
         """Let later chains take up this one's warm-up, if they would have begun as it did."""
         if self._known and self.may_share_warmup:
             self._known = self._known._replace(trial=chain.snapshot())

@@ -1,6 +1,6 @@
 """Counting the operations of a graph, so that no choice needs a clock. One is about a nanosecond.
 
-The weights were fitted by eye to the models of the benchmarks, and hold within a factor of three.
+The weights were fitted by eye to the models of the benchmarks, and are rough.
 """
 
 import math

@@ -91,7 +91,6 @@ class Mixed(Integrator):
         self._grid: Grid | None = None
         self._latest_grid: Grid | None = None
         self.may_have_other_modes = copied.may_have_other_modes
-        self.has_windows = not given.is_exact
         self.is_exact = copied.is_exact and given.is_exact
         self.has_approximation = copied.has_approximation
         nodes = sum(term.count * latent_size(term.node) for term in branches.terms)
