@@ -19,7 +19,7 @@ _MANY_PARTICLES = 1000
 _COSTLY_PARTICLES = 500
 _RESTING_DRAWS, _MOST_NAMED = 300, 10
 _BATCH, _BATCHES = 25, 40
-_DECIDED = 0.05  # the variance of an integer that changes too seldom to be judged
+_LEAST_VARIANCE = 0.05  # of an integer that changes often enough to be judged
 
 
 def audit(sampler: Sampler, messages: MessageQueue) -> None:
@@ -104,7 +104,7 @@ class Monitor:
             self.sums, centre = None, (total / draws) ** 2
             variances = squares / draws - centre
             ratios = (between / _BATCHES - centre) / (variances + 1e-300)
-            ratios[[at for at in sampler.target.integers if variances[at] < _DECIDED]] = 0.0
+            ratios[[at for at in sampler.target.integers if variances[at] < _LEAST_VARIANCE]] = 0.0
             inefficiency, steps = _BATCH * float(ratios.max()), sampler.tuning.steps_per_draw
             if inefficiency > MOST_INEFFICIENCY and not messages.sent:
                 factor = inefficiency / MOST_INEFFICIENCY + 1

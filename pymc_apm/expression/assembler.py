@@ -14,6 +14,7 @@ from pymc_apm.expression.algebra import ONE
 from pymc_apm.expression.calculus import pulled_back
 from pymc_apm.expression.interpreter import CHUNK, OPCODES, WIDTH, Machine, routines, run
 from pymc_apm.expression.nodes import Node, leaf, rows_of, walk
+from pymc_apm.expression.reuse import with_memory_reused
 from pymc_apm.numerics import metering
 from pymc_apm.numerics.kernels import Calls, Routine, kernel
 from pymc_apm.numerics.steps import Steps, copy
@@ -89,6 +90,8 @@ class Assembler:
         self._programs: list[list[list[int]]] = [[]]
         self._fixed: dict[tuple[Node, int], int] = {}
         self._registers: list[int] = []
+        self._long_results: dict[int, int] = {}
+        self._wanted: list[int] = []
 
     def reserve(self, count: int) -> int:
         """Return the address of ``count`` new values."""
@@ -117,6 +120,11 @@ class Assembler:
 
     def fixed(self, node: Node, count: int) -> int:
         """Return the address of ``count`` rows of a node without latent values."""
+        self._wanted.append(self._address(node, count))
+        return self._wanted[-1]
+
+    def _address(self, node: Node, count: int) -> int:
+        """Return the same for the programs' own use, after which it may be overwritten."""
         if (node, count) not in self._fixed:
             for inner in walk([node], self._still_to_compute):  # in place of a deep recursion
                 if inner is not node and inner.args and (inner, inner.size) not in self._fixed:
@@ -131,48 +139,53 @@ class Assembler:
         if node.op == "input" and count == node.size and (np.diff(node.data) == 1).all():
             return int(node.data[0])
         if node.op in ("unchecked", "held"):
-            return self.fixed(node.args[0], count)
+            return self._address(node.args[0], count)
         is_pick = node.op == "lookup" and node.args[0].op == "const" and count == node.size
         if is_pick and (np.diff(node.args[0].data) == 1).all():
-            return self.fixed(node.args[1], node.args[1].size) + int(node.args[0].data[0])
+            return self._address(node.args[1], node.args[1].size) + int(node.args[0].data[0])
         out = self.reserve(count)
         if node.op == "const":
             self._constants.append((out, rows_of(node.data, count)))
-        elif node.size != count:
-            self._once("fill", count, out, self.fixed(node, 1))
+            return out
+        if count > _FEW_ROWS:
+            self._long_results[out] = count
+        if node.size != count:
+            self._once("fill", count, out, self._address(node, 1))
         elif node.op == "input":
             self._once("gather", count, out, 0, self._indices(node.data))
         elif node.op == "sum":
             self._once("fill", count, out, self.reserve(1))
             for rows, arg in zip(node.data, node.args, strict=True):
-                self._add_to(out, rows, self.fixed(arg, rows.size))
+                self._add_to(out, rows, self._address(arg, rows.size))
         elif node.op == "product":
-            self._multiply(node.data, self.fixed(node.args[0], node.data.shape[1]), out)
+            self._multiply(node.data, self._address(node.args[0], node.data.shape[1]), out)
         elif is_pick:
             index, table = node.args
             places = self._indices(index.data.astype(np.int64))
-            self._once("gather", count, out, self.fixed(table, table.size), places)
+            self._once("gather", count, out, self._address(table, table.size), places)
         elif node.op == "lookup":
             index, table = node.args
             self._once(
                 "lookup",
                 count,
                 out,
-                self.fixed(index, count),
-                self.fixed(table, table.size),
+                self._address(index, count),
+                self._address(table, table.size),
                 table.size,
             )
         else:
-            self._once(node.op, count, out, *(self.fixed(arg, count) for arg in node.args))
+            self._once(node.op, count, out, *(self._address(arg, count) for arg in node.args))
         return out
 
     def _add_to(self, out: int, rows: Array, values: int) -> None:
         """Write ``out[rows] += values``, without a list of places where they are regular."""
-        steps = np.diff(rows)
-        if rows.size > _FEW_ROWS and not steps.any():  # each addition would wait for the last
-            self._multiply(np.ones((1, rows.size)), values, total := self.reserve(1))
-            rows, values = rows[:1], total
-        if rows.size > _FEW_ROWS and (steps == 1).all():
+        targets, lengths = np.unique(rows, return_counts=True)  # the rows of a sum are sorted
+        if rows.size > _FEW_ROWS and lengths[0] > 2 and (lengths == lengths[0]).all():
+            # In a scatter, each addition to one place would wait for the last.
+            width, sums = int(lengths[0]), self.reserve(targets.size)
+            self._once("rows_times", targets.size, sums, values, self._address(ONE, width), width)
+            rows, values = targets, sums
+        if rows.size > _FEW_ROWS and (np.diff(rows) == 1).all():
             self._once("add", rows.size, out + int(rows[0]), out + int(rows[0]), values)
         else:
             self._once("scatter", rows.size, out, values, self._indices(rows))
@@ -189,7 +202,7 @@ class Assembler:
         if node.op == "const":
             self._constants.append((address, rows_of(node.data, count)))
         else:
-            self._once("copy", count, address, self.fixed(node, count))
+            self._once("copy", count, address, self._address(node, count))
 
     def program(self, outputs: list[tuple[int, Node]], count: int) -> int:
         """Return the number of a program that writes ``count`` rows of each node to its address."""
@@ -206,9 +219,9 @@ class Assembler:
             if node.degree:
                 return (int(node.data[0]), True) if node.op == "slot" else held[node]
             return (
-                (self.fixed(node, count), True)
+                (self._address(node, count), True)
                 if node.size > 1
-                else (self.fixed(node, min(CHUNK, count)), False)
+                else (self._address(node, min(CHUNK, count)), False)
             )
 
         for node in order:
@@ -216,7 +229,7 @@ class Assembler:
                 table = node.args[1]
                 args = [
                     operand(node.args[0]),
-                    (self.fixed(table, table.size), False),
+                    (self._address(table, table.size), False),
                     (table.size, False),
                 ]
             else:
@@ -242,9 +255,11 @@ class Assembler:
         for address, values in self._constants:
             memory[address : address + values.size] = values
         code = [instruction for program in self._programs for instruction in program]
+        table = np.array(code, np.int64).reshape(-1, WIDTH)
+        starts = np.cumsum([0, *map(len, self._programs)])
         return Programs(
-            np.array(code, np.int64).reshape(-1, WIDTH),
-            np.cumsum([0, *map(len, self._programs)]),
+            with_memory_reused(table, starts, self._long_results, self._wanted),
+            starts,
             memory,
             np.concatenate(self._places).astype(np.int64),
             self.inputs,

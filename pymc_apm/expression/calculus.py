@@ -143,9 +143,9 @@ def row_adjoints(root: Node) -> dict[Node, Node]:
     return found
 
 
-def _in_order(places: Node, values: Node) -> tuple[Array, Node]:
-    """Return constant places in rising order, with the values that are added at them."""
-    rows = places.data.astype(int)
+def _in_order(places: Array, values: Node) -> tuple[Array, Node]:
+    """Return places in rising order, with the values that are added at them, computed once."""
+    rows = places.astype(int)
     order = np.argsort(rows, kind="stable")
     return rows[order], gathered(values, order)
 
@@ -176,7 +176,7 @@ def pulled_back(seeds: list[tuple[Node, Node, int]], inputs: int) -> Node:
         if node not in found:
             continue
         if node.op == "input":
-            parts.append((rows_of(node.data, node.size), apply("finite", found[node])))
+            parts.append(_in_order(rows_of(node.data, node.size), apply("finite", found[node])))
         for place, arg in enumerate(node.args):
             if node.op == "sum":
                 add(arg, gathered(found[node], node.data[place]), node.data[place].size)
@@ -187,7 +187,7 @@ def pulled_back(seeds: list[tuple[Node, Node, int]], inputs: int) -> Node:
             elif node.op == "running":
                 add(arg, running_back(found[node], node.args[1].data != 0), node.size)
             elif node.op == "lookup" and node.args[0].op == "const":
-                picks.setdefault(arg, []).append(_in_order(node.args[0], found[node]))
+                picks.setdefault(arg, []).append(_in_order(node.args[0].data, found[node]))
             else:
                 share = _passed_down(node, place, found[node])
                 is_at_risk = node in in_running and node.op == "mul" and not share.is_finite

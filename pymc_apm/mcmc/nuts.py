@@ -189,11 +189,16 @@ def _extend(
             return _ENDED
         _weigh(room, log_weight)
 
-        top += 1
-        copy_into(room.first[top], p)
-        copy_into(room.last[top], p)
-        copy_into(room.total[top], p)
-        done = step + 1
+        if step % 2 == 0:
+            top += 1
+            copy_into(room.first[top], p)
+            if steps == 1:
+                copy_into(room.last[top], p)
+                copy_into(room.total[top], p)
+            continue
+        if _pair_turns(room, top, p):
+            return _ENDED
+        done = (step + 1) // 2
         while done % 2 == 0:  # the two upper parts are equally long
             top, done = top - 1, done // 2
             if _join_turns(room, top):
@@ -217,6 +222,19 @@ def _weigh(room: Room, log_weight: float) -> None:
         if row < len(room.positions):
             copy_into(room.positions[row], room.here.position)
             copy_into(room.gradients[row], room.here.gradient)
+
+
+@summing
+def _pair_turns(room: Room, top: int, p: Array) -> bool:
+    """Do `_join_turns` for two single steps, of which the stack holds the first momentum alone."""
+    first, last, total = room.first[top], room.last[top], room.total[top]
+    a = b = 0.0
+    for i in range(p.size):
+        a, b = a + first[i] * (first[i] + p[i]), b + p[i] * (first[i] + p[i])
+    for i in range(p.size):
+        total[i] = first[i] + p[i]
+    copy_into(last, p)
+    return min(a, b) <= 0
 
 
 @summing

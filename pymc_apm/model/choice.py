@@ -19,7 +19,7 @@ _MOST_FIXED_EFFECTS = 300  # which are moved sooner than they would be crossed w
 _DENSE_FACTOR, _DENSE_ALLOWANCE = 30, 2e6
 _MOST_DENSE = 3e7  # and beyond this it is not even tried
 #: For a variable that an integer multiplies, and for one whose prior it picks.
-_SWITCHED_OFF, _SWITCHED_PRIOR = 3.0, 100.0
+_SWITCHED_OFF, _SWITCHED_PRIOR = 2.0, 100.0
 _PRODUCT = "they multiply or scale {!r}"
 
 

@@ -14,9 +14,10 @@ from pymc_apm.arrays import Array
 from pymc_apm.expression import matrices
 from pymc_apm.expression.algebra import held, matrix_times, running
 from pymc_apm.expression.nodes import leaf
-from pymc_apm.expression.tensors import Tensor
+from pymc_apm.expression.tensors import Tensor, elementwise, reduced, summed
 from pymc_apm.model.graphs import INDEXING, core_names, core_op, dtype_of
 from pymc_apm.model.pairs import is_large
+from pymc_apm.model.rules.arithmetic import axes_of
 from pymc_apm.model.translate import Translator
 
 _LARGEST_MATRIX = 40  # to factorise or solve with; beyond it LAPACK repays compiling
@@ -55,6 +56,8 @@ class ParameterTranslator(Translator):
             return [_accumulated(self.tensor(node.inputs[0]), op.axis, op.mode)]
         if "CumOp" in names:
             raise NeedsCompiling("accumulates whole numbers")
+        if "LogSumExp" in names and op is node.op:
+            return [_log_sum_exp(self.tensor(node.inputs[0]), axes_of(node))]
         if "Cholesky" in names:
             return [_factor(self._small_matrix(node.inputs[0]), op.lower)]
         if names & {"SolveTriangular", "CholeskySolve"} and moving[0]:
@@ -94,6 +97,15 @@ def _accumulated(steps: Tensor, axis: int | None, mode: str) -> Tensor:
     else:
         result = matrices.cumulative_products(steps)
     return result.moved(lambda codes: np.moveaxis(codes, -1, axis))
+
+
+def _log_sum_exp(logs: Tensor, axes: tuple[int, ...]) -> Tensor:
+    """Return m + log Σ exp(x - m), at a third of the cost of pairs. Its slope in m is zero."""
+    largest = elementwise("opaque", elementwise("finite", reduced("max", logs, axes)))
+    largest = matrices.hold(largest)
+    spread = largest.moved(lambda codes: np.expand_dims(codes, axes))
+    shares = matrices.hold(elementwise("exp", elementwise("sub", logs, spread)))
+    return elementwise("add", largest, elementwise("log", summed(shares, axes)))
 
 
 def _factor(matrix: Tensor, is_lower: bool) -> Tensor:

@@ -7,7 +7,9 @@ the route whose `_outlook` is the least, and ends when that one has warmed up:
     outlook = min(the work that it has left, as far as its warm-up shows; its work so far / share).
 
 So a route that looks worse than the leader, or is not yet built, is followed only until it has
-taken a share of what the leader has left. If the first is cheap, no other is ever built.
+taken a share of what the leader has left. If the first is cheap, no other is ever built. The
+share falls with the square of a route's place in the list, and as its trial gets long. A trial ends
+once it has cost as much as a whole chain of a route that is ready.
 """
 
 import math
@@ -32,6 +34,7 @@ _SHARE = 0.2  # about what the chains save, by going on from the winner's warm-u
 #: The share has halved at so many operations. A run that mixes very badly is cut short by its
 #: number of draws, so it takes far less than its cost suggests.
 _LONG_TRIAL = 5e9
+_MOVES = 1000  # of a chain, at least
 _DRAWS = 600  # independent ones, that a run is taken to need
 #: A short warm-up overrates a chain that leaves to NUTS what others integrate, as it may not have
 #: met a funnel; and still more one that has diverged.
@@ -86,7 +89,7 @@ class _Race:
         """Return the work that a route has left. Warm-up may take as long again as it has."""
         doubt = max([1.0, *(d for rv, d in self._doubts.items() if rv not in route.latent)])
         if all(map(is_discrete, route.latent)):
-            doubt *= _DIVERGED if route.has_diverged else _DOUBT
+            doubt = doubt * _DIVERGED if route.has_diverged else max(doubt, _DOUBT)
         if route.is_tuned:
             return doubt * _DRAWS * route.cost
         return doubt * (_DRAWS * route.cost / _GAIN_OF_TUNING + route.warmup_work)
@@ -100,6 +103,9 @@ class _Race:
             rank = max(rank, 1)
             spent, ahead = rank**2 * (spent + route.setup_work), rank * route.next_work
         patience = (spent * (1 + spent / _LONG_TRIAL) + ahead) / _SHARE
+        chains = [_MOVES * other.move_work for other in self.routes if other.is_tuned]
+        if chains and spent + ahead > max(min(chains), 2 * _LONG_TRIAL):
+            patience = math.inf
         return max(min(self._left(route), patience), _DRAWS * route.least_cost)
 
     def _allowance(self, route: Route) -> float:

@@ -76,6 +76,12 @@ class Route:
         self.has_overrun = self.is_tuned = False
         self._foreseen_work = 0.0  # of warm-up, by the target's own costs
         self._divergences: list[float] = []
+        self._moves = 0
+
+    @property
+    def move_work(self) -> float:
+        """The mean operations of a move in its warm-up."""
+        return self.warmup_work / max(self._moves, 1)
 
     @property
     def has_diverged(self) -> bool:
@@ -153,6 +159,7 @@ class Route:
         counted = (self._meter.total - before) * (_WITH_ALGEBRA if self.latent else 1.0)
         work = max(foreseen, counted, 1.0)
         self.warmup_work += work
+        self._moves += stats["steps_per_draw"]
         self._foreseen_work += foreseen
         self.cost = warmup.learnt.cost * self.warmup_work / max(self._foreseen_work, 1) or math.inf
 

@@ -89,7 +89,7 @@ class Trajectories(Phase):
     inefficiency: float = math.inf
     keeps_all: bool = False
     is_blind: bool = False  # whether it began without a Gaussian
-    integers: SweepTuner | None = None
+    sweeps: SweepTuner | None = None
 
     @classmethod
     def begin(cls, run: Run, modes: Modes) -> "Trajectories":
@@ -122,7 +122,7 @@ class Trajectories(Phase):
         return cls(first, _BLIND_STEP, trials, _EARLY_WINDOWS, keeps_all=True, is_blind=True)
 
     def enter(self, run: Run, learnt: Learnt) -> Tuning:
-        self.integers = SweepTuner.begin(run, with_reals=False) if needs_sweeps(run) else None
+        self.sweeps = SweepTuner.begin(run, with_reals=False) if needs_sweeps(run) else None
         # In many dimensions the log prior changes by more than any guard allows.
         tuning = replace(run.sampler.tuning, prior_guard=math.inf, proposal=self._others(run))
         return replace(tuning, sigma_hat=0.0) if _surrogate(run).is_exact else tuning
@@ -136,8 +136,8 @@ class Trajectories(Phase):
         return 1 if run.sampler.target.is_coupled else 1 + self.total // 200
 
     def move(self, run: Run, learnt: Learnt, most: int) -> Tuning:
-        if self.integers:
-            self.integers.try_sweep(run)
+        if self.sweeps:
+            self.sweeps.try_sweep(run)
         acceptance = self._try_trajectory(run)
         # The gain starts afresh, and lower, in each window.
         gain = 2.5 / (len(self.trials.steps) + 2 * self.windows) ** 0.7
@@ -188,7 +188,7 @@ class Trajectories(Phase):
         if sds is None or np.abs(np.log(sds / before)).max() < math.log(_STALE):
             return False
         fresh = self._from_scales(run, old.places, sds)
-        vars(self).update(vars(fresh), total=self.total, integers=self.integers)
+        vars(self).update(vars(fresh), total=self.total, sweeps=self.sweeps)
         return True
 
     def reason_to_go_on(self, run: Run, steps_before: float, n_change: float) -> str:
@@ -250,7 +250,7 @@ class Trajectories(Phase):
     def _count_cost(self, run: Run, learnt: Learnt, tuning: Tuning) -> None:
         """Note the cost of an independent draw, and share the work with any sweeps."""
         surrogate, estimates = _surrogate(run), 1.0
-        if tuner := self.integers:
+        if tuner := self.sweeps:
             estimates += tuner.sweep.passes * tuner.estimates
             one_pass = max(tuner.estimates, 1) * surrogate.estimate_cost(tuning.n_particles)
             passes = np.clip(self.steps * surrogate.cost / 2 / one_pass, 1, run.options.most_passes)
@@ -319,7 +319,7 @@ class Trajectories(Phase):
         share = 1.0 if surrogate.is_exact else 1 - options.other_share
         steps = affordable_steps(run, self.inefficiency / share if self.windows else 1, learnt.cost)
         proposal = self._others(run).with_hamiltonian(hamiltonian, share)
-        sweep = self.integers.sweep if self.integers else None
+        sweep = self.sweeps.sweep if self.sweeps else None
         return replace(tuning, proposal=proposal, steps_per_draw=steps, sweep=sweep)
 
     def shortfall(self, run: Run, learnt: Learnt) -> str:

@@ -31,6 +31,9 @@ GRAPHS = {
     "cumulative sums": pt.cumsum(SQUARE**2, axis=0),
     "cumulative products": pt.cumprod(X),
     "softmax": pm.math.softmax(SQUARE, axis=0),
+    "log-sum-exp": pt.logsumexp(TALL * X, axis=1),
+    "sums along both axes": pt.exp(TALL * X).sum(axis=0) @ X * pt.sin(TALL + X).sum(axis=1),
+    "a long result that is read again": (LONG := pt.sin(TALL @ X)) * pt.cos(LONG * X[0] + X[1]),
     "factor": LOWER,
     "upper factor": linalg.cholesky(POSITIVE, lower=False),
     "batch of factors": linalg.cholesky(pt.stack([POSITIVE, POSITIVE @ POSITIVE])),
@@ -63,6 +66,17 @@ def test_values_and_gradients_are_pytensors(name):
 def test_logs_of_tiny_numbers_stay_finite_as_when_compiled():
     graph = pt.stack([pt.log(1 - pt.sigmoid(X[0])), pt.log(pt.exp(X).sum())])
     np.testing.assert_allclose(interpreted(graph)(np.full(9, 800.0))[1], [-800, 800 + np.log(9)])
+
+
+def test_long_results_share_memory_and_a_gradient_can_be_repeated():
+    graph = TALL @ X
+    for _ in range(30):
+        graph = graph + X[0]
+    function = interpreted(pt.exp(graph))
+    code = function._programs.machine.code
+    assert len(set(code[code[:, 6] == len(TALL), 1])) < 15
+    function(np.full(9, 0.01))
+    np.testing.assert_array_equal(function.gradient(np.ones(20)), function.gradient(np.ones(20)))
 
 
 def test_a_failed_check_is_impossible_and_a_failed_assertion_an_error():

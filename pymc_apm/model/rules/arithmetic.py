@@ -165,19 +165,20 @@ def _reduction(translator: Translator, node: Apply) -> Tensor:
     return reduced(name[:3], tensor, axes)
 
 
-def _axes(node: Apply) -> tuple[int, ...]:
+def axes_of(node: Apply) -> tuple[int, ...]:
+    """Return the axes that a node reduces, counted from the front."""
     axis, ndim = node.op.axis, node.inputs[0].ndim
     return tuple(range(ndim)) if axis is None else tuple(np.atleast_1d(axis) % ndim)
 
 
 @rule("LogSumExp")
 def _log_sum_exp(translator: Translator, node: Apply) -> Tensor:
-    return reduced("logaddexp", translator.tensor(node.inputs[0]), _axes(node))
+    return reduced("logaddexp", translator.tensor(node.inputs[0]), axes_of(node))
 
 
 @rule("LogSoftmax")
 def _log_softmax(translator: Translator, node: Apply) -> Tensor:
-    norm = _log_sum_exp(translator, node).moved(lambda codes: np.expand_dims(codes, _axes(node)))
+    norm = _log_sum_exp(translator, node).moved(lambda codes: np.expand_dims(codes, axes_of(node)))
     return _e("sub", translator.tensor(node.inputs[0]), norm)
 
 
@@ -234,7 +235,7 @@ def _beyond_softmax(
 def _is_softmax(variable: Variable) -> bool:
     """Whether a variable is a softmax along its last axis."""
     node = variable.owner
-    return bool(node) and "Softmax" in op_names(node.op) and _axes(node) == (variable.ndim - 1,)
+    return bool(node) and "Softmax" in op_names(node.op) and axes_of(node) == (variable.ndim - 1,)
 
 
 def _conditions(translator: Translator, variables: list[Variable]) -> Iterator[Variable]:
