@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from pymc_apm.mcmc.epochs import EpochAdaptation
     from pymc_apm.mcmc.estimator import FromNormals, RecyclingEstimator
     from pymc_apm.mcmc.likelihood import EstimatorError
+    from pymc_apm.mcmc.particles import Particles
     from pymc_apm.mcmc.proposal import RandomWalk
     from pymc_apm.results.evidence import log_evidence
     from pymc_apm.results.latent import sample_latent
@@ -39,6 +40,7 @@ __all__ = [
     "FromNormals",
     "Panel",
     "ParticleFilter",
+    "Particles",
     "RandomEffects",
     "RandomWalk",
     "RecyclingEstimator",
@@ -72,6 +74,7 @@ _HOMES = {
     "mcmc.epochs": "EpochAdaptation",
     "mcmc.estimator": "FromNormals RecyclingEstimator",
     "mcmc.likelihood": "EstimatorError",
+    "mcmc.particles": "Particles",
     "mcmc.proposal": "RandomWalk",
     "results.evidence": "log_evidence",
     "results.latent": "sample_latent",

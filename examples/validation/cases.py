@@ -251,6 +251,42 @@ def simulator_hits():
 
 
 @case
+def abc_gaussian_kernel():
+    """One mean of bounded weights. Its log is very noisy in the tails, and that does no harm."""
+    pm.Normal("x", 0, 2, shape=3)
+
+    def estimator(params, n, rng):
+        logs = -0.5 * (((rng.normal(params["x"], 0.3, (n, 3)) - 1) / 0.25) ** 2).sum(axis=1)
+        return logs.max() + np.log(np.exp(logs - logs.max()).mean())
+
+    noise = 0.3**2 + 0.25**2
+    share = 4 / (4 + noise)
+    return estimator, lambda idata: special.ndtr(
+        (flat(idata, "x") - share) / (share * noise) ** 0.5
+    )
+
+
+@case
+def false_mode_by_rounding():
+    """Noise lets a scale drift towards zero, where the estimate is wrong, and far too high."""
+    pm.Flat("x", shape=2, initval=np.array([-60.0, 60.0]))
+    pm.HalfNormal("sd", shape=4)
+
+    def log_likelihood(params):
+        return -0.5 * ((params["x"] - 3) ** 2).sum() + 150 * (params["sd"] < 1e-12).any()
+
+    def variance(params, n):
+        return 1e5 / n if np.abs(params["x"] - 3).max() > 6 else 60 / n
+
+    def to_uniform(idata):
+        return np.dstack(
+            [special.ndtr(flat(idata, "x") - 3), stats.halfnorm.cdf(flat(idata, "sd"))]
+        )
+
+    return noisy(log_likelihood, variance), to_uniform
+
+
+@case
 def ring():
     """The mean lies in the hole, where the noise is enormous."""
     pm.Flat("x", shape=2, initval=np.array([2.0, 0.0]))

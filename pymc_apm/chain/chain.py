@@ -25,6 +25,7 @@ from pymc_apm.mcmc.state import PRIOR_GUARD, Tuning
 from pymc_apm.mcmc.streams import Stream
 from pymc_apm.warmup.correlation import FIRST_CORRELATION
 from pymc_apm.warmup.driver import Warmup
+from pymc_apm.warmup.inherited import EarlierRun
 from pymc_apm.warmup.noise import target_sigma
 from pymc_apm.warmup.optimum import Optimum
 from pymc_apm.warmup.options import DEFAULTS, Options
@@ -48,6 +49,8 @@ STATISTICS: dict[str, type] = {
     "gradient_calls": np.int64,
     "divergent_trajectories": np.int64,
     "warmup_phase": np.int64,
+    "particles_spent": np.int64,
+    "calls_so_far": np.int64,
 }
 #: The ``estimate_seed`` of a correlated chain, whose estimates no single seed repeats.
 NO_SEED = -1
@@ -110,14 +113,24 @@ class Chain:
     def _is_learnt(self) -> bool:
         return self.warmup is not None and not self.warmup.is_learning
 
-    def start(self, position: Array, key: list[int], optimum: Optimum | None = None) -> None:
+    def start(
+        self,
+        position: Array,
+        key: list[int],
+        optimum: Optimum | None = None,
+        earlier: EarlierRun | None = None,
+    ) -> None:
         """Begin at ``position``, with the random numbers that belong to ``key``.
 
-        ``optimum`` is that of the surrogate from this position, if it is known.
+        ``optimum`` is that of the surrogate from this position, if it is known. Warm-up takes
+        what it can from an ``earlier`` run.
         """
-        self._make_sampler(Stream(key), _first_tuning(self.settings, position))
+        tuning = _first_tuning(self.settings, position)
+        self._make_sampler(
+            Stream(key), earlier.tuning(tuning, self.settings) if earlier else tuning
+        )
         self._compare_filters([position])
-        self._begin_warmup(position, optimum)
+        self._begin_warmup(position, optimum, earlier)
 
     def go_on_from(self, trial: dict[str, Any], key: list[int]) -> None:
         """Begin where another chain's warm-up stood, with the random numbers of ``key``."""
@@ -137,12 +150,14 @@ class Chain:
         recycles = settings.epochs is not None and likelihood.recycles
         self.sampler = Sampler(self.target, likelihood, stream, tuning, angles, recycles)
 
-    def _begin_warmup(self, position: Array, optimum: Optimum | None = None) -> None:
+    def _begin_warmup(
+        self, position: Array, optimum: Optimum | None = None, earlier: EarlierRun | None = None
+    ) -> None:
         self.place(position)
         audit(self.sampler, self.messages)
         if self.settings.needs_warmup:
             is_there = np.array_equal(self.sampler.state.position, position)
-            self.warmup = Warmup.begin(self._run, optimum if is_there else None)
+            self.warmup = Warmup.begin(self._run, optimum if is_there else None, earlier)
         if self.settings.epochs is not None:
             self.epochs = Epochs(self.sampler.state.position, np.zeros(position.size))
 
@@ -233,8 +248,9 @@ class Chain:
     def _statistics(self, steps: int, accepted: int) -> dict[str, float]:
         sampler, likelihood = self.sampler, self.likelihood
         state, tuning, counts = sampler.state, sampler.tuning, sampler.counts
-        calls, zeros = likelihood.calls, likelihood.zeros
-        likelihood.calls = likelihood.zeros = 0
+        calls, zeros, particles = likelihood.calls, likelihood.zeros, likelihood.particles
+        likelihood.calls = likelihood.zeros = likelihood.particles = 0
+        self.monitor.calls += calls + counts.gradients
         sent = self.messages.sent
         return {
             "n_particles": tuning.n_particles,
@@ -253,6 +269,8 @@ class Chain:
             "gradient_calls": counts.gradients,
             "divergent_trajectories": counts.divergences,
             "warmup_phase": PHASES.index(self.warmup.phase.name) if self.warmup else 0,
+            "particles_spent": particles,
+            "calls_so_far": self.monitor.calls,
         }
 
     def _adaptive_draw(self) -> tuple[int, int]:

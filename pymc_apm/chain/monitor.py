@@ -25,6 +25,9 @@ _LEAST_VARIANCE = 0.05  # of an integer that changes often enough to be judged
 def audit(sampler: Sampler, messages: MessageQueue) -> None:
     """Check that the estimate depends on its seed, and on nothing else."""
     state = sampler.repeat(sampler.state)
+    if sampler.likelihood.units == state.n_particles > 1 and state.normals is None:
+        # Only another N can show that the rows are particles.
+        sampler.repeat(replace(state, n_particles=state.n_particles + 1))
     if not same_estimate(state.log_estimate, sampler.state.log_estimate):
         # The carried estimate may date from other versions of the libraries, so ask once more.
         again = (sampler.repeat(state).log_estimate for _ in range(5))
@@ -55,6 +58,7 @@ class Monitor:
     #: Rows: the first kept position; then, from it, the sums of the positions and of their squares,
     #: the sum in this batch, and that of the batches' squared means.
     sums: Array | None = None
+    calls: int = 0  # of the estimator and of the gradient, since the chain began
 
     def watch_tuning(self, sampler: Sampler, accepted: int, steps: int) -> None:
         """Take in a warm-up draw."""

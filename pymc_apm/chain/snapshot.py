@@ -46,7 +46,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "Progress": (Progress, "block cursor stalled"),
     "Epochs": (Epochs, "centre total iterations log_estimates seeds"),
     "MessageQueue": (MessageQueue, "sent waiting"),
-    "Monitor": (Monitor, "looks_unlogged resting rate low_draws sums"),
+    "Monitor": (Monitor, "looks_unlogged resting rate low_draws sums calls"),
 }
 _WARMUP = "pymc_apm.warmup."
 

@@ -65,6 +65,8 @@ def _from_3(stored: Stored) -> None:
         return
     snapshot = stored["snapshot"]
     snapshot["state"].pop("log_fit", None)
+    for name in ("particles_spent", "calls_so_far"):
+        stored["columns"][name] = np.zeros(len(stored["columns"]["position"]), np.int64)
     warmup = snapshot.pop("adaptation")
     is_learning = warmup and warmup["phase"]["record"] != "BurnIn"
     snapshot["warmup"] = warmup and {"is_learning": is_learning, "version": None}

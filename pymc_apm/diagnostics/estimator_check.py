@@ -8,6 +8,7 @@ import numpy as np
 
 from pymc_apm.arrays import Array
 from pymc_apm.diagnostics.probe import Probe, Seed, Subject, climb, particles_for
+from pymc_apm.diagnostics.units import heavy_units, noisy_units
 from pymc_apm.mcmc.checks import positive_number, whole_number
 from pymc_apm.mcmc.estimator import Values
 from pymc_apm.mcmc.likelihood import noise_level
@@ -17,6 +18,7 @@ from pymc_apm.warmup.noise import NOISELESS
 
 _BIAS_SIGMA = 1.1  # noisy enough to show a bias, quiet enough for a mean of weights to be reliable
 _HEAVY_SHAPE = 0.55  # a Pareto shape above 0.5 means infinite variance
+_UNIT_REPEATS, _UNIT_WEIGHTS = 60, 10_000  # the fewest, to judge each unit by
 _BLIND_SPOTS = (
     "This check cannot detect a bias that is the same at every N (a wrong model or a missing "
     "factor), a small bias, weights too rare to have come up, or anything at other parameter "
@@ -61,6 +63,8 @@ def check_estimator(
     rng: Seed = None,
 ) -> EstimatorCheck:
     """Run an estimator at one point with several N, and report what could spoil a long run.
+
+    If it returns `Particles`, the report names the units that cause the noise or have heavy tails.
 
     Parameters
     ----------
@@ -110,7 +114,21 @@ def check_estimator(
     elif noise[large] < math.inf:
         _check_tails(check, samples[large], large)
         _check_bias(check, samples, small, large)
+    _check_units(check, probe, small)
     return check
+
+
+def _check_units(check: EstimatorCheck, probe: Probe, n: int) -> None:
+    repeats, labels = probe.particles(n, max(_UNIT_REPEATS, _UNIT_WEIGHTS // n))
+    if not repeats:
+        return
+    if noisy := noisy_units(repeats, labels):
+        check._notes.append(noisy)
+    if heavy := heavy_units(repeats, labels):
+        check.problems["tails"] = (
+            f"The weights have a heavy upper tail in these units: {heavy}. The chain may stick "
+            "after a lucky one. Look for outliers there, and move or widen their proposal."
+        )
 
 
 def _check_noise(check: EstimatorCheck, target: float) -> None:

@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 
 from pymc_apm.arrays import Array
-from pymc_apm.diagnostics import groups
 from pymc_apm.mcmc.checks import whole_number
+from pymc_apm.step import groups
 
 
 def _per_series(statistic: Callable[[Array], Array], draws: Any) -> Any:

@@ -3,11 +3,10 @@
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from scipy import stats
 
 from pymc_apm.arrays import Array
-from pymc_apm.diagnostics import groups
-from pymc_apm.diagnostics.groups import Result
 from pymc_apm.diagnostics.positions import checked_core, particles_near, positions_of
 from pymc_apm.diagnostics.probe import Probe, Seed, Subject, climb, particles_for
 from pymc_apm.mcmc.checks import positive_number, whole_number
@@ -16,8 +15,13 @@ from pymc_apm.mcmc.likelihood import Likelihood, noise_level
 from pymc_apm.mcmc.optimal import INDEPENDENCE_SIGMA
 from pymc_apm.mcmc.streams import SEED_LIMIT
 from pymc_apm.numerics.weights import log_mean
+from pymc_apm.step import groups
 from pymc_apm.step.base import PseudoMarginalStep
+from pymc_apm.step.groups import Result
 from pymc_apm.warmup.tails import UNTAMED
+
+_PLOTTED = ["n_particles", "sigma_hat", "target_sigma", "accept_rate"]
+_PLOTTED += ["estimator_calls", "gradient_calls"]
 
 
 def _plain_ticks(axis: Any) -> None:
@@ -32,7 +36,7 @@ def _plain_ticks(axis: Any) -> None:
         axis.set_minor_formatter(ticker.NullFormatter())
 
 
-def plot_adaptation(idata: Result) -> Array:
+def plot_adaptation(idata: Result, *, x: str = "draws") -> Array:
     """Plot each chain's N, σ̂ against its target, and acceptance rate, over the whole run.
 
     Parameters
@@ -40,6 +44,9 @@ def plot_adaptation(idata: Result) -> Array:
     idata : InferenceData or DataTree
         A result sampled with ``discard_tuned_samples=False``. Without its warm-up, only the kept
         draws are shown, under a note that says so.
+    x : {"draws", "calls"}, default "draws"
+        The horizontal axis. Calls are those of the estimator and of the gradient. They measure the
+        work, of which the first draws of warm-up hold far more than their share.
 
     Returns
     -------
@@ -48,6 +55,8 @@ def plot_adaptation(idata: Result) -> Array:
     """
     import matplotlib.pyplot as plt
 
+    if x not in ("draws", "calls"):
+        raise ValueError(f'x must be "draws" or "calls", got {x!r}.')
     steps, tune = [[kept] for kept in groups.step_statistics(idata)], 0
     if groups.group(idata, "warmup_sample_stats") is not None:
         warmups = groups.step_statistics(idata, "warmup_sample_stats")
@@ -55,12 +64,16 @@ def plot_adaptation(idata: Result) -> Array:
             parts.insert(0, warmup)
             tune = warmup.sizes["draw"]
     figure, axes = plt.subplots(3, sharex=True, figsize=(8, 6), layout="constrained")
+    ends = []  # of each chain's warm-up
     for number, parts in enumerate(steps):
-        names = ("n_particles", "sigma_hat", "target_sigma", "accept_rate")
-        series = [np.hstack([part[name].values for part in parts]) for name in names]
-        for chain, *values in zip(parts[0]["chain"].values, *series, strict=True):
+        whole = xr.concat([part[_PLOTTED] for part in parts], "draw")
+        for chain in whole["chain"].values:
+            of_chain = whole.sel(chain=chain)
+            calls = (of_chain["estimator_calls"] + of_chain["gradient_calls"]).values.cumsum()
+            places = calls if x == "calls" else np.arange(calls.size)
             label = f"chain {chain}" + (f", step {number}" if len(steps) > 1 else "")
-            _draw_chain(axes, label, *values)
+            _draw_chain(axes, label, places, of_chain)
+            ends.append(calls[tune - 1] if x == "calls" else tune)
 
     axes[0].set(ylabel="particles N", yscale="log")
     axes[1].set(ylabel="noise σ̂ (dashed: target)")
@@ -69,10 +82,10 @@ def plot_adaptation(idata: Result) -> Array:
         axes[1].set_yscale("log")
         _plain_ticks(axes[1].yaxis)
     _plain_ticks(axes[0].yaxis)
-    axes[2].set(ylabel="acceptance rate", xlabel="draw", ylim=(0, 1))
+    axes[2].set(ylabel="acceptance rate", xlabel="calls" if x == "calls" else "draw", ylim=(0, 1))
     if tune:
         for axis in axes:
-            axis.axvspan(0, tune, color="0.93", zorder=0, label="warm-up")
+            axis.axvspan(0, max(ends), color="0.93", zorder=0, label="warm-up")
     elif steps[0][0].attrs.get("tuning_steps", 1):
         figure.suptitle(
             "Warm-up was not kept. To see it, sample with discard_tuned_samples=False.", size=10
@@ -81,14 +94,13 @@ def plot_adaptation(idata: Result) -> Array:
     return axes
 
 
-def _draw_chain(
-    axes: Array, label: str, n: Array, sigma: Array, target: Array, rate: Array
-) -> None:
-    colour = axes[0].plot(n, drawstyle="steps-post", label=label)[0].get_color()
-    axes[1].plot(sigma, drawstyle="steps-post", color=colour)
-    axes[1].plot(target, drawstyle="steps-post", color=colour, ls="--", lw=1)
+def _draw_chain(axes: Array, label: str, x: Array, chain: xr.Dataset) -> None:
+    n, sigma, target, rate = (chain[name].values for name in _PLOTTED[:4])
+    colour = axes[0].plot(x, n, drawstyle="steps-post", label=label)[0].get_color()
+    axes[1].plot(x, sigma, drawstyle="steps-post", color=colour)
+    axes[1].plot(x, target, drawstyle="steps-post", color=colour, ls="--", lw=1)
     bins = np.array_split(np.arange(rate.size), max(1, min(60, rate.size // 10)))
-    axes[2].plot([b.mean() for b in bins], [rate[b].mean() for b in bins], color=colour)
+    axes[2].plot([x[b].mean() for b in bins], [rate[b].mean() for b in bins], color=colour)
 
 
 def plot_noise(

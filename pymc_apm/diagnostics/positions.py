@@ -8,11 +8,11 @@ import xarray as xr
 from scipy import spatial
 
 from pymc_apm.arrays import Array
-from pymc_apm.diagnostics import groups
-from pymc_apm.diagnostics.groups import Result
 from pymc_apm.model.variables import Point, start_of
+from pymc_apm.step import groups
 from pymc_apm.step.base import PseudoMarginalStep
 from pymc_apm.step.core import Core, core_of, position_name
+from pymc_apm.step.groups import Result
 
 FOREIGN = (
     "This result does not come from this step: {}. Pass the step, with the data, that made it."

@@ -1,10 +1,15 @@
 """Repeated estimates at one point, outside any chain."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 
 from pymc_apm.arrays import Array
+from pymc_apm.diagnostics.units import axis_labels
 from pymc_apm.mcmc.estimator import Estimator, Values, check_signature, copy_params
 from pymc_apm.mcmc.likelihood import Likelihood, format_values, noise_level
+from pymc_apm.mcmc.particles import Particles
 from pymc_apm.mcmc.streams import SEED_LIMIT
 from pymc_apm.step.base import PseudoMarginalStep
 from pymc_apm.step.core import core_of
@@ -30,6 +35,7 @@ class Probe:
     def __init__(self, subject: Subject, params: Values | None, rng: Seed) -> None:
         estimator, self._params = estimator_and_params(subject, params)
         core, self._shown = core_of(subject), self._params
+        self._model = core.model if core else None
         if core and core.part.is_derived:  # its coefficients would tell the user nothing
             self._shown = {**core.default_values(), **(params or {})}
         self._likelihood = Likelihood(estimator, format_values)
@@ -48,6 +54,14 @@ class Probe:
     def at_seeds(self, n: int, seeds: list[int]) -> Array:
         estimate, params = self._likelihood.estimate, self._params
         return np.array([estimate(copy_params(params), n, seed, self._shown) for seed in seeds])
+
+    def particles(self, n: int, count: int) -> tuple[list[Particles], Sequence[Any]]:
+        """Return repeated `Particles` and the labels of their units; none if it gives numbers."""
+        estimator, generator = self._likelihood.estimator, self._likelihood.generator
+        found = (estimator(copy_params(self._params), n, generator(s)) for s in self.seeds(count))
+        if not isinstance(first := next(found), Particles):
+            return [], ()
+        return [first, *found], next(iter(axis_labels(first, self._model, estimator).values()))
 
     def __call__(self, n: int, count: int) -> Array:
         return self.at_seeds(n, self.seeds(count))

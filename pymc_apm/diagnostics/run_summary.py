@@ -9,9 +9,9 @@ import pandas as pd
 import xarray as xr
 
 from pymc_apm.arrays import Array
-from pymc_apm.diagnostics import groups
-from pymc_apm.diagnostics.groups import Result
 from pymc_apm.mcmc.messages import from_flags
+from pymc_apm.step import groups
+from pymc_apm.step.groups import Result
 
 
 def summary(idata: Result) -> pd.DataFrame:
@@ -28,6 +28,7 @@ def summary(idata: Result) -> pd.DataFrame:
         One row per chain (per step and chain, if the run had several such steps):
 
         - ``n_particles``, ``sigma_hat``, ``steps_per_draw``: their final values;
+        - ``mean_particles``: the mean N of the calls, which is larger where N rises in the tails;
         - ``accept_rate``: the share of proposals accepted;
         - ``longest_stall``: the most consecutive draws without a move;
         - ``estimator_calls``, ``zero_estimates``: totals after tuning;
@@ -76,6 +77,7 @@ def _table(stats: xr.Dataset, ess: Array) -> pd.DataFrame:
     final, calls = stats.isel(draw=-1), stats["estimator_calls"].sum("draw").values
     columns = {
         **{name: final[name].values for name in ("n_particles", "sigma_hat", "steps_per_draw")},
+        "mean_particles": _mean_particles(stats),
         "accept_rate": stats["accept_rate"].mean("draw").values,
         "longest_stall": [_longest_run(rates == 0) for rates in stats["accept_rate"].values],
         "estimator_calls": calls,
@@ -86,6 +88,12 @@ def _table(stats: xr.Dataset, ess: Array) -> pd.DataFrame:
         "warnings": [int(flags).bit_count() for flags in _flags(stats)],
     }
     return pd.DataFrame(columns, index=pd.Index(stats["chain"].values, name="chain"))
+
+
+def _mean_particles(stats: xr.Dataset) -> Array:
+    """NaN for the draws of a version that did not count them."""
+    spent = stats["particles_spent"]
+    return (spent.sum("draw") / stats["estimator_calls"].where(spent > 0).sum("draw")).values
 
 
 def _longest_run(flags: Array) -> int:

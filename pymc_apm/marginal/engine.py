@@ -65,6 +65,7 @@ class DerivedEngine(Approximating, ModelPart):
 
     name, inputs, version = "derived estimator", NOTHING, 2
     is_derived, is_unbiased, can_correlate = True, True, False
+    is_average: bool | None = False
 
     @abstractmethod
     def estimate(self, params: Values, n: int, rng: np.random.Generator) -> float:

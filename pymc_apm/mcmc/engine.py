@@ -11,7 +11,7 @@ ability each, and the built-in estimators derive from those that they have.
 import copy
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from types import MappingProxyType
 from typing import Any, NamedTuple, Self, TypeVar, cast
@@ -77,10 +77,14 @@ class Engine:
     costs = Costs()
     #: Whether it is unbiased by construction, so that warm-up need not test that.
     is_unbiased = False
+    #: Whether its estimate is one mean of bounded weights; None if warm-up must find that out.
+    is_average: bool | None = None
     #: Whether it is, or could be written as, a function of standard normals.
     can_correlate = True
     #: Rises when a seed comes to give another estimate; stored with each draw.
     version = 0
+    #: The names of the rows of its `Particles`, if it has any of its own.
+    unit_labels: Sequence[Hashable] = ()
     #: While this is a list, each call adds its params to it.
     heard: list[Params] | None = None
 
@@ -130,6 +134,7 @@ class Replayable(Engine, ABC):
     """An engine whose latent values are not in the model, and are drawn after the run."""
 
     is_unbiased = True
+    is_average: bool | None = False
 
     @abstractmethod
     def draw_latent(
@@ -153,6 +158,10 @@ class Replayable(Engine, ABC):
     @abstractmethod
     def predict(self, params: Values, latent: Array, rng: np.random.Generator) -> Array:
         """Draw new data for each of some latent draws."""
+
+    @abstractmethod
+    def draw_from_prior(self, params: Values, count: int, rng: np.random.Generator) -> Array:
+        """Draw the latent values ``count`` times, without regard to the data."""
 
     @abstractmethod
     def pointwise(self, params: Values, n: int, rng: np.random.Generator) -> Array:

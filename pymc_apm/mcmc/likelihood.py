@@ -13,6 +13,7 @@ from pymc_apm.arrays import Array
 from pymc_apm.mcmc.engine import engine_of
 from pymc_apm.mcmc.estimator import Estimate, Estimator, RecyclingEstimator, Values
 from pymc_apm.mcmc.interrupts import reraise_interrupt
+from pymc_apm.mcmc.particles import Particles, ShapeError, check_layout
 from pymc_apm.mcmc.streams import Reseeder
 
 #: A position, or the parameters by name.
@@ -34,7 +35,7 @@ def format_values(values: Values) -> str:
         return ", ".join(f"{name}={np.asarray(value)}" for name, value in values.items())
 
 
-def _as_log_estimate(value: object) -> float:
+def as_log_estimate(value: object) -> float:
     """Return ``value`` as a float below +inf; otherwise raise what is wrong with it."""
     if value is None:
         raise EstimatorError("returned None. Does it end with a return statement?")
@@ -44,7 +45,8 @@ def _as_log_estimate(value: object) -> float:
     if array.size != 1:
         raise EstimatorError(
             f"returned an array of shape {array.shape}. It must return one number: "
-            "the log of the mean weight, summed over independent observations."
+            "the log of the mean weight, summed over independent observations. Or return the "
+            "weights as pymc_apm.Particles(log_weights)."
         )
     number = float(array.item())
     if not number < math.inf:
@@ -68,10 +70,10 @@ class Likelihood:
         self.engine, self.describe = engine_of(estimator), describe
         self.recycles = isinstance(estimator, RecyclingEstimator)
         self.generator = Reseeder()
-        self.calls = 0
-        self.zeros = 0
+        self.calls = self.zeros = self.particles = 0
         #: Gets estimates from elsewhere: ``fetch(params, n, seed, where)()`` is the result.
         self.fetch: Callable[..., Callable[[], Any]] | None = None
+        self.units: int | None = None  # the rows of the `Particles` so far
         self.forgives = False  # whether a failure counts as an estimate of zero
 
     @contextlib.contextmanager
@@ -83,6 +85,11 @@ class Likelihood:
                 yield
         finally:
             self.forgives = before
+
+    def count(self, calls: int, particles: int) -> None:
+        """Add to the statistics, also for estimates that a kernel has made."""
+        self.calls += calls
+        self.particles += particles
 
     def estimate(self, params: Values, n: int, seed: int, where: Where) -> float:
         """Return a log estimate from fresh auxiliary variables."""
@@ -96,8 +103,9 @@ class Likelihood:
             value = call()
         except Exception as error:
             return self._fail(error, n, where)
-        if isinstance(value, float) and -math.inf < value < math.inf:
-            self.calls += 1
+        is_number = isinstance(value, float) and not isinstance(value, Particles)
+        if is_number and -math.inf < value < math.inf:
+            self.count(1, n)
             return value if isinstance(value, Estimate) else float(value)
         return self._checked(value, n, where)
 
@@ -129,17 +137,22 @@ class Likelihood:
 
     def _checked(self, value: object, n: int, where: Where) -> float:
         try:
-            number = _as_log_estimate(value)
+            if isinstance(value, Particles):
+                check_layout(value, n, self.units)
+                self.units = len(value.log_weights)
+            number = as_log_estimate(value)
         except (EstimatorError, ValueError) as error:
             return self._fail(error, n, where)
-        self.calls += 1
+        self.count(1, n)
         self.zeros += number == -math.inf
         return number
 
     def _fail(self, error: Exception, n: int, where: Where) -> float:
         reraise_interrupt(error)
+        if isinstance(error, ShapeError):  # which no parameter values excuse
+            raise EstimatorError(f"The estimator's Particles do not fit: {error}") from error
         if self.forgives:
-            self.calls += 1
+            self.count(1, n)
             return -math.inf
         is_ours = isinstance(error, EstimatorError)
         problem = str(error) if is_ours else f"raised {type(error).__name__}: {error}"

@@ -99,6 +99,12 @@ TEXTS = {
         "describe one mode only. Leave proposal= out, so that the chain can jump, or constrain the "
         "model so that it has one mode."
     ),
+    "prior_tail": (
+        "Warm-up has gone far into the tail of the prior, to {tail}, where the log prior is lower "
+        "by {fall:.0f} than at the start. Either the data contradict that prior, or the estimator "
+        "is wrong there, as when a tiny scale is lost in rounding. Run check_estimator at that "
+        "value, and widen the prior or bound the parameter."
+    ),
     "latent_modes": (
         "The latent values have several modes: {names} also fit the data at a place that the "
         "sampler seldom reaches, so the posterior may be wrong. If the modes are mirror images, as "
@@ -189,6 +195,7 @@ KEPT = {
     "other_density": (21, "The derived density differs from the model's away from the draws."),
     "slow_mixing": (22, "The chain mixes too slowly for the default number of draws."),
     "missed_mass": (23, "The particles miss part of the latent values' posterior."),
+    "prior_tail": (24, "Warm-up has gone far into the tail of a prior."),
 }
 
 

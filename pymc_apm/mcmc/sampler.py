@@ -98,6 +98,7 @@ class Sampler:
         self._nuts: dict[int, Nuts] = {}
         self._asked: tuple[Tuning, Array | None] | None = None
         self._latest: State | None = None
+        self._particles_in_python = 0  # which the likelihood counts itself
 
     def advance(self, count: int, record: list[Moves] | None = None) -> None:
         """Make ``count`` transitions, and add them to any ``record``, with each ϑ as its vector.
@@ -124,7 +125,8 @@ class Sampler:
         horizon, self.horizon = self.horizon, 0  # its estimates cannot be guessed
         self._call(sweep, tuned.arrays, self._move, *chain, outcomes)
         *_, estimates, accepted = table_of(outcomes.counters).item()
-        self.likelihood.calls += estimates - (self._estimator.declined - declined)
+        estimates -= self._estimator.declined - declined
+        self.likelihood.count(estimates, estimates * self.tuning.n_particles)
         if accepted:
             self.state = _state_of(self._current)
         self._loaded, self.horizon = self.state, horizon
@@ -156,15 +158,19 @@ class Sampler:
     def _run(self, count: int) -> None:
         progress, counts, current, tally = self.progress, self.counts, self._current, self._tally
         tuned, declined = self._ready(), self._estimator.declined
-        table_of(tally)[0] = progress.cursor, progress.cursor + count, progress.stalled, 0, 0
+        table_of(tally)[0] = progress.cursor, progress.cursor + count, progress.stalled, 0, 0, 0
+        self._particles_in_python = 0
         arguments = self._estimator, current, self._candidate, tally, self._far_below
         # The kernel writes into the moves, so after an exception they must be drawn again.
         moves, self._moves = self._moves, None
         self._call(transition.transitions, moves, tuned, *arguments)
         self._moves = moves
 
-        progress.cursor, _, progress.stalled, accepted, far_below = table_of(tally).item()
-        self.likelihood.calls += count - (self._estimator.declined - declined)
+        progress.cursor, _, progress.stalled, accepted, far_below, particles = table_of(
+            tally
+        ).item()
+        in_kernels = count - (self._estimator.declined - declined)
+        self.likelihood.count(in_kernels, particles - self._particles_in_python)
         counts.transitions += count
         counts.accepted += accepted
         self.horizon -= count
@@ -231,6 +237,7 @@ class Sampler:
         """Make the estimate that a kernel, or `estimate`, asks for."""
         n, seed, floor, *_ = table_of(self._candidate.values).item()
         position = self._candidate.position.copy()
+        self._particles_in_python += n
         tuning, normals = self._asked or (self.tuning, self.state.normals)
         try:
             self._latest = self._estimated(position, n, seed, tuning, normals, floor)
@@ -286,7 +293,7 @@ class Sampler:
         finally:
             self._asked = None
         if self._latest is None:
-            self.likelihood.calls += 1
+            self.likelihood.count(1, int(candidate.values["n_particles"]))
         return self._latest or _state_of(candidate)
 
     def estimates(

@@ -31,9 +31,8 @@ _FAR_BELOW = 50.0  # a fall in the log estimate that deserves a second look
 
 #: The moves to make are those from ``cursor`` up to ``stop``. ``stalled`` counts those since the
 #: chain last moved.
-TALLY = np.dtype(
-    [(name, np.int64) for name in ("cursor", "stop", "stalled", "accepted", "far_below")]
-)
+_TALLIED = ("cursor", "stop", "stalled", "accepted", "far_below", "particles")
+TALLY = np.dtype([(name, np.int64) for name in _TALLIED])
 
 
 class Tuned(NamedTuple):
@@ -116,7 +115,7 @@ def transitions(
         move, vector = moves.table[tally.cursor], moves.vectors[tally.cursor]
         if transition(move, vector, tuned, estimate, current, candidate) == RAISED:
             return RAISED
-        tally.cursor += 1
+        tally.cursor, tally.particles = tally.cursor + 1, tally.particles + new.n_particles
         if move.log_uniform < move.log_alpha:
             tally.accepted, tally.stalled = tally.accepted + 1, 0
         else:

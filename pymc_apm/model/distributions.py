@@ -9,6 +9,7 @@ from enum import Enum, auto
 
 import pytensor.tensor as pt
 from pymc import Model
+from pymc.distributions.simulator import SimulatorRV
 from pymc.logprob.abstract import MeasurableOp
 from pymc.logprob.transforms import Transform
 from pytensor.graph import Op
@@ -137,6 +138,11 @@ def is_mixture(rv: Variable) -> bool:
     ``NormalMixture`` and the zero-inflated counts are such. A hurdle is not.
     """
     return name_of(rv.owner.op) == "Mixture"
+
+
+def is_simulator(rv: Variable) -> bool:
+    """Whether a variable is a ``pm.Simulator``."""
+    return isinstance(rv.owner.op, SimulatorRV)
 
 
 def is_lkj(rv: Variable) -> bool:

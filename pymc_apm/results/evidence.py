@@ -1,5 +1,6 @@
 """The marginal likelihood, by importance sampling from a mixture fitted to the posterior."""
 
+import itertools
 import math
 from collections.abc import Callable
 from concurrent.futures import Executor
@@ -8,8 +9,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_apm.arrays import Array
-from pymc_apm.diagnostics import groups
-from pymc_apm.diagnostics.groups import Result
 from pymc_apm.diagnostics.positions import FOREIGN, core_of_result, particles_near, positions_of
 from pymc_apm.diagnostics.probe import Seed
 from pymc_apm.mcmc.estimator import Estimate, Estimator, Params, copy_params
@@ -20,6 +19,7 @@ from pymc_apm.mcmc.proposal import Proposal
 from pymc_apm.mcmc.settings import Settings
 from pymc_apm.mcmc.state import PRIOR_GUARD
 from pymc_apm.mcmc.streams import SEED_LIMIT
+from pymc_apm.model.distributions import is_simulator
 from pymc_apm.model.normalisation import (
     UNVERIFIED,
     Unnormalised,
@@ -28,8 +28,10 @@ from pymc_apm.model.normalisation import (
 )
 from pymc_apm.numerics.weights import log_mean, pareto_shape
 from pymc_apm.results.provenance import check_provenance
+from pymc_apm.step import groups
 from pymc_apm.step.base import PseudoMarginalStep
 from pymc_apm.step.core import Core
+from pymc_apm.step.groups import Result
 from pymc_apm.warmup.history import autocorrelation_times
 from pymc_apm.warmup.mixture_fit import fit_mixture
 from pymc_apm.warmup.sample import Sample
@@ -144,7 +146,7 @@ def log_evidence(
 def _correction(core: Core) -> Callable[[Array], float]:
     """Return what must be added to the model's log density at a position, to normalise it."""
     constant, varying, reasons = 0.0, [], []
-    for rv in core.model.basic_RVs:
+    for rv in itertools.filterfalse(is_simulator, core.model.basic_RVs):
         try:
             correction = correction_of(core.model, rv, is_sampled=rv in core.target.variables)
         except Unverified:

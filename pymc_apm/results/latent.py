@@ -6,7 +6,6 @@ import numpy as np
 import xarray as xr
 
 from pymc_apm.arrays import Array
-from pymc_apm.diagnostics.groups import Result
 from pymc_apm.diagnostics.probe import Seed
 from pymc_apm.mcmc.engine import Replayable, engine_as
 from pymc_apm.mcmc.estimator import Estimator, Values
@@ -15,6 +14,7 @@ from pymc_apm.mcmc.streams import Reseeder
 from pymc_apm.results.filtering import draws_by_time
 from pymc_apm.results.replay import Replay
 from pymc_apm.step.base import PseudoMarginalStep
+from pymc_apm.step.groups import Result
 from pymc_apm.workers.pool import Workers
 
 
@@ -38,7 +38,7 @@ def sample_latent(
         The result of the run. It may be thinned, or reloaded from a file.
     step : APM or PM
         The step of that run, or one built the same way, with a `ParticleFilter`, `Panel` or
-        `RandomEffects`.
+        `RandomEffects`, or with a function that returns `Particles`.
     random_seed : int or numpy.random.Generator, optional
         Seeds the choice among the particles.
     kind : {"smoothed", "filtered", "predicted"}, default "smoothed"
@@ -55,7 +55,7 @@ def sample_latent(
     -------
     xarray.DataArray
         With dimensions chain, draw, then group, or else unit (for a panel), time and state (for
-        vector states). A unit has NaN at the times that it lacks.
+        vector states). A unit has NaN at the times that it lacks. `Particles` have their ``dims``.
 
     Raises
     ------

@@ -11,8 +11,6 @@ from numpy.typing import ArrayLike
 
 from pymc_apm.arrays import Array
 from pymc_apm.chain.chain import NO_SEED
-from pymc_apm.diagnostics import groups
-from pymc_apm.diagnostics.groups import Result
 from pymc_apm.diagnostics.positions import core_of_result, positions_of
 from pymc_apm.marginal.engine import MarginalEngine
 from pymc_apm.marginal.pointwise import Member, Pointwise, Rows
@@ -20,15 +18,18 @@ from pymc_apm.mcmc.engine import Filtering, Replayable, engine_as
 from pymc_apm.mcmc.estimator import Estimator, Params, Values, copy_params
 from pymc_apm.mcmc.messages import log
 from pymc_apm.results.labels import labelled
+from pymc_apm.results.own import ParticlesEngine
 from pymc_apm.results.provenance import NOT_REPEATED, check_provenance
 from pymc_apm.results.replay import Replay
+from pymc_apm.step import groups
 from pymc_apm.step.base import PseudoMarginalStep
 from pymc_apm.step.core import Core, core_of
+from pymc_apm.step.groups import Result
 from pymc_apm.step.stand_ins import add_group
 from pymc_apm.workers.pool import Workers
 
 _ERROR, _MOST_PARTICLES = 0.02, 1024  # for blocks
-_FILTER_ERROR = 0.1
+_FILTER_ERROR, _UNITS = 0.1, 0.03  # the largest error of new passes; the typical one of Particles
 _BATCH = 500  # params held at once
 _ONE_BLOCK = (
     "The latent values form one block, so there is none to leave out. Compare models by "
@@ -54,7 +55,8 @@ def add_log_likelihood(
     With a `Panel` there is one per unit. With a `ParticleFilter` there is one per observed time:
     the density of that observation given those before it. ``az.loo`` then scores one-step-ahead
     predictions with parameters learnt from the whole series, which is neither leaving one
-    observation out nor a true forecast. Both come from new passes, with errors up to 0.1.
+    observation out nor a true forecast. Both come from new passes, with errors up to 0.1. So do
+    those of a function that returns `Particles`, which has one for each of its rows.
 
     Parameters
     ----------
@@ -180,7 +182,9 @@ def _of_parts(idata: Result, step: PseudoMarginalStep, workers: Workers) -> dict
     stays = list(each_draw if is_correlated else replay.stays())
     params = [replay.params(chain, draws[0]) for chain, draws in stays]
     some = params[:: len(params) // 8 + 1]
-    n = _enough_particles(replay, some, workers) if isinstance(replay.engine, Filtering) else 1
+    is_own = isinstance(replay.engine, ParticlesEngine)
+    is_noisy = is_own or isinstance(replay.engine, Filtering)
+    n = _enough_particles(replay, some, workers, _UNITS if is_own else math.inf) if is_noisy else 1
     rows = workers.map(replay.estimator, _pointwise, [(at, n, k) for k, at in enumerate(params)])
     values = np.repeat(rows, [len(draws) for _, draws in stays], axis=0).reshape(*seeds.shape, -1)
     if is_correlated and not replay.is_near(values.sum(axis=2)):
@@ -194,23 +198,25 @@ def _pointwise(estimator: Estimator, params: Values, n: int, seed: int) -> Array
     )
 
 
-def _enough_particles(replay: Replay, some: list[Params], workers: Workers) -> int:
-    """Return an N at which no part's error is above `_FILTER_ERROR`, or warn."""
+def _enough_particles(replay: Replay, some: list[Params], workers: Workers, typical: float) -> int:
+    """Return an N with no error above `_FILTER_ERROR`, and a ``typical`` one at most; or warn."""
     n = max(int(replay.column("estimate_particles").mean()), 100)
     most = max(50 * n, 20_000)
     while True:
         calls = [(some[k // 4], n, 2**40 + k) for k in range(4 * len(some))]
         rows = np.reshape(workers.map(replay.estimator, _pointwise, calls), (len(some), 4, -1))
         with np.errstate(invalid="ignore"):
-            error = math.sqrt(np.nan_to_num(rows.var(axis=1, ddof=1), nan=1.0).mean(axis=0).max())
-        if error <= _FILTER_ERROR or n >= most:
+            variances = np.nan_to_num(rows.var(axis=1, ddof=1), nan=1.0).mean(axis=0)
+        error = math.sqrt(variances.max())
+        excess = max((error / _FILTER_ERROR) ** 2, variances.mean() / typical**2)
+        if excess <= 1 or n >= most:
             break
-        n = min(math.ceil(1.2 * n * (error / _FILTER_ERROR) ** 2), 10 * n, most)
+        n = min(math.ceil(1.2 * n * excess), 10 * n, most)
     if error > 2 * _FILTER_ERROR:
         log.warning(
             "Even with N=%d, some log-likelihoods have a Monte Carlo error of %.2f, which makes "
-            "az.loo too pessimistic there. check_filter shows the times; log_evidence is not "
-            "affected.",
+            "az.loo too pessimistic there. check_filter or check_estimator shows where; "
+            "log_evidence is not affected.",
             n,
             error,
         )

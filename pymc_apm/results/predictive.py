@@ -6,17 +6,23 @@ import numpy as np
 import xarray as xr
 
 from pymc_apm.arrays import Array
-from pymc_apm.diagnostics import groups
-from pymc_apm.diagnostics.groups import Result
+from pymc_apm.diagnostics.positions import checked_core, variables_in
 from pymc_apm.diagnostics.probe import Seed
 from pymc_apm.mcmc.engine import Replayable, engine_as
 from pymc_apm.mcmc.estimator import Estimator, Values, copy_params
+from pymc_apm.mcmc.likelihood import EstimatorError, format_values
 from pymc_apm.mcmc.messages import log
+from pymc_apm.mcmc.streams import SEED_LIMIT
 from pymc_apm.results.labels import labelled
 from pymc_apm.results.latent import pick_latent
+from pymc_apm.results.own import NO_SIMULATION
+from pymc_apm.results.redrawn import replicates
 from pymc_apm.results.replay import Replay
+from pymc_apm.step import groups
 from pymc_apm.step.base import PseudoMarginalStep
-from pymc_apm.step.core import core_of
+from pymc_apm.step.core import Core
+from pymc_apm.step.groups import Result
+from pymc_apm.step.simulators import SimulatorEngine
 from pymc_apm.step.stand_ins import add_group
 from pymc_apm.workers.pool import Workers
 
@@ -26,10 +32,11 @@ def sample_predictive(
     step: PseudoMarginalStep,
     random_seed: Seed = None,
     *,
+    kind: str = "smoothed",
     cores: int | None = None,
     executor: Executor | None = None,
 ) -> Result:
-    """Draw new data from each posterior draw and its latent values.
+    """Draw new data for each draw of a posterior, or of a prior.
 
     Where an observation is missing, the draw is a prediction of it. So rows of NaN at the end of a
     series are forecasts, and they can be added after the fit.
@@ -38,12 +45,19 @@ def sample_predictive(
     ----------
     idata : InferenceData or DataTree
         The result of the run. Its groups ``posterior_predictive`` and ``observed_data`` gain the
-        variable ``"y"`` (``"y_estimator"`` if the model has a ``y``).
+        variable ``"y"`` (``"y_estimator"`` if the model has a ``y``). The result of
+        ``pm.sample_prior_predictive``, which has no posterior, gains ``prior_predictive`` instead.
     step : APM or PM
         The step of that run, or one built the same way. It holds `RandomEffects`, or a
-        `ParticleFilter` or `Panel` with ``simulate_observation``.
+        `ParticleFilter` or `Panel` with ``simulate_observation``. Or it samples a model as written,
+        whose observed variables then keep their names.
     random_seed : int or numpy.random.Generator, optional
         The seed.
+    kind : {"smoothed", "new"}, default "smoothed"
+        Whether the latent values are those that go with each draw, given the data, or are drawn
+        afresh given its parameters. Smoothed values follow the data, so only new ones show whether
+        the model could have made them. In a model as written, the latent variables are those of
+        ``marginalize``, or else the random effects and states, which are logged.
     cores : int, optional
         How many processes share the work, or tasks on ``executor``. The result is the same.
     executor : concurrent.futures.Executor or distributed.Client, optional
@@ -54,13 +68,26 @@ def sample_predictive(
     InferenceData or DataTree
         The same ``idata``.
     """
-    core = core_of(step)
-    if core and core.part.is_derived:
-        raise TypeError("With marginalize, use pm.sample_posterior_predictive, as after NUTS.")
-    replay = Replay(idata, step)
+    if kind not in ("smoothed", "new"):
+        raise ValueError(f'kind must be "smoothed" or "new", got {kind!r}.')
+    core, prior = checked_core(step), groups.group(idata, "prior")
+    if groups.group(idata, "posterior") is not None or prior is None:
+        draws, group = groups.posterior(idata), "posterior_predictive"
+    else:
+        draws, group, kind = prior, "prior_predictive", "new"
+    if core.part.is_derived or isinstance(core.engine, SimulatorEngine):
+        for name, array in replicates(core, draws, kind == "new", random_seed).items():
+            _put(idata, group, str(name), array)
+        return idata
+    if not isinstance(engine := core.engine, Replayable):
+        raise TypeError(NO_SIMULATION)
+
     with Workers(cores, executor) as workers:
-        values = replay.repeat_all(workers, _predict, random_seed)
-    data, coords = replay.engine.observations()
+        if kind == "new":
+            values = _from_new_values(core, draws, workers, random_seed)
+        else:
+            values = Replay(idata, step).repeat_all(workers, _predict, random_seed)
+    data, coords = engine.observations()
     if not np.isnan(data).any():
         is_whole = values.dtype.kind in "iub" and (data % 1 == 0).all()
         data = data.astype(np.int64) if is_whole else data  # ArviZ tells counts by their type
@@ -70,17 +97,44 @@ def sample_predictive(
             "plots need data: for those, first select the rows that have some, with idata.isel."
         )
     name = "y_estimator" if "y" in core.model.named_vars else "y"
-    found = {
-        "posterior_predictive": replay.labelled(values, coords),
-        "observed_data": labelled(data, coords),
-    }
-    for group, array in found.items():
-        earlier = groups.group(idata, group) or xr.Dataset()
-        earlier = earlier.drop_vars(name, errors="ignore")
-        unused = [k for k in earlier.dims if not any(k in v.dims for v in earlier.values())]
-        earlier = earlier.drop_vars(unused, errors="ignore")
-        add_group(idata, group, earlier.assign({name: array}))
+    outer = {axis: draws[axis].values for axis in ("chain", "draw")}
+    _put(idata, group, name, labelled(values, outer | coords))
+    _put(idata, "observed_data", name, labelled(data, coords))
     return idata
+
+
+def _put(idata: Result, group: str, name: str, array: xr.DataArray) -> None:
+    earlier = groups.group(idata, group) or xr.Dataset()
+    earlier = earlier.drop_vars(name, errors="ignore")
+    unused = [k for k in earlier.dims if not any(k in v.dims for v in earlier.values())]
+    add_group(idata, group, earlier.drop_vars(unused, errors="ignore").assign({name: array}))
+
+
+def _from_new_values(core: Core, draws: xr.Dataset, workers: Workers, random_seed: Seed) -> Array:
+    """Return data as (chain, draw, ...), each from latent values of its own."""
+    natural, expected = core.target.natural, core.default_values()
+    values = variables_in(draws, [rv.name for rv in natural.visible_variables()], expected)
+    params_at, shape = (
+        natural.params_function(expected),
+        (draws.sizes["chain"], draws.sizes["draw"]),
+    )
+    seeds = np.random.default_rng(random_seed).integers(SEED_LIMIT, size=shape)
+    calls = [
+        (params_at({name: rows[at] for name, rows in values.items()}), int(seeds[at]))
+        for at in np.ndindex(shape)
+    ]
+    found = np.array(workers.map(core.estimator, _simulate, calls))
+    return found.reshape(*shape, *found.shape[1:])
+
+
+def _simulate(estimator: Estimator, params: Values, seed: int) -> Array:
+    engine, rng = engine_as(estimator, Replayable), np.random.default_rng(seed)
+    try:
+        # Two, as a function that squeezes its states would lose the axis of one.
+        return engine.predict(copy_params(params), engine.draw_from_prior(params, 2, rng), rng)[0]
+    except (EstimatorError, ValueError) as error:
+        error.add_note(f"This was in a simulation at {format_values(params)}.")
+        raise
 
 
 def _predict(

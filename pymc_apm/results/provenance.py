@@ -10,14 +10,14 @@ import xarray as xr
 
 from pymc_apm.arrays import Array
 from pymc_apm.chain.chain import NO_SEED
-from pymc_apm.diagnostics import groups
-from pymc_apm.diagnostics.groups import Result
 from pymc_apm.diagnostics.positions import FOREIGN
 from pymc_apm.mcmc.likelihood import Likelihood, noise_level
 from pymc_apm.mcmc.messages import from_flags
 from pymc_apm.mcmc.state import State
 from pymc_apm.results import resemblance
+from pymc_apm.step import groups
 from pymc_apm.step.core import Core
+from pymc_apm.step.groups import Result
 
 NOT_REPEATED = FOREIGN.format("its likelihood estimates cannot be repeated")
 _TRIED = 7

@@ -12,19 +12,21 @@ import xarray as xr
 
 from pymc_apm.arrays import Array
 from pymc_apm.chain.chain import NO_SEED
-from pymc_apm.diagnostics import groups
-from pymc_apm.diagnostics.groups import Result
 from pymc_apm.diagnostics.positions import checked_core, variables_in
 from pymc_apm.diagnostics.probe import Seed
-from pymc_apm.mcmc.engine import Filtering, Replayable, uncompiled
+from pymc_apm.mcmc.engine import Filtering, Replayable, engine_as, uncompiled
 from pymc_apm.mcmc.estimator import Estimator, Params, copy_params
 from pymc_apm.mcmc.filter_mode import FilterMode, filters_in
 from pymc_apm.mcmc.likelihood import EstimatorError, noise_level
 from pymc_apm.mcmc.messages import log
 from pymc_apm.mcmc.streams import SEED_LIMIT, Reseeder
 from pymc_apm.results.labels import labelled
+from pymc_apm.results.own import WithParticles
 from pymc_apm.results.provenance import NOT_REPEATED, is_within_noise
+from pymc_apm.step import groups
 from pymc_apm.step.base import PseudoMarginalStep
+from pymc_apm.step.groups import Result
+from pymc_apm.step.simulators import SimulatorEngine
 from pymc_apm.workers.pool import Workers
 
 _MOST_ROUNDINGS = 400
@@ -56,15 +58,10 @@ class Replay:
         core = checked_core(step)
         if core.part.is_derived:
             raise TypeError("With marginalize, the latent variables are in the posterior already.")
-        if not isinstance(core.engine, Replayable):
+        if isinstance(core.engine, SimulatorEngine):
             raise TypeError(
-                "This needs a step holding a ParticleFilter, Panel or RandomEffects. Your own "
-                "estimator returns only its total; log_evidence can compare such models."
+                "A pm.Simulator has no latent values or units. Compare models by log_evidence."
             )
-        #: For new estimates. It gives up its compiled code if the run turns out to have done so.
-        self.estimator: Any = core.estimator
-        self._original: Any = core.estimator
-        self.engine: Replayable = core.engine
         self.draws = groups.posterior(idata)
         steps = groups.step_statistics(idata)
         expected, self._target = core.default_values(), core.target
@@ -80,6 +77,14 @@ class Replay:
         self._worked: list[_Way] = []  # the latest first
         self._earlier: list[_Way] = []
         self.stats = steps[0]
+        self._original: Any = core.estimator
+        if not isinstance(core.engine, Replayable):
+            n = self.column("estimate_particles")
+            example = core.estimator(self.params(0, 0), int(n[0, 0]), self.generator(0))
+            self._original = WithParticles(core.estimator, example, core.model, int(n.max()))
+        #: For new estimates. It gives up its compiled code if the run turns out to have done so.
+        self.estimator: Any = self._original
+        self.engine: Replayable = engine_as(self._original, Replayable)
         for stats in steps[1:]:
             if not self.repeats(0, 0):
                 self.stats = stats

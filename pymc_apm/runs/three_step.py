@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 import pymc as pm
 
-from pymc_apm.diagnostics.groups import Result
 from pymc_apm.diagnostics.probe import Probe, Seed, Subject
 from pymc_apm.mcmc import optimal
 from pymc_apm.mcmc.checks import positive_number, whole_number
@@ -15,6 +14,7 @@ from pymc_apm.mcmc.estimator import Estimator, Values
 from pymc_apm.mcmc.likelihood import noise_level
 from pymc_apm.mcmc.proposal import RandomWalk
 from pymc_apm.step.core import core_of
+from pymc_apm.step.groups import Result
 from pymc_apm.step.methods import PM
 
 

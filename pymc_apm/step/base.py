@@ -2,6 +2,7 @@
 
 import functools
 import time
+from collections.abc import Callable
 from dataclasses import field
 from typing import Any
 
@@ -14,6 +15,7 @@ from pymc.util import RandomGenerator, get_random_generator
 from pytensor.graph.basic import Variable
 
 from pymc_apm.chain.chain import STATISTICS, Chain
+from pymc_apm.mcmc.estimator import Estimator
 from pymc_apm.mcmc.messages import log
 from pymc_apm.mcmc.state import State
 from pymc_apm.mcmc.streams import draw_key
@@ -23,9 +25,12 @@ from pymc_apm.patches.pymc_sample import spare_compiling
 from pymc_apm.step import progress
 from pymc_apm.step.arguments import check_sources, checked_target_accept
 from pymc_apm.step.choice import chosen_core, named_core
-from pymc_apm.step.core import make_core
+from pymc_apm.step.core import Core, make_core
+from pymc_apm.step.groups import Result
+from pymc_apm.step.simulators import SimulatorEstimator, simulators_of
 from pymc_apm.step.stand_ins import declare_statistics
 from pymc_apm.step.waiting import Forecast
+from pymc_apm.step.warm_start import warm_builder
 from pymc_apm.step.warning_statistic import WarningStatistic
 from pymc_apm.target.trace import trace_function
 from pymc_apm.workers.payload import check_sendable
@@ -68,12 +73,21 @@ class PseudoMarginalStep(BlockedStep):
         inputs: Any,
         model: Model | None,
         rng: RandomGenerator,
+        warm_start: "Result | None" = None,
         **options: Any,
     ) -> None:
         """Compile here, before PyMC starts its workers, so that it serves every chain."""
         check_sources(estimator, marginalize, inputs, options["correlation"])
         model = modelcontext(model)
-        build = functools.partial(make_core, model, vars, inputs, options)
+        build: Callable[[Estimator], Core] = functools.partial(
+            make_core, model, vars, inputs, options
+        )
+        if estimator is None and marginalize is None and (simulators := simulators_of(model)):
+            estimator = SimulatorEstimator(model, simulators)
+        if warm_start is not None:
+            build = warm_builder(
+                build, warm_start, model, estimator is None and marginalize is None
+            )
         if estimator is not None:
             self._core = build(estimator)
         elif marginalize is not None:

@@ -30,6 +30,7 @@ from pymc_apm.step.wrapped import check_wrapped
 from pymc_apm.target.surrogate import ModelSurrogate
 from pymc_apm.target.target import ModelTarget
 from pymc_apm.target.wiring import resolve
+from pymc_apm.warmup.inherited import EarlierRun
 from pymc_apm.warmup.optimum import Optimum, find_optimum
 
 _TAIL, _MOST_TAILS = 3.5, 8  # posterior standard deviations; parameters
@@ -58,6 +59,7 @@ class Core:
         #: Makes the same step around another estimator; and whether the step chose its own.
         self.build: Any = None
         self.is_chosen = False
+        self.earlier: EarlierRun | None = None  # of a warm start
         self._warned = Warnings()
         self._engines: list[Engine] = []  # its own, or those that a user's function calls
         #: The statistics that hold θ, with their places in a position.
@@ -239,14 +241,16 @@ class Core:
     def start(self, chain: Chain, point: Point, key: list[int]) -> None:
         """Start a chain. From the model's own start, it is spared what has been done from there."""
         position, known = self.target.flatten(point), self._known
+        if self.earlier and self.earlier.positions.shape[1] != position.size:  # after new pm.Data
+            self.earlier = None
         is_known = known and known.surrogate is self.target.surrogate
         if not (known and is_known and np.array_equal(known.start, position)):
             with self._reminding():
-                chain.start(position, key)
+                chain.start(position, key, earlier=self.earlier)
         elif known.trial and chain.settings == self.settings:
             chain.go_on_from(known.trial, key)
         else:
-            chain.start(position, key, known.optimum)
+            chain.start(position, key, known.optimum, self.earlier)
 
     def keep_warmup_of(self, chain: Chain) -> None:
         """Let later chains take up this one's warm-up, if they would have begun as it did."""

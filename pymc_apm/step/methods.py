@@ -12,6 +12,7 @@ from pymc_apm.mcmc.estimator import Estimator
 from pymc_apm.mcmc.proposal import RandomWalk
 from pymc_apm.mcmc.settings import Correlation, Settings
 from pymc_apm.step.base import PseudoMarginalStep
+from pymc_apm.step.groups import Result
 
 
 class APM(PseudoMarginalStep):
@@ -30,6 +31,7 @@ class APM(PseudoMarginalStep):
         ``estimator(params, n, rng)`` returns the log of a non-negative, unbiased estimate of the
         likelihood from ``n`` particles, or ``-inf`` for an estimate of zero. ``params`` maps names
         to values on their natural scale. All randomness must come from ``rng``, a NumPy Generator.
+        It may return `Particles` in place of the number. A model with ``pm.Simulator`` needs none.
     marginalize : list of model variables or their names, optional
         In place of ``estimator``: the latent variables to integrate out of the model as it is.
         The result holds their draws too. With neither argument, the step tries several choices,
@@ -61,6 +63,9 @@ class APM(PseudoMarginalStep):
         As for NUTS, where the chain uses Hamiltonian proposals: a higher value gives shorter steps
         and fewer divergences. The default is 0.8. While trajectories diverge, warm-up raises it as
         far as 0.95. ``pm.sample(step=APM(), target_accept=0.9)`` sets it for that call.
+    warm_start : InferenceData or DataTree, optional
+        An earlier result for the same variables, perhaps with other data or priors. Warm-up begins
+        from its draws and its N, and checks them: a misleading one costs only time.
     model : pymc.Model, optional
         By default, the model of the enclosing ``with`` block.
     rng : int or numpy.random.Generator, optional
@@ -100,6 +105,7 @@ class APM(PseudoMarginalStep):
         correlation: Correlation = None,
         steps_per_draw: int | None = None,
         target_accept: float | None = None,
+        warm_start: "Result | None" = None,
         model: Model | None = None,
         rng: RandomGenerator = None,
         blocked: bool = True,
@@ -115,6 +121,7 @@ class APM(PseudoMarginalStep):
             max_particles=max_particles,
             adaptation=adaptation,
             target_accept=target_accept,
+            warm_start=warm_start,
         )
 
 

@@ -1,4 +1,8 @@
-"""The step's part of the progress display: the phase of warm-up, N, σ̂ and the acceptance."""
+"""The step's part of the progress display: the phase, the work, N, σ̂ and the acceptance.
+
+The count of draws says little in warm-up, whose early draws hold most of its work and whose last
+ones hold none. The count of calls shows that work.
+"""
 
 from typing import Any
 
@@ -11,12 +15,13 @@ from pymc_apm.warmup.schedule import PHASES
 #: Field, heading, format and width of each column.
 COLUMNS = (
     ("phase", "Phase", "", 12),
+    ("calls_so_far", "Calls", ",d", 9),
     ("n_particles", "N", ".0f", 6),
     ("sigma_hat", "σ̂", ".2f", 5),
     ("accept_rate", "Accept", ".2f", 6),
 )
-_ROOM = 111  # what those need beside PyMC's own, which share out the rest of the width evenly
-_STACKED = "{phase}\nN {n_particles}\nσ̂ {sigma_hat}\nacc {accept_rate}"
+_ROOM = 123  # what those need beside PyMC's own, which share out the rest of the width evenly
+_STACKED = "{phase}\n{calls_so_far} calls\nN {n_particles}\nσ̂ {sigma_hat}\nacc {accept_rate}"
 
 
 def printable(text: str, console: Console) -> str:
@@ -36,13 +41,12 @@ def fields(stats: dict[str, Any]) -> dict[str, Any]:
 
 
 def columns() -> list[TextColumn]:
-    """Return the columns for PyMC's display; in a narrow one, a single column of four lines."""
+    """Return the columns for PyMC's display; in a narrow one, a single column of five lines."""
     cells = {name: f"{{task.fields[{name}]:{style}}}" for name, _, style, _ in COLUMNS}
     console = Console()
     if console.width < _ROOM:
-        text = _STACKED.format(**cells)
-        plain = printable(text, console)
-        return [TextColumn(plain, table_column=cropped("Chain", 8 if plain == text else 10))]
+        text = printable(_STACKED.format(**cells), console)
+        return [TextColumn(text, table_column=cropped("Chain", 13))]
     return [
         TextColumn(cells[name], table_column=cropped(printable(heading, console), width))
         for name, heading, _, width in COLUMNS

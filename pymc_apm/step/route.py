@@ -76,7 +76,7 @@ class Route:
         self.has_overrun = self.is_tuned = False
         self._foreseen_work = 0.0  # of warm-up, by the target's own costs
         self._divergences: list[float] = []
-        self._moves = 0
+        self._moves = 0.0
 
     @property
     def move_work(self) -> float:

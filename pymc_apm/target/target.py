@@ -191,7 +191,8 @@ class ModelTarget(TargetOfModel):
         if any(map(is_random, [log_prior, *self.part.graphs.values()])):
             raise ValueError(
                 "The model's log density is itself random (pm.Simulator or pm.Minibatch), so the "
-                "chain would not be exact. Move that part of the model into the estimator."
+                "chain would not be exact. For a Simulator, leave out estimator= and marginalize=. "
+                "Otherwise move that part of the model into the estimator."
             )
         seen = self.model.replace_rvs_by_values(list(self.inputs.values()))
         seen += self.part.graphs.values()

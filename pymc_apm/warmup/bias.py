@@ -26,7 +26,7 @@ _LEAST_RISE = math.log(2.2)  # a sum for a mean gives a factor of 4
 
 
 def mean_changes(
-    sampler: Sampler, tuning: Tuning, centre: Array, probes: Probes, most: int
+    sampler: Sampler, tuning: Tuning, centre: Array, probes: Probes | None, most: int
 ) -> str | None:
     """Say how the mean changes with N, or "" if it does not; None if the noise is too large."""
 
@@ -37,8 +37,8 @@ def mean_changes(
     n = tuning.n_particles
     # A run may aim for more noise than a mean can be told from.
     places = [(centre, size) for size in (n, 4 * n, 16 * n) if size == n or 2 * size <= most]
-    variances = np.nan_to_num(probes.sigmas**2 * probes.particles, posinf=0)  # at N = 1
-    if n < min(_SPAN, variances.max()):
+    variances = np.nan_to_num(probes.sigmas**2 * probes.particles, posinf=0) if probes else [0]
+    if probes and n < min(_SPAN, max(variances)):  # those are the variances at N = 1
         # A mean of logs shows only where one particle is noisy.
         best = np.abs(np.sqrt(variances) - math.sqrt(_SPAN)).argmin()
         n = min(math.ceil(variances[best]) or 1, 4 * _SPAN, max(most // 4, 1))

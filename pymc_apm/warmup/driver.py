@@ -1,12 +1,15 @@
 """Running the phases: the one place where warm-up changes a chain's tuning."""
 
 import math
+import sys
 from dataclasses import dataclass, replace
 
 from pymc_apm.mcmc.sampler import Sampler
-from pymc_apm.mcmc.state import Tuning
+from pymc_apm.mcmc.state import PRIOR_GUARD, Tuning
 from pymc_apm.warmup import schedule
 from pymc_apm.warmup.burn_in import BurnIn
+from pymc_apm.warmup.handover import Handover
+from pymc_apm.warmup.inherited import EarlierRun
 from pymc_apm.warmup.modes import Modes
 from pymc_apm.warmup.optimum import Ascent, Optimum
 from pymc_apm.warmup.phase import Learnt, ModePhase, Phase
@@ -16,6 +19,7 @@ from pymc_apm.warmup.trajectories import Trajectories
 from pymc_apm.warmup.windows import Windows
 
 _TRIES = 20  # for an estimate above zero at a new N
+_NEAR = 1.5  # times a mode's bulk, within which some draw of a warm start must lie
 _RENEWALS, _MOST_UPDATES = 6, 6000  # of a correlated chain's normals
 
 
@@ -30,12 +34,16 @@ class Warmup:
     trial_moves: int = 0
 
     @classmethod
-    def begin(cls, run: Run, known: Optimum | None = None) -> "Warmup":
+    def begin(
+        cls, run: Run, known: Optimum | None = None, earlier: EarlierRun | None = None
+    ) -> "Warmup":
         """``known`` is the surrogate's optimum from the chain's position, if that was sought."""
-        phase = schedule.first_phase(run)
+        if earlier and known and known.mode and not known.mode.covers(earlier.positions, _NEAR):
+            earlier = None
+        phase = Handover() if earlier else schedule.first_phase(run)
         if isinstance(phase, Ascent):
             phase.optimum = known
-        return cls(phase, Learnt(Modes(run.sampler.state.position)))
+        return cls(phase, Learnt(Modes(run.sampler.state.position), earlier=earlier))
 
     @classmethod
     def at_its_end(cls, run: Run) -> "Warmup":
@@ -85,10 +93,12 @@ class Warmup:
 
     def _go_on(self, run: Run) -> None:
         finished, learnt = self.phase, self.learnt
+        if isinstance(finished, Windows) and finished.is_misled:
+            return self._begin_cold(run)
         is_rough = isinstance(finished, Search) and finished.is_rough(run)
         if isinstance(finished, ModePhase) and not is_rough:
             learnt.modes.end_search(run, finished.mode)
-        following = schedule.next_phase(run, finished, learnt.modes)
+        following = schedule.next_phase(run, finished, learnt)
         if self.trial_moves and isinstance(following, BurnIn):
             return
         self.phase = following
@@ -97,6 +107,19 @@ class Warmup:
         elif isinstance(finished, Windows) and isinstance(self.phase, Trajectories):
             _put_into_effect(run.sampler, finished.frozen(run, learnt, run.sampler.tuning))
         _put_into_effect(run.sampler, self.phase.enter(run, learnt))
+
+    def _begin_cold(self, run: Run) -> None:
+        """Forget a warm start, and go back to where the chain began."""
+        sampler, origin = run.sampler, self.learnt.modes.origin
+        sampler.horizon = sys.maxsize
+        first = replace(sampler.tuning, n_particles=run.settings.n_particles, rule=None)
+        _put_into_effect(sampler, replace(first, prior_guard=PRIOR_GUARD))
+        sampler.restart_at(origin, sampler.stream.seeds(_TRIES))
+        self.phase, self.learnt = (
+            schedule.first_phase(run),
+            Learnt(Modes(origin), draws=self.learnt.draws),
+        )
+        _put_into_effect(sampler, self.phase.enter(run, self.learnt))
 
     def finish(self, run: Run) -> None:
         """End warm-up wherever it stands, without calling the estimator."""

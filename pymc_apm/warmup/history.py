@@ -172,8 +172,7 @@ class History:
         weights = truncated(found.log_weights)
         size, walked = 1 / (weights**2).sum(), self._effective_size(by_walk=True)
         # Only the walk knows what the fit never proposed, so the states count as far as it went.
-        both = np.concatenate([size * weights, walked * states]) / (size + walked)
-        return Sample(np.vstack([found.points, rows]), both, size + walked)
+        return Sample(found.points, weights, size).joined(Sample(rows, states, walked))
 
     @cached_property
     def weighted_draws(self) -> WeightedDraws | None:

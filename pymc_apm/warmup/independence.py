@@ -42,6 +42,8 @@ class IndependenceFit:
     wide: Mixture | None = None
     share: float = 0.0
     refits: int = 0
+    #: Whether more proposals must make up for the noise in the tails, as N does not rise there.
+    has_noisy_tails: bool = False
     gain: float = 0.0  # of the latest fit over the one before, in its mean log density
     #: Points beyond the draws where the posterior is far higher than the fit.
     uncovered: list[Array] = field(default_factory=list)
@@ -57,6 +59,15 @@ class IndependenceFit:
         self.wide = replace(main, roots=2 * main.roots, dofs=np.full_like(main.dofs, 4))
         self.share = _FIRST_SHARE if run.is_comparable else _LEAST_TRIED
         return replace(proposal, fit=self.mixture(run, modes), fit_share=self.share)
+
+    def inherit(self, run: Run, modes: list[Mode], walk: Proposal, sample: Sample) -> Proposal:
+        """Start from a fit to the draws of an earlier run."""
+        draws, rng = sample.with_heavier_tails().enough(), run.sampler.stream.generator()
+        self.main, self.wide, _ = fit_mixture(
+            draws, walk.mean, walk.root, False, 1, rng, run.options
+        )
+        self.refits = 1
+        return replace(walk, fit=self.mixture(run, modes))
 
     def mixture(self, run: Run, modes: list[Mode]) -> Mixture:
         """Return what the proposals are drawn from."""
@@ -110,6 +121,8 @@ class IndependenceFit:
         It slows the bulk, but spares the rare run that sticks.
         """
         assert self.main is not None
+        if self.has_noisy_tails and run.options.favours_tails:
+            return TAIL_POWER
         is_long = self.refits and (self.main.dofs.min() < _FEW_DOFS or self.skewness > _SOME_SKEW)
         is_curved = self.main.weights.size > len(modes)
         is_odd = is_long or is_curved or self.uncovered or run.sampler.tuning.rule

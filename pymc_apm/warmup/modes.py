@@ -22,6 +22,7 @@ _REACH = 12.0  # in posterior standard deviations, which the proposal's heavy ta
 _NO_LOG = 75.0
 _CANDIDATES = 6
 _NEGLIGIBLE, _WEIGHTY = 10.0, 3.0  # gaps in log mass
+_FAR_IN_PRIOR = 20.0  # a fall in the log prior, as at six standard deviations
 _TRIES = 10  # for an estimate above zero
 
 
@@ -154,6 +155,18 @@ class Modes:
         masses = np.array([mode.log_mass for mode in self.found])
         order = [k for k in np.argsort(-masses) if masses[k] >= masses.max() - _NEGLIGIBLE]
         self.found, self.tops = [self.found[k] for k in order], [self.tops[k] for k in order]
+
+    def report_prior_tail(self, run: Run, position: Array) -> None:
+        """Tell of a parameter whose prior is far lower at ``position`` than at the origin."""
+        target = run.sampler.target
+        log_prior = target.evaluate(position)[0]
+        if target.surrogate or "prior_tail" in run.messages.sent or log_prior == -math.inf:
+            return
+        moved_back = np.where(np.eye(position.size, dtype=bool), self.origin, position)
+        gains = [target.evaluate(point)[0] - log_prior for point in moved_back]
+        if max(gains) > _FAR_IN_PRIOR:
+            tail = target.name_tail(int(np.argmax(gains)), position, self.origin)
+            run.messages.send("prior_tail", tail=tail, fall=max(gains))
 
     def report_unvisited(self, run: Run, rows: Array) -> None:
         """Tell of a mode of some weight, among several, that none of these states lies in."""

@@ -54,6 +54,9 @@ class Options:
     searches_along_path: bool = True
     #: Where most estimates are zero, a failed step says little. Case: simulator_hits.
     allows_for_zeros: bool = True
+    #: A step that takes the log prior this far down must gain by more than the noise, and halfway
+    #: there too. Case: false_mode_by_rounding.
+    unconfirmed_fall: float = 5.0
     #: Regressions for the shape of a mode. Case: thirty_dimensions.
     most_quadratic_fits: int = 14
     #: Searches from other starts. Case: two_modes.
@@ -138,6 +141,8 @@ class Options:
     #: The most by which a long tail of the weights may lower the aim for σ̂. Case:
     #: rare_huge_weights.
     most_understatement: float = 3.0
+    #: Whether one mean of bounded weights gets a small N everywhere. Case: abc_gaussian_kernel.
+    recognises_averages: bool = True
     #: Whether N may depend on θ. Case: noise_grows_in_one_tail.
     varies_n: bool = True
     #: The most that this may raise the proposals' mean N. Same case.
@@ -177,8 +182,8 @@ class Options:
     #: draw that costs more than so many counted operations gets only the moves that it needs,
     most_draw_cost: float = 1e7
     needed_inefficiency: float = 3.0
-    #: and not even those if an independent draw costs this much. Where labels switch, no run is
-    #: long enough for an ESS of 400.
+    #: and only one if an independent draw costs this much. Where labels switch or factors rotate,
+    #: no run is long enough for an ESS of 400.
     most_independent_cost: float = 1.5e8
 
     # The sweeps. Their windows have the lengths of the trajectories'.

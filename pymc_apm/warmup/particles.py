@@ -13,6 +13,8 @@ all that is known of a user's function. If σ² ∝ 1 / N, it is least at
 So σ̂ is measured by repeating the estimate at θ̂, and N is multiplied by the factor that
 `NoiseModel` predicts for that σ². Unlike the fixed step of the paper's Algorithm 1, this crosses
 orders of magnitude in a few changes. A ``target_sigma`` that the user gives is met as it is.
+
+One mean of bounded weights has another best N; see `averages`.
 """
 
 import math
@@ -25,6 +27,7 @@ from pymc_apm.mcmc.likelihood import noise_level
 from pymc_apm.mcmc.sampler import Sampler
 from pymc_apm.mcmc.state import Tuning
 from pymc_apm.numerics.threads import one_thread
+from pymc_apm.warmup.averages import Average, as_average, is_testable
 from pymc_apm.warmup.correlation import tuned_correlation
 from pymc_apm.warmup.history import History, Window
 from pymc_apm.warmup.noise import NOISELESS, NoiseModel, measured, replicate, sigma_of
@@ -37,6 +40,7 @@ _VERY_LUCKY, _MOST_LUCK = 8.0, 80.0  # in relative mean square
 #: this many times σ̂, and cannot be measured above this σ̂.
 _LONG_TAILED, _MOST_MEASURABLE = 1.5, 2.0
 _FADING = 0.9  # a power of the understatement, taken at each window
+_INHERITED_COUNT = 80  # the estimates that an earlier run's σ̂ is worth
 _TOO_NOISY = 1.2  # over the target
 #: Noise is flat if so many more particles leave this share of it; a first look allows for chance.
 _FLAT, _PERHAPS_FLAT = 0.8, 0.6
@@ -66,7 +70,17 @@ class NoiseControl:
     flat: FlatNoise | None = None
     #: The factor by which σ̂ understates the harm, where the weights have a long tail.
     understatement: float = 1.0
+    #: Whether the estimate is one mean of bounded weights, once that has been tested.
+    average: Average | None = None
+    is_classified: bool = False
+    is_inherited: bool = False  # from a warm start, which leaves that test until it matters
     least: int = 1  # the N that averages out the rare, huge weights seen so far
+
+    def inherit(self, sigma: float, has_rule: bool) -> None:
+        """Take in the noise of an earlier run. If its N rose in the tails, it was no `Average`."""
+        self.is_inherited, self.is_classified = True, has_rule
+        if sigma < math.inf:
+            self.model.observe(sigma, _INHERITED_COUNT)
 
     def update(
         self,
@@ -86,6 +100,12 @@ class NoiseControl:
         if settings.epochs is not None:
             return tuning
         logs = replicate(sampler, tuning, centre, count)
+        matters = tuning.rule or noise_level(logs) > _MOVED * tuning.target_sigma
+        is_due = not self.is_classified and (matters or not self.is_inherited)
+        if history and is_due and is_testable(logs):
+            self.is_classified, self.average = True, as_average(run, tuning, centre, logs)
+        if self.average:
+            return self._for_average(run, tuning, logs)
         n, sigma = tuning.n_particles, sigma_of(tuning, logs)
         tuning = replace(tuning, sigma_hat=sigma)
         self.model.observe(sigma, count)
@@ -115,6 +135,14 @@ class NoiseControl:
             tuning = measured(sampler, tuning, centre, count)
         self.model.changed(run, wanted / n, sigma, tuning.sigma_hat, count)
         return tuning
+
+    def _for_average(self, run: Run, tuning: Tuning, logs: Array) -> Tuning:
+        assert self.average is not None
+        self.average.observe(logs, tuning.n_particles)
+        n = self._allowed(run, self.average.best_n)
+        if abs(math.log(n / tuning.n_particles)) < run.options.small_change / 2:
+            n = tuning.n_particles
+        return replace(tuning, n_particles=n, sigma_hat=self.average.sigma(n), rule=None)
 
     def _best_factor(self, run: Run, tuning: Tuning, overhead: float) -> float:
         """Return the factor on N that solves the equation above, by damped iteration."""

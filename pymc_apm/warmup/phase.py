@@ -8,6 +8,7 @@ from typing import ClassVar
 from pymc_apm.mcmc.messages import ADVICE
 from pymc_apm.mcmc.optimal import MOST_INEFFICIENCY
 from pymc_apm.mcmc.state import Tuning
+from pymc_apm.warmup.inherited import EarlierRun
 from pymc_apm.warmup.modes import Mode, Modes
 from pymc_apm.warmup.particles import NoiseControl
 from pymc_apm.warmup.run import Run
@@ -25,6 +26,8 @@ class Learnt:
     draws: int = 0
     #: The counted operations for an independent draw, as the latest window suggests; zero before.
     cost: float = 0.0
+    #: That of a warm start, for as long as it is believed.
+    earlier: EarlierRun | None = None
 
     def note_cost(self, run: Run, tuning: Tuning, estimates: float, gradients: float = 0.0) -> None:
         """Note that an independent draw takes so many calls."""
@@ -84,7 +87,7 @@ def affordable_steps(run: Run, inefficiency: float, cost: float) -> int:
     if surrogate and surrogate.is_exact:
         affordable = math.floor(options.most_draw_cost * inefficiency / max(cost, 1.0))
         needed = math.ceil(inefficiency / options.needed_inefficiency)
-        wanted = min(wanted, max(affordable, needed if cost < options.most_independent_cost else 1))
+        wanted = min(wanted, max(affordable, needed)) if cost < options.most_independent_cost else 1
     return kept_steps(run, wanted, inefficiency)
 
 

@@ -32,13 +32,13 @@ class Probes(NamedTuple):
     counts: Array
 
 
-def probe(sampler: Sampler, tuning: Tuning, sample: Sample) -> Probes:
-    """Measure around the edges of ``sample``."""
+def probe(sampler: Sampler, tuning: Tuning, sample: Sample, with_noise: bool = True) -> Probes:
+    """Measure around the edges of ``sample``. ``with_noise``, noisy points take more calls."""
     points = _edge_points(sample, flanks=tuning.rule is not None)
     few = _FEWEST if tuning.sigma_hat < 0.4 * tuning.target_sigma else _FEW
     results = _measure(sampler, tuning, points, few)
     results[-2 * points.shape[1] :, 1] = np.nan  # so far out, only the height matters
-    is_noisy = results[:, 1] > 1.4 * tuning.target_sigma
+    is_noisy = results[:, 1] > (1.4 * tuning.target_sigma if with_noise else math.inf)
     results[is_noisy] = _measure(sampler, tuning, points[is_noisy], _MANY)
     particles = np.array([tuning.particles_at(point) for point in points])
     return Probes(points, particles, results[:, 0], results[:, 1], np.where(is_noisy, _MANY, few))

@@ -46,6 +46,12 @@ class Sample:
         weights = self.weights * np.clip(beyond, 0.5 / self.size, None) ** -power
         return Sample(self.points, weights / weights.sum(), self.size / (1 + power))
 
+    def joined(self, other: "Sample") -> "Sample":
+        """Return both sets of draws, each weighted by what it is worth."""
+        weights = np.concatenate([self.size * self.weights, other.size * other.weights])
+        size = self.size + other.size
+        return Sample(np.vstack([self.points, other.points]), weights / size, size)
+
     def enough(self) -> "Sample":
         """Return as many draws as a fit can profit from."""
         return self.thinned(max(2000, 200 * self.points.shape[1]))

@@ -15,6 +15,8 @@
     sweeps        tune moves of one value at a time; trajectories tune these too, for any integers
     burn-in       forget the start, then make no more estimates
 
+A warm start takes the place of the mode, the search and the curvature (`handover`).
+
 These functions only choose. They neither move the chain nor change its tuning.
 """
 
@@ -22,9 +24,10 @@ import math
 
 from pymc_apm.warmup.burn_in import BurnIn
 from pymc_apm.warmup.curvature import Curvature
+from pymc_apm.warmup.handover import Handover
 from pymc_apm.warmup.modes import Modes
 from pymc_apm.warmup.optimum import Ascent
-from pymc_apm.warmup.phase import Phase
+from pymc_apm.warmup.phase import Learnt, Phase
 from pymc_apm.warmup.run import Run
 from pymc_apm.warmup.search import Search
 from pymc_apm.warmup.sweeps import Sweeps, needs_sweeps
@@ -46,16 +49,31 @@ def first_phase(run: Run) -> Phase:
     has_few_reals = run.dimension - len(target.integers) <= options.few_reals
     if needs_sweeps(run) and (has_few_reals or not target.surrogate):
         return Sweeps.begin(run)
-    # The search copes better with integers and angles, but is too slow for many parameters.
+    return Ascent() if _climbs(run) else Search.begin(run.dimension)
+
+
+def _climbs(run: Run) -> bool:
+    """The search copes better with integers and angles, but is too slow for many parameters."""
+    target = run.sampler.target
     suits = not (target.integers or target.angles) or _has_many_parameters(run)
-    if target.surrogate and settings.allows_trajectories and options.climbs_by_gradient and suits:
-        return Ascent()
-    return Search.begin(run.dimension)
+    is_allowed = run.settings.allows_trajectories and run.options.climbs_by_gradient
+    return bool(target.surrogate) and is_allowed and suits
 
 
-def next_phase(run: Run, finished: Phase, modes: Modes) -> Phase:
+def next_phase(run: Run, finished: Phase, learnt: Learnt) -> Phase:
     """Return the phase that follows one that is over."""
+    modes, earlier = learnt.modes, learnt.earlier
     match finished:
+        case Handover() if not earlier or needs_sweeps(run) or not run.settings.learns_proposal:
+            return first_phase(run)
+        case Handover() if modes.is_at_other_start:
+            return Ascent() if _climbs(run) else Search.begin(run.dimension, modes.found[0].sds)
+        case Handover() if earlier and _climbs(run) and _goes_straight_to_trajectories(run, modes):
+            return Trajectories.after(run, earlier)
+        case Handover() if not modes.found:
+            return first_phase(run)
+        case Handover():
+            return Windows.begin(run, is_informed=bool(run.sampler.target.surrogate))
         case Search() if finished.is_rough(run):
             return Curvature.begin(finished.mode)
         case Ascent() if modes.is_at_other_start:

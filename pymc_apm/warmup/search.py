@@ -11,8 +11,10 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from pymc_apm.arrays import Array
-from pymc_apm.mcmc.state import PRIOR_GUARD, Tuning
+from pymc_apm.mcmc.likelihood import noise_level
+from pymc_apm.mcmc.state import PRIOR_GUARD, State, Tuning
 from pymc_apm.mcmc.streams import SEED_LIMIT
+from pymc_apm.numerics.weights import log_mean
 from pymc_apm.warmup.modes import Mode
 from pymc_apm.warmup.noise import choose_centre
 from pymc_apm.warmup.phase import Learnt, ModePhase
@@ -25,6 +27,8 @@ _FIRST_STEP, _LONGEST_STEP = 0.1, 1e20
 #: A fall in the log posterior that shows a step to be in the wrong units, and the least factor by
 #: which it is then cut. Case: tests/warmup/test_units.py.
 _HUGE_FALL, _DEEPEST_CUT = 1e4, 0.01
+#: Estimates at each of three points, and the noises by which a gain must show in them.
+_CONFIRMING, _MARGIN = 3, 3.0
 _LONGEST_PATH = 200
 _PATIENCE = 6  # flat rounds, while an axis has yet to show a limit
 _MOST_SWEEPS_AGAIN = 60  # from a later start
@@ -40,6 +44,7 @@ class Search(ModePhase):
     bounded: Array  # the axes along which a step was clearly too long, in this round
     path_step: float = 1.0
     alive: float = 1.0  # the recent share of estimates above zero
+    trusted_prior: float = -math.inf  # the highest log prior since a gain was last confirmed
     cursor: int = -1  # before the noise is first measured
     sweeps: int = 0
     flat_rounds: int = 0
@@ -130,6 +135,9 @@ class Search(ModePhase):
                 candidate = sampler.estimate(position, seed, tuning, current.normals, floor)
                 log_ratio = candidate.log_target - current.log_target
                 if -rng.standard_exponential() < log_ratio:
+                    if not self._may_go(run, current, candidate):
+                        is_long = current.log_prior - candidate.log_prior > 1
+                        return (_SHRINK if is_long else 1.0), is_long
                     sampler.state = candidate
                     return _GROW, False
                 best = max(best, log_ratio)
@@ -145,6 +153,27 @@ class Search(ModePhase):
             return max(fall**-0.5, _DEEPEST_CUT), True
         return _SHRINK**self.alive, best < -2 - 2 * noise
 
+    def _may_go(self, run: Run, current: State, candidate: State) -> bool:
+        """Whether a step stays where the prior allows, or else fresh estimates confirm its gain.
+
+        Noise alone would carry a flat axis, such as the log of a small scale, ever further out.
+        There a user's function may round to a false mode, behind a valley that a long step leaps.
+        """
+        self.trusted_prior = max(self.trusted_prior, current.log_prior)
+        if candidate.log_prior > min(
+            self.trusted_prior - run.options.unconfirmed_fall, current.log_prior
+        ):
+            return True
+        way = np.linspace(current.position, candidate.position, 3)
+        states = run.sampler.estimates(np.repeat(way, _CONFIRMING, axis=0), normals=current.normals)
+        logs = np.reshape([state.log_target for state in states], (3, _CONFIRMING))
+        here, halfway, there = map(log_mean, logs)
+        noises = [noise for noise in map(noise_level, logs) if noise < math.inf]
+        margin = _MARGIN * math.sqrt(np.mean(np.square(noises or [0.0])))
+        if is_confirmed := there > here + margin and halfway > here + margin / 2:
+            self.trusted_prior = candidate.log_prior
+        return is_confirmed
+
     def _end_round(self, run: Run, learnt: Learnt) -> Tuning:
         """Judge progress, and during the first search retune the noise."""
         sampler, tuning, is_rising = run.sampler, run.sampler.tuning, self._is_rising()
@@ -155,6 +184,7 @@ class Search(ModePhase):
         self.bounded &= not is_rising
         if learnt.modes.found:
             return tuning
+        learnt.modes.report_prior_tail(run, sampler.state.position)
         walk = replace(tuning.proposal, mean=sampler.state.position, root=np.diag(self._scales()))
         tuning = self._tune_noise(run, learnt, replace(tuning, proposal=walk), is_rising, 20)
         is_noisy = tuning.sigma_hat > 2 * tuning.target_sigma and run.settings.learns_particles

@@ -13,6 +13,7 @@ from scipy import special
 from pymc_apm.arrays import Array
 from pymc_apm.mcmc.particle_rule import ParticleRule
 from pymc_apm.mcmc.state import Tuning
+from pymc_apm.warmup.inherited import EarlierRun
 from pymc_apm.warmup.noise import NoiseModel
 from pymc_apm.warmup.probes import Probes
 from pymc_apm.warmup.run import Run
@@ -25,6 +26,9 @@ _POWER = 0.9  # a little more noise is allowed where it costs most and matters l
 #: proposals would otherwise take half of a run's time. Case: examples/seir.py.
 _BEYOND_PROBES = 3.0
 _ROUNDS_KEPT = 4
+#: Of a warm start's draws: the factor on N that counts as raised; how many such draws are taken for
+#: each parameter; and the variance of the log N that each stands for.
+_RAISED, _INHERITED, _INHERITED_VARIANCE = 1.6, 12, 0.3
 _NOISIER = 1.7  # than the centre, for a tail to be to blame
 _NEAR_CAP = 1.5  # a factor on N
 _LEAST_RISE = 0.4  # in log N at any probe, for a rule to be worth having
@@ -81,6 +85,17 @@ class TailNoise:
         self.untamed = " and ".join(names)
         moved = float(np.abs(np.log(after / before))[: 2 * dimension].max())
         return tuning, math.inf if is_open else moved
+
+    def inherit(self, run: Run, n: int, earlier: EarlierRun, sample: Sample) -> ParticleRule | None:
+        """Return the rule that an earlier run's draws show, and count them as measurements."""
+        if not (run.settings.learns_particles and earlier.particles.size):
+            return None
+        # A run's chains differ in their N at the centre, and those draws say nothing of the tails.
+        raised = np.flatnonzero(earlier.particles > _RAISED * n)
+        for row in raised[:: raised.size // (_INHERITED * run.dimension) + 1]:
+            self.positions.append(earlier.positions[row])
+            self.needs.append(np.array([math.log(earlier.particles[row]), _INHERITED_VARIANCE, 0]))
+        return self._fit(n, sample, sample.mean(sample.points), 0.0, run.settings.max_particles)
 
     def _note(self, probes: Probes, target: float, exponent: float) -> None:
         """Keep what the probes need. The log of a sample variance is that of a χ², hence the ψ."""

@@ -25,6 +25,7 @@ from pymc_apm.mcmc.streams import SEED_LIMIT
 from pymc_apm.numerics.threads import one_thread
 from pymc_apm.warmup import metric
 from pymc_apm.warmup.history import inefficiency_of
+from pymc_apm.warmup.inherited import EarlierRun
 from pymc_apm.warmup.modes import Modes
 from pymc_apm.warmup.phase import Learnt, Phase, affordable_steps
 from pymc_apm.warmup.run import Run
@@ -108,6 +109,14 @@ class Trajectories(Phase):
         """Start from the Gaussian of the windows' random walk."""
         walk = run.sampler.tuning.proposal
         return replace(cls._from_gaussian(run, walk.mean, walk.root), rival=rival)
+
+    @classmethod
+    def after(cls, run: Run, earlier: EarlierRun) -> "Trajectories":
+        """Start from the draws of an earlier run."""
+        if run.sampler.target.integers:
+            return cls.begin(run, Modes(run.sampler.state.position))
+        phase = cls._from_gaussian(run, *earlier.gaussian(run.options.most_dense))
+        return replace(phase, steps=earlier.gradients)
 
     @classmethod
     def _from_gaussian(cls, run: Run, mean: Array, root: Array) -> "Trajectories":

@@ -21,10 +21,12 @@ from pymc_apm.mcmc.proposal import Moves
 from pymc_apm.mcmc.state import PRIOR_GUARD, Tuning
 from pymc_apm.numerics.threads import one_thread
 from pymc_apm.warmup import walk
+from pymc_apm.warmup.averages import holds_in_tails
 from pymc_apm.warmup.bias import mean_changes
 from pymc_apm.warmup.history import History, Window
 from pymc_apm.warmup.independence import IndependenceFit
-from pymc_apm.warmup.modes import Modes
+from pymc_apm.warmup.inherited import moved_to
+from pymc_apm.warmup.modes import Mode, Modes
 from pymc_apm.warmup.noise import NOISELESS, choose_centre, target_sigma
 from pymc_apm.warmup.phase import Learnt, Phase, kept_steps
 from pymc_apm.warmup.probes import probe
@@ -69,6 +71,9 @@ class Windows(Phase):
     since_arrival: int = 0  # windows since the rise ended
     calm: int = 0  # windows in a row after which the noise needed no change
     troubled: int = 0  # windows in a row in which no N could tame it
+    #: A warm start's draws, while the proposals agree with them; and whether those lie far off.
+    inherited: Sample | None = None
+    is_misled: bool = False
 
     @classmethod
     def begin(cls, run: Run, is_informed: bool = False) -> "Windows":
@@ -80,8 +85,25 @@ class Windows(Phase):
         proposal = replace(tuning.proposal, mean=modes[0].mean, root=modes[0].root)
         if run.settings.walk is None:
             proposal = self.fit.begin(run, modes, proposal)
-        self.window.fit = proposal.fit
-        return replace(tuning, proposal=proposal)
+        tuning = replace(tuning, proposal=proposal)
+        tuning = self._inherit(run, learnt, tuning) if learnt.earlier else tuning
+        self.window.fit = tuning.proposal.fit
+        return tuning
+
+    def _inherit(self, run: Run, learnt: Learnt, tuning: Tuning) -> Tuning:
+        """Fit the proposal and N(θ) to the earlier draws, unless another mode has been found."""
+        earlier, modes = learnt.earlier, learnt.modes.found
+        assert earlier is not None
+        is_alone = len(modes) == 1 and modes[0].covers(earlier.positions.mean(axis=0))
+        if not (is_alone and run.is_comparable and run.settings.walk is None):
+            return tuning
+        self.inherited = sample = earlier.sample()
+        self.window.length, self.calm = _first_length(run) // 2, 1
+        with one_thread():
+            proposal = self.fit.inherit(run, modes, tuning.proposal, sample)
+            rule = self.tails.inherit(run, tuning.n_particles, earlier, sample)
+        learnt.noise.inherit(earlier.sigma, has_rule=rule is not None)
+        return replace(tuning, proposal=proposal, rule=rule)
 
     def reopen(self) -> None:
         self.is_over = False
@@ -113,6 +135,8 @@ class Windows(Phase):
         least, per_parameter = options.enough_draws
         draws = look.share * (least + per_parameter * run.dimension)
         draws *= (fit.main.weights.size if fit.main else 1) ** options.power_of_components
+        if self.inherited:  # a whole run, which has seen more than any window would
+            look, draws = options.short_look, least + per_parameter * run.dimension
         if self.since_arrival < look.windows or self.independent_draws < draws:
             return "too little of the posterior has been seen"
         # N(θ) and ρ each change what the next window sees, so they must hold still twice.
@@ -120,7 +144,7 @@ class Windows(Phase):
             return "N is still changing"
         # A gain of g in the mean log density saves about a share g of the transitions to come.
         repays = not is_easy or fit.gain * options.repaying_transitions >= self.window.length
-        if fit.gain >= options.small_gain and repays:
+        if fit.gain >= options.small_gain and repays and not self.inherited:
             return "the fit is still improving"
         is_lone_miss = is_easy and len(fit.uncovered) == 1 and self.since_arrival > 1
         if fit.uncovered and self.since_arrival < options.patience_with_tails and not is_lone_miss:
@@ -163,6 +187,8 @@ class Windows(Phase):
     def _end_window(self, run: Run, learnt: Learnt) -> Tuning:
         before, options = run.sampler.tuning, run.options
         tuning, sample = self._learn_proposal(run, learnt.modes)
+        if learnt.earlier and not self.inherited and self._disown(learnt, tuning):
+            return before
         tuning, centre = self._learn_noise(run, learnt, tuning)
         change = max(
             abs(math.log(tuning.n_particles / before.n_particles)),
@@ -190,6 +216,15 @@ class Windows(Phase):
         self.window = Window(length, tuning.proposal.fit)
         return tuning
 
+    def _disown(self, learnt: Learnt, tuning: Tuning) -> bool:
+        """Go on without a warm start; say if it lies so far off that warm-up must begin again."""
+        assert learnt.earlier is not None
+        here, old_centre = tuning.proposal, learnt.earlier.positions.mean(axis=0)
+        is_near = Mode(here.mean, here.root).covers(old_centre) or len(learnt.modes.found) > 1
+        learnt.earlier, self.calm = None, 0
+        self.is_over = self.is_misled = self.is_rising or not is_near
+        return self.is_misled
+
     def _learn_proposal(self, run: Run, modes: Modes) -> tuple[Tuning, Sample]:
         """Take in the current window; return the refitted proposal, and the posterior's sample."""
         tuning, settings, history = run.sampler.tuning, run.settings, self.history
@@ -202,6 +237,11 @@ class Windows(Phase):
         self.since_arrival = 0 if self.is_rising else self.since_arrival + 1
         with one_thread():
             sample = history.sample(with_proposals=run.is_comparable and not self.is_rising)
+            self.inherited = self.inherited and moved_to(self.inherited, sample)
+            if self.inherited and not self.is_rising:
+                sample = self.inherited.joined(sample)
+            else:
+                self.inherited = None
             self.independent_draws, self.inefficiency = sample.size, history.inefficiency
             if not settings.learns_proposal:
                 return tuning, sample
@@ -219,13 +259,14 @@ class Windows(Phase):
         aim = target_sigma(run.settings, run.dimension, self.fit.share)
         if self.since_arrival > _TRIAL_WINDOWS or aim <= tuning.target_sigma:
             tuning = replace(tuning, target_sigma=aim)
-        fewest = _FEWEST_INFORMED if self.is_informed else _FEWEST_REPLICATES
+        fewest = _FEWEST_INFORMED if self.is_informed or self.inherited else _FEWEST_REPLICATES
         count = min(max(self.window.length // 10, fewest), _MOST_REPLICATES)
         if self.is_rising:
             tuning = learnt.noise.update(run, tuning, centre, count, is_rising=True)
         else:
             centre = choose_centre(run, tuning, history.rows(), history.log_targets())
             tuning = learnt.noise.update(run, tuning, centre, count, history=history)
+        learnt.modes.report_prior_tail(run, centre)
         self.troubled = self.troubled + 1 if learnt.noise.is_in_trouble(run, tuning) else 0
         if self.troubled > 1 and not self.is_rising:
             learnt.noise.report(run, tuning)
@@ -236,16 +277,24 @@ class Windows(Phase):
     ) -> tuple[Tuning, float]:
         """Aim the fit and N(θ) at what lies just beyond the draws; give the most log N moved."""
         sampler, settings = run.sampler, run.settings
-        probes = probe(sampler, tuning, sample)
+        probes = probe(sampler, tuning, sample, with_noise=not learnt.noise.average)
+        if learnt.noise.average and not holds_in_tails(run, tuning, probes):
+            learnt.noise.average, self.fit.has_noisy_tails = None, False
+            return tuning, math.inf
+        is_average = self.fit.has_noisy_tails = learnt.noise.average is not None
         tunes = settings.learns_particles and not self.troubled
         is_testable = tuning.sigma_hat > NOISELESS and not sampler.likelihood.engine.is_unbiased
-        if tunes and is_testable and self.is_biased is None:
-            change = mean_changes(sampler, tuning, centre, probes, settings.max_particles)
+        is_due = self.is_biased is None and not (self.inherited and tuning.rule is None)
+        if tunes and is_testable and is_due:
+            noisier = None if is_average else probes
+            change = mean_changes(sampler, tuning, centre, noisier, settings.max_particles)
             self.is_biased = None if change is None else bool(change)
             if change:
                 tuning = replace(tuning, rule=None)
                 run.messages.send("biased", change=change)
         proposal = self.fit.aimed_at_tails(run, tuning.proposal, self.history, probes)
+        if is_average:
+            return replace(tuning, proposal=proposal), 0.0
         model = learnt.noise.model if tunes and not self.is_biased else None
         return self.tails.update(
             run, replace(tuning, proposal=proposal), probes, sample, centre, model
@@ -292,7 +341,7 @@ class Windows(Phase):
         if self.is_rising:
             return "the log posterior was still rising"
         draws = self.history.count / self.inefficiency
-        if draws < 15 + run.dimension:
+        if draws < 15 + run.dimension and not self.inherited:
             return f"it saw only about {draws:.0f} independent draws"
         learns_noise = settings.learns_particles or settings.correlation == "auto"
         if learns_noise and tuning.sigma_hat > 1.6 * tuning.target_sigma:

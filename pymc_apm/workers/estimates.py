@@ -11,6 +11,7 @@ import numpy as np
 
 from pymc_apm.mcmc.estimator import Values
 from pymc_apm.mcmc.filter_mode import FilterMode, filters_in
+from pymc_apm.mcmc.particles import Particles, check_layout, log_means
 from pymc_apm.mcmc.streams import Reseeder
 
 
@@ -47,6 +48,9 @@ def attempt(
         try:
             with filters_in(mode), np.errstate(all="ignore"):  # the chain may never come here
                 value = estimator(params, n, generator(seed))
+                if isinstance(value, Particles):  # the chain needs none of its large arrays
+                    check_layout(value, n, None)
+                    value = Particles(log_means(value.log_weights)[:, None])
         except Exception as error:
             problem = _packed(error)
         outcomes.append(Outcome(value, problem, time.perf_counter() - started))

@@ -239,6 +239,10 @@ class EffectsEngine(Replayable, Approximating):
             draws = rng.poisson(np.exp(eta) * rng.gamma(alpha, 1 / alpha, eta.shape))
         return draws if is_known.all() else np.where(is_known, draws, np.nan)
 
+    def draw_from_prior(self, params: Values, count: int, rng: np.random.Generator) -> Array:
+        self._watch.follow(self._read)
+        return _scalar(params, "sd") * rng.standard_normal((count, len(self._data.labels)))
+
     def pointwise(self, params: Values, n: int, rng: np.random.Generator) -> Array:
         return self.group_log_likelihoods(params)
 

@@ -301,6 +301,16 @@ class FilterEngine(Filtering):
                 )
         return np.stack([row.reshape(shape) for row in rows], axis=1)
 
+    def draw_from_prior(self, params: Values, count: int, rng: np.random.Generator) -> Array:
+        """Make a pass in which nothing is seen, so that no particle is weighed or resampled."""
+        params = copy_params(params)
+        self._follow_data(params)
+        unseen = np.zeros(self._seen.size, bool)
+        arguments = arguments_for(self._observed, unseen, 0.0, count, report=False, history=True)
+        paths = np.stack(make_pass(self.functions, None, params, rng, arguments).states, axis=1)
+        self.state_type = paths.dtype
+        return paths
+
     def pointwise(self, params: Values, n: int, rng: np.random.Generator) -> Array:
         """Return the log density of each observation, given those before it."""
         return np.nan_to_num(

@@ -13,8 +13,9 @@ from pymc_apm.arrays import Array
 from pymc_apm.estimators.filter.compiled import CompiledLoop
 from pymc_apm.estimators.filter.engine import FilterEngine
 from pymc_apm.estimators.filter.estimator import ParticleFilter
+from pymc_apm.estimators.functions import FunctionsEngine
 from pymc_apm.mcmc.engine import BuiltIn, Costs, Filtering, engine_as
-from pymc_apm.mcmc.estimator import Params, Values
+from pymc_apm.mcmc.estimator import Estimator, Params, Values
 from pymc_apm.mcmc.likelihood import EstimatorError
 from pymc_apm.mcmc.messages import Warnings
 from pymc_apm.mcmc.streams import SEED_LIMIT, Reseeder
@@ -33,7 +34,9 @@ class Panel(BuiltIn):
     Parameters
     ----------
     units : dict
-        A `ParticleFilter` for each unit's name. One without ``inputs`` sees those of the step.
+        A `ParticleFilter` for each unit's name. One without ``inputs`` sees those of the step. Or
+        else an ``estimator(params, n, rng)`` of your own for each, which gets the step's params and
+        N. It returns a log estimate, or `Particles` of one row if its latent values are wanted.
 
     Examples
     --------
@@ -46,20 +49,21 @@ class Panel(BuiltIn):
     >>> idata = pm.sample(step=APM(estimator=panel))
     """
 
-    _engine: "PanelEngine"
+    _engine: "PanelEngine | FunctionsEngine"
 
-    def __init__(self, units: Mapping[Any, ParticleFilter]) -> None:
-        if (
-            not isinstance(units, Mapping)
-            or not units
-            or not all(isinstance(unit, ParticleFilter) for unit in units.values())
-        ):
-            raise TypeError(
-                'Panel takes a dict of ParticleFilters, such as {"north": first, "south": second}.'
+    def __init__(self, units: Mapping[Any, Estimator]) -> None:
+        given = list(units.values()) if isinstance(units, Mapping) else []
+        if given and all(isinstance(unit, ParticleFilter) for unit in given):
+            self._engine = PanelEngine(
+                {name: engine_as(unit, FilterEngine) for name, unit in units.items()}
             )
-        self._engine = PanelEngine(
-            {name: engine_as(unit, FilterEngine) for name, unit in units.items()}
-        )
+        elif given and all(callable(unit) and not isinstance(unit, BuiltIn) for unit in given):
+            self._engine = FunctionsEngine(dict(units))
+        else:
+            raise TypeError(
+                'Panel takes a dict of ParticleFilters, such as {"north": first, "south": second}, '
+                "or else a dict of your own functions. It cannot hold both kinds."
+            )
 
     def __call__(self, params: Values, n: int, rng: np.random.Generator) -> float:
         """Return the log of an unbiased likelihood estimate."""
@@ -237,6 +241,12 @@ class PanelEngine(Filtering):
             paths = paths.astype(unit.state_type or paths.dtype)
             draws.append(unit.predict(self.params_of(name, params), paths, rng))
         return self._joined(draws)
+
+    def draw_from_prior(self, params: Values, count: int, rng: np.random.Generator) -> Array:
+        units = self.units.items()
+        return self._joined(
+            [u.draw_from_prior(self.params_of(k, params), count, rng) for k, u in units]
+        )
 
     def pointwise(self, params: Values, n: int, rng: np.random.Generator) -> Array:
         passes = self._passes(params, n, rng)

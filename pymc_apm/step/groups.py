@@ -15,7 +15,8 @@ if TYPE_CHECKING:
 Result: TypeAlias = "az.InferenceData | xr.DataTree"
 #: The statistics that earlier releases did not store.
 _LATER = {
-    "message_flags", "estimator_version", "gradient_calls", "divergent_trajectories", "warmup_phase"
+    "message_flags", "estimator_version", "gradient_calls", "divergent_trajectories",
+    "warmup_phase", "particles_spent", "calls_so_far",
 }  # fmt: skip
 
 
