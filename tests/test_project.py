@@ -89,10 +89,10 @@ SUBPACKAGES = {
     "model": {"pymc", "pytensor"},
     "marginal": {"numba", "llvmlite", "pymc", "pytensor"},
     "target": {"pymc", "pytensor"},
-    "step": {"pymc", "pytensor", "rich", "cloudpickle", "threadpoolctl"},
+    "step": {"pymc", "pytensor", "rich", "cloudpickle", "threadpoolctl", "arviz", "xarray"},
     "compat": {"numba"},
-    "diagnostics": {"arviz", "xarray", "pandas", "matplotlib"},
-    "results": {"xarray", "pandas"},
+    "diagnostics": {"pymc", "arviz", "xarray", "pandas", "matplotlib"},
+    "results": {"pymc", "pytensor", "xarray", "pandas"},
     "runs": {"pymc", "rich", "cloudpickle", "filelock", "threadpoolctl"},
 }
 

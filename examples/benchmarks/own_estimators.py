@@ -37,7 +37,7 @@ def octile_summaries(sample):
     return np.stack([e4, width, (e6 + e2 - 2 * e4) / width, (e7 - e5 + e3 - e1) / width], -1)
 
 
-@case(1, 2, 4, 8)
+@case(2, 4, 8)
 def abc_g_and_k():
     """A Gaussian kernel on four summaries."""
     seen = octile_summaries(

@@ -9,6 +9,8 @@ import numpy as np
 from pymc_apm.arrays import Array
 from pymc_apm.numerics.kernels import subroutine
 
+_GRID = math.log(2) / 2
+
 
 @dataclass(frozen=True)
 class ParticleRule:
@@ -34,9 +36,7 @@ class ParticleRule:
 
     def particles(self, n: int, position: Array) -> int:
         """Return N at ``position``, given that at the centre."""
-        return max(
-            n, min(round(n * math.exp(min(float(self.log_factors(position)), 30))), self.most)
-        )
+        return _on_grid(n, float(self.log_factors(position)), self.most)
 
 
 class RuleArrays(NamedTuple):
@@ -64,5 +64,13 @@ def particles_at(rule: RuleArrays, position: Array) -> int:
         axis = rule.axes[j]
         z = min(max((position[j] - axis[0]) / axis[1], axis[2]), axis[3])
         log_factor += z * (axis[4] + z * axis[6]) if z > 0 else z * (z * axis[7] - axis[5])
-    wanted = rule.n * math.exp(log_factor)
-    return max(rule.n, round(wanted) if wanted < rule.most else rule.most)
+    return _on_grid(rule.n, log_factor, rule.most)
+
+
+@subroutine
+def _on_grid(n: int, log_factor: float, most: int) -> int:
+    """Round a raised N to a power of √2, as an estimator may be compiled anew for each N."""
+    if not log_factor > _GRID / 2:
+        return n
+    wanted = math.exp(_GRID * round((math.log(n) + min(log_factor, 30.0)) / _GRID))
+    return max(n, round(wanted) if wanted < most else most)

@@ -1,6 +1,8 @@
 """A user's function that returns `Particles`, against a conjugate model."""
 
 import pickle
+import re
+from pathlib import Path
 
 import arviz as az
 import numpy as np
@@ -202,3 +204,16 @@ def test_the_check_names_noisy_units_and_heavy_tails():
     assert "birch" in check.problems["tails"] and "ash" not in check.problems["tails"]
     even = check_estimator(lambda params, n, rng: Particles(rng.normal(size=(40, n))), {}, rng=0)
     assert "spread evenly over the 40 units" in str(even) and not even.problems
+
+
+@pytest.mark.slow
+def test_the_manuals_jax_estimator_agrees_with_its_numpy_one():
+    pytest.importorskip("jax")
+    page = (Path(__file__).parents[2] / "docs/gallery/own-estimator.md").read_text("utf-8")
+    blocks, names = re.findall(r"^```py(?:thon)?\n(.*?)^```", page, re.DOTALL | re.MULTILINE), {}
+    exec(blocks[0].partition("with pm.Model")[0] + blocks[-1], names)
+    params, rng = {"mean": np.array([-1, -0.8]), "sd": np.ones(2)}, np.random.default_rng(0)
+    first, second = (
+        [names[name](params, 2000, rng) for _ in range(20)] for name in ("estimator", "with_jax")
+    )
+    assert abs(stats.ttest_ind(first, second).statistic) < Z_LIMIT

@@ -52,7 +52,7 @@ def test_the_posterior_and_the_evidence_are_those_of_abc(said):
 
 @pytest.mark.slow
 def test_several_simulators_beside_an_ordinary_likelihood():
-    """The second has NumPy functions for its summary and its distance, and a parameter of its own."""
+    """The second has NumPy functions for its summary and distance, and a parameter of its own."""
 
     def summary(x):
         return np.asarray(x, float).mean()
@@ -108,5 +108,5 @@ def test_a_run_survives_checkpoints_and_workers_and_refuses_another_epsilon(tmp_
 
     sampled(10, cores=2, checkpoint=tmp_path)
     assert_same_run(sampled(30, cores=1), sampled(30, cores=1, checkpoint=tmp_path))
-    with pytest.raises(pymc_apm.CheckpointError, match="epsilon|estimator"):
+    with pytest.raises(pymc_apm.CheckpointError, match=r"epsilon|estimator"):
         sampled(40, 0.3, cores=1, checkpoint=tmp_path)

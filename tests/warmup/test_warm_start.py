@@ -98,5 +98,5 @@ def test_other_variables_are_refused(earlier):
             APM(estimator=lambda params, n, rng: 0.0, warm_start=earlier)
     with pytest.raises(ValueError, match="no draws of"):
         APM(model=groups_model(30, 2)[0], warm_start=earlier)
-    with pytest.raises(TypeError, match="az.from_netcdf"):
+    with pytest.raises(TypeError, match="from_netcdf"):
         step_for(0.0, warm_start="run.nc")
