@@ -23,7 +23,6 @@ from pymc_apm.arrays import Array
 from pymc_apm.mcmc.state import Tuning
 from pymc_apm.numerics.weights import log_mean
 from pymc_apm.warmup.noise import replicate
-from pymc_apm.warmup.probes import Probes
 from pymc_apm.warmup.run import Run
 
 _SPAN, _POOLED = 64, 3  # the small N over the present one; a pool's particles over it
@@ -36,9 +35,9 @@ _LEAST_VARIANCE = 0.1  # a proposal that is perfect at the centre says nothing o
 #: Signs of a bound. A tenth of the small estimates lie so many σ below the median of log-normal
 #: noise; or the highest tenth spans this share of the next four, where such noise would span all.
 _LEFT_TAIL, _CEILING = 3.5, 0.5
-#: In the tails: the noisiest points tried, the calls in a pool, and the pools of a first look and
-#: of a second one. A gap in the logs is suspect, and proves a product if so many pairs agree.
-_POINTS, _POOL, _LOOKS = 3, 24, (2, 6)
+#: In the tails: the calls in a pool, and the pools of a first look and of a second one.
+#: A gap in the logs is suspect, and proves a product if so many pairs agree.
+_POOL, _LOOKS = 24, (2, 6)
 _GAP, _PAIRS = 1.0, 0.85
 _FADING = 0.7  # of the earlier measurements of v, as the centre moves
 
@@ -122,13 +121,12 @@ def _looks_bounded(logs: Array) -> bool:
     return bool(top - high < _CEILING * (high - median))
 
 
-def holds_in_tails(run: Run, tuning: Tuning, probes: Probes) -> bool:
-    """Whether pools are as high as single large estimates, at the noisiest edges."""
+def holds_at(run: Run, tuning: Tuning, points: Array) -> bool:
+    """Whether pools are as high as single large estimates, at each of these points."""
     if run.sampler.likelihood.engine.is_average:
         return True
     small = max(tuning.n_particles // 8, 1)
     large = min(_POOL * small, run.settings.max_particles)
-    sigmas = np.nan_to_num(probes.sigmas[: 2 * run.dimension], nan=math.inf)
 
     def are_pools_lower(point: Array, count: int) -> bool:
         wholes = replicate(run.sampler, replace(tuning, n_particles=large), point, count)
@@ -138,5 +136,4 @@ def holds_in_tails(run: Run, tuning: Tuning, probes: Probes) -> bool:
         return bool(is_lower.mean() > _PAIRS) and log_mean(pools) < log_mean(wholes) - _GAP
 
     with run.sampler.likelihood.forgiving():
-        noisiest = probes.points[np.argsort(-sigmas)[:_POINTS]]
-        return not any(all(are_pools_lower(at, count) for count in _LOOKS) for at in noisiest)
+        return not any(all(are_pools_lower(at, count) for count in _LOOKS) for at in points)

@@ -23,7 +23,7 @@ _FEWEST, _FEW, _MANY = 2, 3, 14
 
 
 class Probes(NamedTuple):
-    """An entry for each point, in the order of `_edge_points`."""
+    """An entry for each point, in the order of `edge_points`."""
 
     points: Array
     particles: Array
@@ -34,7 +34,7 @@ class Probes(NamedTuple):
 
 def probe(sampler: Sampler, tuning: Tuning, sample: Sample, with_noise: bool = True) -> Probes:
     """Measure around the edges of ``sample``. ``with_noise``, noisy points take more calls."""
-    points = _edge_points(sample, flanks=tuning.rule is not None)
+    points = edge_points(sample, flanks=tuning.rule is not None)
     few = _FEWEST if tuning.sigma_hat < 0.4 * tuning.target_sigma else _FEW
     results = _measure(sampler, tuning, points, few)
     results[-2 * points.shape[1] :, 1] = np.nan  # so far out, only the height matters
@@ -44,7 +44,7 @@ def probe(sampler: Sampler, tuning: Tuning, sample: Sample, with_noise: bool = T
     return Probes(points, particles, results[:, 0], results[:, 1], np.where(is_noisy, _MANY, few))
 
 
-def _edge_points(sample: Sample, flanks: bool) -> Array:
+def edge_points(sample: Sample, flanks: bool) -> Array:
     """Return a point beyond the low and the high end of each axis, further ones, and inner ones.
 
     The last keep the other coordinates as they are, as the tail of a scale near zero does.

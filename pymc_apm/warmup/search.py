@@ -45,6 +45,7 @@ class Search(ModePhase):
     path_step: float = 1.0
     alive: float = 1.0  # the recent share of estimates above zero
     trusted_prior: float = -math.inf  # the highest log prior since a gain was last confirmed
+    highest_prior: float = -math.inf
     cursor: int = -1  # before the noise is first measured
     sweeps: int = 0
     flat_rounds: int = 0
@@ -164,6 +165,10 @@ class Search(ModePhase):
             self.trusted_prior - run.options.unconfirmed_fall, current.log_prior
         ):
             return True
+        self.highest_prior = max(self.highest_prior, self.trusted_prior)
+        so_far = self.highest_prior - current.log_prior
+        if current.log_prior - candidate.log_prior > so_far + 2 * run.options.unconfirmed_fall:
+            return False  # so that no single chance finding carries it far
         way = np.linspace(current.position, candidate.position, 3)
         states = run.sampler.estimates(np.repeat(way, _CONFIRMING, axis=0), normals=current.normals)
         logs = np.reshape([state.log_target for state in states], (3, _CONFIRMING))

@@ -21,7 +21,7 @@ from pymc_apm.mcmc.proposal import Moves
 from pymc_apm.mcmc.state import PRIOR_GUARD, Tuning
 from pymc_apm.numerics.threads import one_thread
 from pymc_apm.warmup import walk
-from pymc_apm.warmup.averages import holds_in_tails
+from pymc_apm.warmup.averages import holds_at
 from pymc_apm.warmup.bias import mean_changes
 from pymc_apm.warmup.history import History, Window
 from pymc_apm.warmup.independence import IndependenceFit
@@ -29,7 +29,7 @@ from pymc_apm.warmup.inherited import moved_to
 from pymc_apm.warmup.modes import Mode, Modes
 from pymc_apm.warmup.noise import NOISELESS, choose_centre, target_sigma
 from pymc_apm.warmup.phase import Learnt, Phase, kept_steps
-from pymc_apm.warmup.probes import probe
+from pymc_apm.warmup.probes import edge_points, probe
 from pymc_apm.warmup.run import Run
 from pymc_apm.warmup.sample import Sample
 from pymc_apm.warmup.tails import TailNoise
@@ -185,7 +185,7 @@ class Windows(Phase):
         return cost > margin * expected_cost(target.surrogate, n)
 
     def _end_window(self, run: Run, learnt: Learnt) -> Tuning:
-        before, options = run.sampler.tuning, run.options
+        before, options, was_average = run.sampler.tuning, run.options, bool(learnt.noise.average)
         tuning, sample = self._learn_proposal(run, learnt.modes)
         if learnt.earlier and not self.inherited and self._disown(learnt, tuning):
             return before
@@ -207,6 +207,10 @@ class Windows(Phase):
         self.calm = self.calm + 1 if change < options.small_change else 0
         learnt.note_cost(run, tuning, estimates=self.inefficiency)
         is_done = not self.reason_to_go_on(run, learnt, tuning)
+        if learnt.noise.average and (is_done or not was_average):  # again when the edges are final
+            edges = edge_points(sample, flanks=False)[: 4 * run.dimension]
+            if not holds_at(run, tuning, edges if is_done else edges[2 * run.dimension :]):
+                learnt.noise.average, self.calm, is_done = None, 0, False
         self.is_over = is_done or self._is_in_vain(run, learnt.modes)
 
         length = self.window.length
@@ -277,11 +281,8 @@ class Windows(Phase):
     ) -> tuple[Tuning, float]:
         """Aim the fit and N(θ) at what lies just beyond the draws; give the most log N moved."""
         sampler, settings = run.sampler, run.settings
-        probes = probe(sampler, tuning, sample, with_noise=not learnt.noise.average)
-        if learnt.noise.average and not holds_in_tails(run, tuning, probes):
-            learnt.noise.average, self.fit.has_noisy_tails = None, False
-            return tuning, math.inf
         is_average = self.fit.has_noisy_tails = learnt.noise.average is not None
+        probes = probe(sampler, tuning, sample, with_noise=not is_average)
         tunes = settings.learns_particles and not self.troubled
         is_testable = tuning.sigma_hat > NOISELESS and not sampler.likelihood.engine.is_unbiased
         is_due = self.is_biased is None and not (self.inherited and tuning.rule is None)

@@ -24,7 +24,9 @@ WITH_TRANSFORMS = {
 def test_hard_case_gives_the_right_posterior(name, said):
     _, step, to_uniform = cases.build(name)
     harness.assert_uniform(to_uniform(run(step)), least_ess=200)
-    assert said() == (said("The chain is stuck") if name == "rare_huge_weights" else [])
+    in_prior_tail = said("far into the tail of the prior")
+    assert said() == (said("The chain is stuck") if name == "rare_huge_weights" else in_prior_tail)
+    assert bool(in_prior_tail) == (name == "far_in_the_tail_of_the_prior")
 
 
 @pytest.mark.slow
