@@ -25,8 +25,8 @@ _LEAST_VARIANCE = 0.05  # of an integer that changes often enough to be judged
 def audit(sampler: Sampler, messages: MessageQueue) -> None:
     """Check that the estimate depends on its seed, and on nothing else."""
     state = sampler.repeat(sampler.state)
-    if sampler.likelihood.units == state.n_particles > 1 and state.normals is None:
-        # Only another N can show that the rows are particles.
+    if sampler.likelihood.units in (1, state.n_particles) and state.normals is None:
+        # Only another N can show whether the right axis holds the particles.
         sampler.repeat(replace(state, n_particles=state.n_particles + 1))
     if not same_estimate(state.log_estimate, sampler.state.log_estimate):
         # The carried estimate may date from other versions of the libraries, so ask once more.

@@ -59,9 +59,11 @@ class Probe:
         """Return repeated `Particles` and the labels of their units; none if it gives numbers."""
         estimator, generator = self._likelihood.estimator, self._likelihood.generator
         found = (estimator(copy_params(self._params), n, generator(s)) for s in self.seeds(count))
-        if not isinstance(first := next(found), Particles):
+        # A function may return a bare -inf where some unit has no weight.
+        repeats = (value for value in found if isinstance(value, Particles) or value > -np.inf)
+        if not isinstance(first := next(repeats, None), Particles):
             return [], ()
-        return [first, *found], next(iter(axis_labels(first, self._model, estimator).values()))
+        return [first, *repeats], next(iter(axis_labels(first, self._model, estimator).values()))
 
     def __call__(self, n: int, count: int) -> Array:
         return self.at_seeds(n, self.seeds(count))

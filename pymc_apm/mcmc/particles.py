@@ -21,7 +21,8 @@ class Particles(float):
 
     The estimate is the sum, over the units, of the log of the mean weight, and ``float()`` gives
     it. With the weights, `sample_latent` and `add_log_likelihood` work on your own estimator, and
-    `check_estimator` names the units that cause the noise.
+    `check_estimator` names the units that cause the noise. Arithmetic on it gives a plain number,
+    so add any constant to the weights.
 
     Parameters
     ----------

@@ -140,6 +140,11 @@ def is_mixture(rv: Variable) -> bool:
     return name_of(rv.owner.op) == "Mixture"
 
 
+def is_series(rv: Variable) -> bool:
+    """Whether a variable is a random walk or an autoregression."""
+    return name_of(rv.owner.op) in ("RandomWalk", "AutoRegressive")
+
+
 def is_simulator(rv: Variable) -> bool:
     """Whether a variable is a ``pm.Simulator``."""
     return isinstance(rv.owner.op, SimulatorRV)

@@ -20,6 +20,15 @@ NO_SIMULATION = (
 )
 
 
+def _by_unit(found: float) -> Array:
+    if not isinstance(found, Particles):
+        raise ValueError(
+            f"The estimator returned {found} in place of Particles. Return them even if some "
+            "weights are zero, as the other units' estimates are needed."
+        )
+    return log_means(found.log_weights)
+
+
 class WithParticles(BuiltIn):
     """``example`` is what the function has returned at some draw of the run."""
 
@@ -56,10 +65,12 @@ class ParticlesEngine(Replayable):
         choice: np.random.Generator,
     ) -> tuple[float, Array]:
         particles = self._function(params, n, rng)
+        if not isinstance(particles, Particles):  # as with other data, which the caller reports
+            return float(particles), np.empty(0)
         if particles.latent is None:
             raise ValueError(
-                "The estimator's Particles hold no latent values. Pass them as latent=, and build "
-                "the step again: the run stays valid."
+                "The estimator's Particles hold no latent values. Pass them as latent=, in one "
+                "shape for all units of a Panel, and build the step again: the run stays valid."
             )
         return float(particles), pick(particles, count, choice)
 
@@ -79,7 +90,7 @@ class ParticlesEngine(Replayable):
         """Average several calls where one would take too much memory; each is unbiased."""
         calls = math.ceil(n / self._most_n)
         found = (self._function(copy_params(params), n // calls, rng) for _ in range(calls))
-        logs = np.array([log_means(particles.log_weights) for particles in found])
+        logs = np.array(list(map(_by_unit, found)))
         return logs[0] if calls == 1 else log_sum_exp(logs) - math.log(calls)
 
     def pointwise_coords(self) -> tuple[str, dict[str, Any]]:

@@ -74,16 +74,19 @@ def sample_predictive(
     if groups.group(idata, "posterior") is not None or prior is None:
         draws, group = groups.posterior(idata), "posterior_predictive"
     else:
-        draws, group, kind = prior, "prior_predictive", "new"
+        draws, group, kind = prior, "prior_predictive", "prior"
     if core.part.is_derived or isinstance(core.engine, SimulatorEngine):
-        for name, array in replicates(core, draws, kind == "new", random_seed).items():
-            _put(idata, group, str(name), array)
+        for home, found in zip(
+            (group, "prior"), replicates(core, draws, kind, random_seed), strict=True
+        ):
+            for name, array in found.items():
+                _put(idata, home, str(name), array)
         return idata
     if not isinstance(engine := core.engine, Replayable):
         raise TypeError(NO_SIMULATION)
 
     with Workers(cores, executor) as workers:
-        if kind == "new":
+        if kind != "smoothed":
             values = _from_new_values(core, draws, workers, random_seed)
         else:
             values = Replay(idata, step).repeat_all(workers, _predict, random_seed)

@@ -1,5 +1,6 @@
 """New data from a model that is written in PyMC, with its latent values drawn afresh or kept."""
 
+import numpy as np
 import pymc as pm
 import xarray as xr
 from pytensor.graph.basic import Variable
@@ -8,14 +9,17 @@ from pytensor.graph.traversal import ancestors
 from pymc_apm.diagnostics.probe import Seed
 from pymc_apm.mcmc.messages import log
 from pymc_apm.model import choice, structure
+from pymc_apm.model.distributions import is_series
 from pymc_apm.model.forward import can_draw
 from pymc_apm.model.variables import is_discrete, start_of
 from pymc_apm.step import groups
 from pymc_apm.step.core import Core
 
+_PURPOSE = 1
+
 
 def latent_variables(core: Core) -> list[Variable]:
-    """Return those that the user named, or else those whose law has parameters.
+    """Return those that the user named, or else the random effects and the states.
 
     Coefficients under a fixed prior are not among them, even if the winning route integrates them.
     """
@@ -28,26 +32,57 @@ def latent_variables(core: Core) -> list[Variable]:
     def is_latent(rv: Variable) -> bool:
         has_parents = not set(ancestors(rv.owner.inputs)).isdisjoint(model.free_RVs)
         is_array = start[model.rvs_to_values[rv].name].size > 1
-        is_state = rv in core.part.latent or (is_discrete(rv) and is_array)
-        return is_scaled.get(rv, False) or (is_state and has_parents)
+        are_labels, is_integrated = is_discrete(rv) and is_array, rv in core.part.latent
+        if is_scaled.get(rv) or is_series(rv) or (are_labels and is_integrated):
+            return True
+        return has_parents and (are_labels or is_integrated)
 
     return list(filter(is_latent, model.free_RVs))
 
 
-def replicates(core: Core, draws: xr.Dataset, is_new: bool, random_seed: Seed) -> xr.Dataset:
-    """Return draws of the observed variables."""
-    model = core.model
-    if is_new and (latent := latent_variables(core)):
-        redrawn = [rv for rv in model.free_RVs if not set(ancestors([rv])).isdisjoint(latent)]
-        shaped = set(ancestors(model.potentials, blockers=model.basic_RVs))
-        if refused := [rv.name for rv in redrawn if rv in shaped or not can_draw(model, rv)]:
-            raise ValueError(
-                f"PyMC cannot draw {refused} from their prior, which is improper, constrained or "
-                "written as a Potential. To redraw only some variables, name them in "
-                "APM(marginalize=[...]), and pass that step."
-            )
+def _redrawn(core: Core) -> list[Variable]:
+    """Return the latent variables with all that depend on them, or refuse them."""
+    model, latent = core.model, latent_variables(core)
+    redrawn = [rv for rv in model.free_RVs if not set(ancestors([rv])).isdisjoint(latent)]
+    shaped = set(ancestors(model.potentials, blockers=model.basic_RVs))
+    if refused := [rv.name for rv in redrawn if rv in shaped or not can_draw(model, rv)]:
+        raise ValueError(
+            f"PyMC cannot draw {refused} from their prior, which is improper, constrained or "
+            "written as a Potential. To redraw only some variables, name them in "
+            "APM(marginalize=[...]), and pass that step."
+        )
+    return redrawn
+
+
+def replicates(
+    core: Core, draws: xr.Dataset, kind: str, random_seed: Seed
+) -> tuple[xr.Dataset, xr.Dataset]:
+    """Return draws of the data, and for the ``kind`` "prior" of what went into them."""
+    model, redrawn = core.model, [] if kind == "smoothed" else _redrawn(core)
+    if redrawn:
         log.info("Drawing %s afresh for each draw of the rest.", [rv.name for rv in redrawn])
-        kept = [rv.name for rv in model.free_RVs if rv not in redrawn and rv.name in draws]
-        draws = draws[kept].assign_coords(chain=draws["chain"], draw=draws["draw"])
-    found = pm.sample_posterior_predictive(draws, model, random_seed=random_seed, progressbar=False)
-    return groups.group(found, "posterior_predictive") or xr.Dataset()
+    elif kind == "new":
+        log.warning(
+            'No variable looks latent, so kind="new" gives the usual replicates. To redraw some, '
+            "name them in APM(marginalize=[...]), and pass that step."
+        )
+    # Without the Deterministics, which would not follow values that the user has fixed.
+    kept = [rv.name for rv in model.free_RVs if rv not in redrawn]
+    if missing := [name for name in kept if name not in draws]:
+        raise ValueError(f"The result lacks {missing}. Sample again without var_names=.")
+    draws = draws[kept].assign_coords(chain=draws["chain"], draw=draws["draw"])
+    data = [rv.name for rv in model.observed_RVs]
+    inner = [rv.name for rv in (*redrawn, *model.deterministics)] if kind == "prior" else []
+    # With the very seed of the prior's draws, PyMC would use their random numbers again.
+    rng = np.random.default_rng(
+        [_PURPOSE, *np.random.default_rng(random_seed).integers(2**63, size=1)]
+    )
+    found = pm.sample_posterior_predictive(
+        draws,
+        model,
+        var_names=[*data, *inner] if inner else None,
+        random_seed=rng,
+        progressbar=False,
+    )
+    whole = groups.group(found, "posterior_predictive") or xr.Dataset()
+    return whole.drop_vars(inner), whole[inner]

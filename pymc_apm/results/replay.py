@@ -79,9 +79,9 @@ class Replay:
         self.stats = steps[0]
         self._original: Any = core.estimator
         if not isinstance(core.engine, Replayable):
-            n = self.column("estimate_particles")
-            example = core.estimator(self.params(0, 0), int(n[0, 0]), self.generator(0))
-            self._original = WithParticles(core.estimator, example, core.model, int(n.max()))
+            (n, seed), most = self._call(0, 0), int(self.column("estimate_particles").max())
+            example = core.estimator(self.params(0, 0), n, self.generator(max(seed, 0)))
+            self._original = WithParticles(core.estimator, example, core.model, most)
         #: For new estimates. It gives up its compiled code if the run turns out to have done so.
         self.estimator: Any = self._original
         self.engine: Replayable = engine_as(self._original, Replayable)

@@ -27,7 +27,7 @@ from pymc_apm.step.arguments import check_sources, checked_target_accept
 from pymc_apm.step.choice import chosen_core, named_core
 from pymc_apm.step.core import Core, make_core
 from pymc_apm.step.groups import Result
-from pymc_apm.step.simulators import SimulatorEstimator, simulators_of
+from pymc_apm.step.simulators import SimulatorEstimator, check_arguments, simulators_of
 from pymc_apm.step.stand_ins import declare_statistics
 from pymc_apm.step.waiting import Forecast
 from pymc_apm.step.warm_start import warm_builder
@@ -77,23 +77,26 @@ class PseudoMarginalStep(BlockedStep):
         **options: Any,
     ) -> None:
         """Compile here, before PyMC starts its workers, so that it serves every chain."""
+        model, is_unnamed = modelcontext(model), estimator is None and marginalize is None
+        if simulators := simulators_of(model) if is_unnamed else []:
+            check_arguments(model, vars, options["correlation"])
         check_sources(estimator, marginalize, inputs, options["correlation"])
-        model = modelcontext(model)
         build: Callable[[Estimator], Core] = functools.partial(
             make_core, model, vars, inputs, options
         )
-        if estimator is None and marginalize is None and (simulators := simulators_of(model)):
+        if simulators:
             estimator = SimulatorEstimator(model, simulators)
         if warm_start is not None:
-            build = warm_builder(
-                build, warm_start, model, estimator is None and marginalize is None
-            )
+            is_race, takes_n = is_unnamed and not simulators, options["n_particles"] is None
+            build = warm_builder(build, warm_start, model, is_race=is_race, takes_n=takes_n)
         if estimator is not None:
             self._core = build(estimator)
         elif marginalize is not None:
             self._core = named_core(model, marginalize, build)
         else:
             self._core = chosen_core(model, build)
+        if warm_start is not None and self._core.earlier is None:
+            log.info("warm_start has too few draws that fit this model, so warm-up starts afresh.")
         self._vars, self.estimator = self._core.variables, self._core.estimator
         self._warnings = WarningStatistic()
         self._nuts_options: dict[str, Any] = {}

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 from pymc import Model
+from pymc.util import get_value_vars_from_user_vars
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
@@ -22,6 +23,7 @@ from pymc_apm.mcmc.engine import BuiltIn, Costs, Engine
 from pymc_apm.mcmc.estimator import Values
 from pymc_apm.model.concrete import Function, GraphValues
 from pymc_apm.model.distributions import is_simulator
+from pymc_apm.model.graphs import is_random
 from pymc_apm.model.variables import function_of, start_of
 from pymc_apm.numerics.weights import log_mean
 from pymc_apm.target.interpreted import InterpretedFunction
@@ -55,6 +57,12 @@ class _Kernel:
             op.sum_stat(model.rvs_to_values[rv]),
         )
         self._summary = Function([simulated], [summary := op.sum_stat(simulated)])
+        if any(map(is_random, [op.epsilon, seen])):
+            raise ValueError(
+                f"The epsilon or the summary of {rv.name!r} depends on a random variable, which "
+                "PyMC gives no density. Use a number or pm.Data, or make it a parameter of the "
+                "simulator's own noise."
+            )
         self._example = np.asarray(GraphValues()[seen], summary.dtype)
         stand_in = summary.type()
         log_weight = op.distance(op.epsilon, seen, stand_in).sum()
@@ -122,6 +130,17 @@ class SimulatorEngine(Engine, ModelPart):
             fixed = (item for item in enumerate(kernel.arguments) if item[0] not in moving)
             found |= {f"parameter {k} of {rv.name}": value for k, value in fixed}
         return found
+
+
+def check_arguments(model: Model, vars: Any, correlation: object) -> None:
+    """Refuse what a model with simulators cannot have."""
+    if correlation is not None:
+        raise ValueError("A pm.Simulator's estimates cannot be correlated. Leave correlation out.")
+    if vars is not None and set(model.value_vars) - set(get_value_vars_from_user_vars(vars, model)):
+        raise ValueError(
+            "With a pm.Simulator this step must move every variable, as other steps would see a "
+            "random density and give a wrong posterior. Leave vars out."
+        )
 
 
 class SimulatorEstimator(BuiltIn):

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
@@ -19,9 +20,14 @@ _SAME_MODEL = "It must come from a model with the same variables; otherwise leav
 
 
 def warm_builder(
-    build: Callable[[Estimator], Core], result: Result, model: Model, is_race: bool
+    build: Callable[[Estimator], Core],
+    result: Result,
+    model: Model,
+    *,
+    is_race: bool,
+    takes_n: bool,
 ) -> Callable[[Estimator], Core]:
-    """Return a ``build`` whose cores begin from ``result``.
+    """Return a ``build`` whose cores begin from ``result``, and with ``takes_n`` from its N.
 
     In a race, a route that moves latent values may find their number changed, and starts cold.
     """
@@ -32,6 +38,8 @@ def warm_builder(
         core = build(estimator)
         with contextlib.suppress(ValueError) if is_race else contextlib.nullcontext():
             core.earlier = earlier_run(result, core)
+        if core.earlier and not takes_n:
+            core.earlier = replace(core.earlier, n_particles=0, particles=np.zeros(0), sigma=np.nan)
         return core
 
     return build_warm
@@ -46,8 +54,8 @@ def earlier_draws(result: Result) -> xr.Dataset:
     draws = groups.group(result, "posterior")
     if not isinstance(draws, xr.Dataset) or not {"chain", "draw"} <= set(draws.dims):
         raise TypeError(
-            "warm_start must be the result of an earlier pm.sample, with its chains and draws; got "
-            f"{type(result).__name__}. Open a file with az.from_netcdf first."
+            "warm_start must be the whole result of pm.sample, with a posterior group; this "
+            f"{type(result).__name__} has none. Open a file with az.from_netcdf first."
         )
     return draws
 

@@ -40,6 +40,7 @@ _LEFT_TAIL, _CEILING = 3.5, 0.5
 _POOL, _LOOKS = 24, (2, 6)
 _GAP, _PAIRS = 1.0, 0.85
 _FADING = 0.7  # of the earlier measurements of v, as the centre moves
+_OUTDATED = 4.0  # a fall in v which shows that they were made in a tail
 
 
 def _relative_variance(logs: Array) -> float:
@@ -59,8 +60,11 @@ class Average:
 
     def observe(self, logs: Array, n: int) -> None:
         """Pool repeated estimates of ``n`` particles with the earlier ones."""
+        variance = n * _relative_variance(logs)
+        if variance < self.variance / _OUTDATED:
+            self.weight = 0.0
         self.weight = _FADING * self.weight + logs.size
-        self.variance += (n * _relative_variance(logs) - self.variance) * logs.size / self.weight
+        self.variance += (variance - self.variance) * logs.size / self.weight
 
     @property
     def best_n(self) -> float:

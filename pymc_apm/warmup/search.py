@@ -46,6 +46,7 @@ class Search(ModePhase):
     alive: float = 1.0  # the recent share of estimates above zero
     trusted_prior: float = -math.inf  # the highest log prior since a gain was last confirmed
     highest_prior: float = -math.inf
+    tries: int = 0
     cursor: int = -1  # before the noise is first measured
     sweeps: int = 0
     flat_rounds: int = 0
@@ -128,7 +129,8 @@ class Search(ModePhase):
         with sampler.expecting([(here, first), *trials], tuning):
             is_alive = sampler.restart_at(here, [first])
             if run.options.allows_for_zeros:
-                self.alive += 0.05 * (float(is_alive) - self.alive)
+                self.tries += 1
+                self.alive += max(0.05, 1 / self.tries) * (float(is_alive) - self.alive)
             current = sampler.state
             # The size of the log estimate hints at how large a fall in the prior it could make up.
             floor = current.log_prior - PRIOR_GUARD - abs(current.log_estimate)

@@ -107,7 +107,7 @@ def test_independent_moves_are_exact_however_poor_the_fit(share):
 def test_n_may_vary_with_the_position():
     limits = np.ones(1), np.array([SD]), np.array([-3.0]), np.array([3.0])
     rule = ParticleRule(*limits, np.array([2.0, 0, 0, 0.5]), -1.0, 5000)
-    assert [rule.particles(100, np.array([x])) for x in (1, 1 + SD, 9)] == [100, 272, 5000]
+    assert [rule.particles(100, np.array([x])) for x in (1, 1 + SD, 9)] == [100, 256, 5000]
     assert_exact(with_a_poor_fit(0.5, rule), MEAN, SD)
 
 

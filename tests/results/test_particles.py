@@ -217,3 +217,14 @@ def test_the_manuals_jax_estimator_agrees_with_its_numpy_one():
         [names[name](params, 2000, rng) for _ in range(20)] for name in ("estimator", "with_jax")
     )
     assert abs(stats.ttest_ind(first, second).statistic) < Z_LIMIT
+
+
+def test_a_function_may_return_a_bare_zero_at_times():
+    def hits(params, n, rng):
+        effects = rng.normal(params["mean"], 1, (3, n))
+        logs = np.where(np.abs(effects - 1) < 0.5, 0.0, -np.inf)
+        return Particles(logs, effects) if np.isfinite(logs).any(axis=1).all() else -np.inf
+
+    assert "3 units" in str(check_estimator(hits, {"mean": 0.0}, rng=0, replicates=100))
+    step = PM(estimator=hits, n_particles=2, model=model())
+    assert (np.abs(sample_latent(run(step, 20, tune=50), step) - 1) < 0.5).all()

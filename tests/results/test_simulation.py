@@ -101,3 +101,31 @@ def test_a_field_that_is_written_as_a_potential_cannot_be_redrawn():
         step = APM(marginalize="u")
     with pytest.raises(ValueError, match=r"cannot draw \['u'\] from their prior"):
         sample_predictive(run(step, 5, tune=20), step, kind="new")
+
+
+@pytest.mark.slow
+def test_fixed_values_reach_a_model_as_written_even_under_the_priors_seed():
+    with pm.Model():
+        u = pm.Normal("u", pm.Deterministic("centre", pm.Normal("a") + pm.Normal("b")))
+        pm.Normal("y", u, 1e-3, observed=np.ones(2))
+        step, prior = APM(marginalize="u"), pm.sample_prior_predictive(1000, random_seed=0)
+    prior.prior["a"][:] = 50.0
+    sample_predictive(prior, step, 0)
+    y = prior.prior_predictive["y"].values[..., :1]
+    assert_uniform(special.ndtr((y - 50) / np.sqrt(2)))
+    np.testing.assert_allclose(prior.prior["u"], y[..., 0], atol=0.01)
+
+
+@pytest.mark.slow
+def test_states_without_parameters_are_redrawn_and_finding_none_is_said(said):
+    with pm.Model():
+        walked = pm.GaussianRandomWalk("x", init_dist=pm.Normal.dist(), shape=25)
+        pm.Normal("y", walked, pm.HalfNormal("sd", 0.1), observed=np.arange(25.0))
+        step = APM()
+    y = sample_predictive(run(step, 100), step, 0, kind="new").posterior_predictive["y"]
+    assert abs(y[..., -1].mean()) < 2 and not said("No variable looks latent")
+    with pm.Model():
+        pm.Normal("y", pm.Normal("mean"), observed=1.0)
+        step = APM()
+    sample_predictive(run(step, 5), step, kind="new")
+    assert said("No variable looks latent")

@@ -95,6 +95,13 @@ def test_one_particle_gives_pymcs_own_density(distance, sum_stat):
 def test_a_simulator_without_data_or_beside_other_choices_is_refused():
     with pytest.raises(ValueError, match="has no observed="):
         APM(model=by_mean(observed=None, shape=3))
+    with by_mean() as model, pytest.raises(ValueError, match="must move every variable"):
+        pm.Normal("other")
+        APM([model["mean"]])
+    with pm.Model(), pytest.raises(ValueError, match="depends on a random variable"):
+        epsilon = pm.Exponential("epsilon", 1)
+        pm.Simulator("y", simulate, pm.Normal("mean"), 1.0, epsilon=epsilon, observed=DATA)
+        APM()
     with pytest.raises(ValueError, match="leave out estimator= and marginalize="):
         APM(model=by_mean(), estimator=lambda params, n, rng: 0.0)
 

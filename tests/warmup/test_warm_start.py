@@ -100,3 +100,16 @@ def test_other_variables_are_refused(earlier):
         APM(model=groups_model(30, 2)[0], warm_start=earlier)
     with pytest.raises(TypeError, match="from_netcdf"):
         step_for(0.0, warm_start="run.nc")
+
+
+def test_an_earlier_run_with_two_modes_keeps_both():
+    with pm.Model():
+        pm.Normal("y", pm.Normal("x", 0.2, 2, shape=1) ** 2, 0.3, observed=[4.0])
+        idata = run(APM(warm_start=run(APM(), 300)), 300)
+    shares = (flat(idata, "x") > 0).mean(axis=(1, 2))
+    np.testing.assert_allclose(shares, special.expit(0.2), atol=0.15)
+
+
+def test_an_n_that_the_user_gives_wins(earlier):
+    idata = run(step_for(5.0, warm_start=earlier, n_particles=7), 1, tune=1, chains=1)
+    assert idata.sample_stats["n_particles"].item() == 7
