@@ -147,8 +147,11 @@ def test_a_result_of_other_data_or_another_estimator_is_refused(fitted, function
     for other in (effects_step(COUNTS + (SITES == "west")), effects_step(importance="paper")):
         with pytest.raises(ValueError, match="does not come from this step"):
             function(fitted[1], other)
-    with pytest.raises(TypeError, match="RandomEffects"):
-        function(fitted[1], APM(estimator=noisy(), model=theta_model()))
+    step = APM(estimator=noisy(), model=theta_model())
+    with pytest.raises(ValueError, match="pass the step of this run"):
+        function(fitted[1], step)
+    with pytest.raises(TypeError, match="returns only their total"):
+        function(run(step, 2, tune=2), step)
 
 
 def test_a_correlated_run_gives_group_likelihoods_but_no_latent_draws():

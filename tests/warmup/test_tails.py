@@ -194,7 +194,7 @@ def test_n_in_a_corner_stays_near_the_most_that_a_probe_needed():
     needs = [np.array([np.log(20) + np.abs(point).sum(), 0.01, 1]) for point in points]
     sample = Sample(rows, np.full(500, 1 / 500), 500)
     rule = TailNoise(list(points), needs)._fit(20, sample, np.zeros(4), 0.0, 100_000)
-    at_probes, corner = max(rule.particles(20, point) for point in points), np.full(4, 3.0)
+    at_probes, corner = 20 * np.exp(rule.log_factors(points).max()), np.full(4, 3.0)
     assert at_probes > 200 and rule.log_factors(corner) > np.log(10_000)
     assert rule.particles(20, corner) == pytest.approx(3 * at_probes, rel=0.01)
 
