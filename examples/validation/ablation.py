@@ -50,6 +50,7 @@ DEVICES = {
     "uncovered": (math.inf, "funnel"),
     "tunes_walk": (False, "heavy_tails, correlated"),
     "widens_prior_guard": (False, "far_in_the_tail_of_the_prior"),
+    "least_prior_guard": (100.0, "false_mode_by_rounding"),
     "holds_n_while_climbing": (False, "noisy_start_of_an_importance_sampler"),
     "avoids_empty_centre": (False, "ring"),
     "learns_exponent": (False, "noise_falls_fast"),
@@ -70,6 +71,7 @@ SEEDS = {
     **dict.fromkeys(("allows_for_zeros", "long_look", "uncovered"), 16),
     **{"giving_up_margin": 8, "wide_share": 12, "most_understatement": 20, "long_tail": 40},
     "compares_metrics": 2,
+    "least_prior_guard": 12,
 }
 NAMES = [*cases.CASES, *(f"{name}, correlated" for name in cases.CORRELATED), *guided_cases.CASES]
 

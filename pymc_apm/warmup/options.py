@@ -122,6 +122,9 @@ class Options:
     #: Whether the guard on the prior widens to suit the posterior. Case:
     #: far_in_the_tail_of_the_prior.
     widens_prior_guard: bool = True
+    #: Its least width for a user's function, which a rare far proposal would otherwise reach where
+    #: it has lost its digits. Case: false_mode_by_rounding.
+    least_prior_guard: float = 15.0
     #: Transitions per kept draw, as a share of those per independent draw. It gives an ESS of two
     #: thirds of the draws, and wastes 18% of the work.
     thinning: float = 0.75

@@ -29,6 +29,7 @@ _FIRST_STEP, _LONGEST_STEP = 0.1, 1e20
 _HUGE_FALL, _DEEPEST_CUT = 1e4, 0.01
 #: Estimates at each of three points, and the noises by which a gain must show in them.
 _CONFIRMING, _MARGIN = 3, 3.0
+_DRIFTING = 5.0  # a noise that lets a flat axis drift against its prior
 _LONGEST_PATH = 200
 _PATIENCE = 6  # flat rounds, while an axis has yet to show a limit
 _MOST_SWEEPS_AGAIN = 60  # from a later start
@@ -171,6 +172,9 @@ class Search(ModePhase):
         so_far = self.highest_prior - current.log_prior
         if current.log_prior - candidate.log_prior > so_far + 2 * run.options.unconfirmed_fall:
             return False  # so that no single chance finding carries it far
+        moves_several = np.count_nonzero(candidate.position != current.position) > 1
+        if moves_several and run.sampler.tuning.sigma_hat > _DRIFTING:
+            return False  # one axis's true gain would vouch for another's drift
         way = np.linspace(current.position, candidate.position, 3)
         states = run.sampler.estimates(np.repeat(way, _CONFIRMING, axis=0), normals=current.normals)
         logs = np.reshape([state.log_target for state in states], (3, _CONFIRMING))

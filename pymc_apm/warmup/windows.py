@@ -86,6 +86,9 @@ class Windows(Phase):
         if run.settings.walk is None:
             proposal = self.fit.begin(run, modes, proposal)
         tuning = replace(tuning, proposal=proposal)
+        if run.settings.epochs is None and not run.sampler.target.surrogate:
+            around = [modes[0].mean + side * move for move in modes[0].root.T for side in (-2, 2)]
+            tuning = replace(tuning, prior_guard=_prior_guard(run, learnt.modes, around))
         tuning = self._inherit(run, learnt, tuning) if learnt.earlier else tuning
         self.window.fit = tuning.proposal.fit
         return tuning
@@ -195,7 +198,7 @@ class Windows(Phase):
             abs(math.log((1 - (tuning.correlation or 0)) / (1 - (before.correlation or 0)))),
         )
         if not self.is_rising and run.settings.epochs is None:
-            tuning = replace(tuning, prior_guard=_prior_guard(run, self.window))
+            tuning = replace(tuning, prior_guard=_prior_guard(run, learnt.modes, self.window.rows))
             if tuning.correlation is None:
                 with one_thread():
                     tuning, in_tails = self._learn_tails(run, learnt, tuning, sample, centre)
@@ -356,10 +359,11 @@ class Windows(Phase):
         return ""
 
 
-def _prior_guard(run: Run, window: Window) -> float:
+def _prior_guard(run: Run, modes: Modes, rows: list[Array]) -> float:
     """Return a guard that is twice as wide as the log prior varies across the posterior."""
-    rows = window.rows[:: len(window.rows) // 30 + 1]
+    rows = [*rows[:: len(rows) // 30 + 1], *modes.tops]
     logs = [run.sampler.target.evaluate(row)[0] for row in rows]
     if not (run.options.widens_prior_guard and np.isfinite(logs).all()):
         return run.sampler.tuning.prior_guard
-    return max(PRIOR_GUARD, 2 * float(np.ptp(logs)))
+    least = PRIOR_GUARD if run.sampler.target.surrogate else run.options.least_prior_guard
+    return max(least, 2 * float(np.ptp(logs)))
