@@ -21,7 +21,7 @@ COLUMNS = (
     ("accept_rate", "Accept", ".2f", 6),
 )
 _ROOM = 123  # what those need beside PyMC's own, which share out the rest of the width evenly
-_STACKED = "{phase}\n{calls_so_far} calls\nN {n_particles}\nσ̂ {sigma_hat}\nacc {accept_rate}"
+_STACKED = "{phase}\ncalls\n{calls_so_far}\nN {n_particles}\nσ̂ {sigma_hat}\nacc {accept_rate}"
 
 
 def printable(text: str, console: Console) -> str:
@@ -41,12 +41,13 @@ def fields(stats: dict[str, Any]) -> dict[str, Any]:
 
 
 def columns() -> list[TextColumn]:
-    """Return the columns for PyMC's display; in a narrow one, a single column of five lines."""
+    """Return the columns for PyMC's display; in a narrow one, a single column of several lines."""
     cells = {name: f"{{task.fields[{name}]:{style}}}" for name, _, style, _ in COLUMNS}
     console = Console()
     if console.width < _ROOM:
-        text = printable(_STACKED.format(**cells), console)
-        return [TextColumn(text, table_column=cropped("Chain", 13))]
+        text = _STACKED.format(**cells)
+        plain = printable(text, console)
+        return [TextColumn(plain, table_column=cropped("Chain", 8 if plain == text else 10))]
     return [
         TextColumn(cells[name], table_column=cropped(printable(heading, console), width))
         for name, heading, _, width in COLUMNS

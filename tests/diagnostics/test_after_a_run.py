@@ -25,9 +25,11 @@ def test_summary_against_the_draws(idata, tmp_path):
     for chain, theta in enumerate(idata.posterior["theta"].values):
         row, moved = table.loc[chain], np.diff(theta) != 0
         ess = float(az.ess(theta[None]))
+        calls = int(idata.sample_stats["estimator_calls"][chain].sum())
+        assert 995 <= calls <= 1000  # the prior alone rejects a rare proposal
         assert row["accept_rate"] == pytest.approx(moved.mean(), abs=0.002)
         assert row["longest_stall"] == np.diff(np.flatnonzero(moved)).max() - 1
-        assert row["estimator_calls"] == 1000 and row["ess_per_call"] == pytest.approx(ess / 1000)
+        assert row["estimator_calls"] == calls and row["ess_per_call"] == pytest.approx(ess / calls)
         seconds = idata.posterior.attrs["sampling_time"]
         assert row["ess_per_second"] == pytest.approx(ess / (seconds / 2))
         assert row["sigma_hat"] == pytest.approx(np.sqrt(100 / row["n_particles"]), rel=0.35)
