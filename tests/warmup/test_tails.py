@@ -1,5 +1,7 @@
 """What warm-up learns about the tails and the modes, what that costs, and what it admits to."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import special, stats
@@ -163,6 +165,7 @@ def test_a_failure_that_only_the_heavy_tails_reach_is_a_rejection():
 
     chain = None
     chain = started(overflowing)
+    chain.options = replace(chain.options, least_prior_guard=100.0)  # or the prior rejects them
     harness.assert_uniform(stats.norm.cdf(positions(chain, 30_000, tune=300), MEAN, SD))
     assert failures
 
