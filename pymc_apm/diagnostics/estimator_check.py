@@ -13,7 +13,7 @@ from pymc_apm.mcmc.checks import positive_number, whole_number
 from pymc_apm.mcmc.estimator import Values
 from pymc_apm.mcmc.likelihood import noise_level
 from pymc_apm.mcmc.optimal import INDEPENDENCE_SIGMA
-from pymc_apm.numerics.weights import log_mean, pareto_shape
+from pymc_apm.numerics.weights import log_mean, upper_tail_shape
 from pymc_apm.warmup.noise import NOISELESS
 
 _BIAS_SIGMA = 1.1  # noisy enough to show a bias, quiet enough for a mean of weights to be reliable
@@ -191,11 +191,7 @@ def _check_constancy(check: EstimatorCheck, samples: dict[int, Array]) -> None:
 
 
 def _check_tails(check: EstimatorCheck, logs: Array, n: int) -> None:
-    tail = np.sort(logs)[-len(logs) // 6 :]
-    if np.unique(tail).size < 0.8 * tail.size or tail[0] == -np.inf:
-        return  # counts of hits, which are bounded
-    excess = np.expm1(np.minimum(tail[1:] - tail[0], 200))
-    shape = pareto_shape(excess)
+    shape = upper_tail_shape(logs, math.ceil(len(logs) / 6))
     if shape > _HEAVY_SHAPE:
         check.problems["tails"] = (
             f"The estimates have a heavy upper tail (Pareto shape {shape:.2f} at N={n}; above 0.5 "

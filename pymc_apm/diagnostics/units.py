@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 from pymc import Model
 
-from pymc_apm.arrays import Array
 from pymc_apm.mcmc.engine import engine_of
 from pymc_apm.mcmc.particles import Particles, log_means
-from pymc_apm.numerics.weights import pareto_shape
+from pymc_apm.numerics.weights import upper_tail_shape
 
 _NAMED = 5  # units, at most
 _STANDING_OUT = 3.0  # times an even share of the variance
@@ -64,13 +63,8 @@ def heavy_units(repeats: list[Particles], labels: Sequence[Any]) -> str:
         return ""
     with np.errstate(invalid="ignore"):
         largest_shares = np.nan_to_num(logs.max(axis=1) - log_means(logs))
-    shapes = {k: _shape(logs[k]) for k in np.argsort(-largest_shares)[: 2 * _NAMED]}
+    shapes = {
+        k: upper_tail_shape(logs[k], _TAIL + 1) for k in np.argsort(-largest_shares)[: 2 * _NAMED]
+    }
     heavy = sorted((k for k in shapes if shapes[k] > _HEAVY_SHAPE), key=lambda k: -shapes[k])
     return ", ".join(f"{labels[k]} (Pareto shape {shapes[k]:.2f})" for k in heavy[:_NAMED])
-
-
-def _shape(logs: Array) -> float:
-    tail = np.sort(logs)[-_TAIL - 1 :]
-    if np.unique(tail).size < 0.8 * tail.size or tail[0] == -np.inf:
-        return 0.0  # counts of hits, which are bounded
-    return pareto_shape(np.expm1(np.minimum(tail[1:] - tail[0], 200)))

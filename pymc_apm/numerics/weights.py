@@ -32,3 +32,11 @@ def pareto_shape(excesses: Array) -> float:
     Above 0.5 their variance is infinite (Vehtari and others 2024).
     """
     return float(stats.genpareto.fit(excesses / np.median(excesses), 0.2, floc=0)[0])
+
+
+def upper_tail_shape(logs: Array, count: int) -> float:
+    """Return the `pareto_shape` of the ``count`` largest weights, given the logs of all."""
+    tail = np.sort(logs)[-count:]
+    if np.unique(tail).size < 0.8 * tail.size or tail[0] == -np.inf:
+        return 0.0  # counts of hits, which are bounded
+    return pareto_shape(np.expm1(np.minimum(tail[1:] - tail[0], 200)))

@@ -29,7 +29,8 @@ from pymc_apm.step.stand_ins import add_group
 from pymc_apm.workers.pool import Workers
 
 _ERROR, _MOST_PARTICLES = 0.02, 1024  # for blocks
-_FILTER_ERROR, _UNITS = 0.1, 0.03  # the largest error of new passes; the typical one of Particles
+#: The largest error of a part from new passes, and the typical one of a unit of `Particles`.
+_FILTER_ERROR, _UNIT_ERROR = 0.1, 0.03
 _BATCH = 500  # params held at once
 _ONE_BLOCK = (
     "The latent values form one block, so there is none to leave out. Compare models by "
@@ -184,7 +185,11 @@ def _of_parts(idata: Result, step: PseudoMarginalStep, workers: Workers) -> dict
     some = params[:: len(params) // 8 + 1]
     is_own = isinstance(replay.engine, ParticlesEngine)
     is_noisy = is_own or isinstance(replay.engine, Filtering)
-    n = _enough_particles(replay, some, workers, _UNITS if is_own else math.inf) if is_noisy else 1
+    n = (
+        _enough_particles(replay, some, workers, _UNIT_ERROR if is_own else math.inf)
+        if is_noisy
+        else 1
+    )
     rows = workers.map(replay.estimator, _pointwise, [(at, n, k) for k, at in enumerate(params)])
     values = np.repeat(rows, [len(draws) for _, draws in stays], axis=0).reshape(*seeds.shape, -1)
     if is_correlated and not replay.is_near(values.sum(axis=2)):

@@ -15,7 +15,7 @@ from pymc_apm.model.variables import is_discrete, start_of
 from pymc_apm.step import groups
 from pymc_apm.step.core import Core
 
-_PURPOSE = 1
+_PURPOSE = 1  # sets these random numbers apart from others of the same seed
 
 
 def latent_variables(core: Core) -> list[Variable]:

@@ -39,7 +39,7 @@ def simulators_of(model: Model) -> list[Variable]:
     return list(filter(is_simulator, model.observed_RVs))
 
 
-class _Kernel:
+class _Weigher:
     """One simulator with the data as they are now: from its parameters to N log weights."""
 
     def __init__(self, model: Model, rv: Variable, moving: dict[int, str]) -> None:
@@ -105,11 +105,11 @@ class SimulatorEngine(Engine, ModelPart):
             random = {k: p for k, p in given if set(ancestors([p])) & set(model.basic_RVs)}
             self._moving.append({k: f"parameter {k} of {rv.name}" for k in random})
             inputs |= {name: random[k] for k, name in self._moving[-1].items()}
-        self.inputs, self._kernels = inputs, list[_Kernel]()
+        self.inputs, self._weighers = inputs, list[_Weigher]()
 
     def follow(self) -> None:
         pairs = zip(self._simulators, self._moving, strict=True)
-        self._kernels = [_Kernel(self._model, rv, moving) for rv, moving in pairs]
+        self._weighers = [_Weigher(self._model, rv, moving) for rv, moving in pairs]
 
     def prior_terms(self, model: Model) -> list[Variable]:
         rest = [rv for rv in (*model.basic_RVs, *model.potentials) if rv not in self._simulators]
@@ -119,15 +119,15 @@ class SimulatorEngine(Engine, ModelPart):
         """Return the log estimate."""
         total = 0.0
         with np.errstate(all="ignore"):
-            for kernel in self._kernels:
-                total += log_mean(kernel(params, n, rng)) if total > -np.inf else 0.0
+            for weigher in self._weighers:
+                total += log_mean(weigher(params, n, rng)) if total > -np.inf else 0.0
         return total
 
     def contents(self) -> dict[str, Any]:
         found = {}
-        for rv, kernel, moving in zip(self._simulators, self._kernels, self._moving, strict=True):
+        for rv, weigher, moving in zip(self._simulators, self._weighers, self._moving, strict=True):
             found[f"epsilon of {rv.name}"] = GraphValues()[rv.owner.op.epsilon]
-            fixed = (item for item in enumerate(kernel.arguments) if item[0] not in moving)
+            fixed = (item for item in enumerate(weigher.arguments) if item[0] not in moving)
             found |= {f"parameter {k} of {rv.name}": value for k, value in fixed}
         return found
 

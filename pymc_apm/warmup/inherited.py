@@ -42,14 +42,18 @@ class EarlierRun:
         return Sample(self.positions, np.full(count, 1 / count), float(size))
 
     def gaussian(self, most_dense: int) -> tuple[Array, Array]:
-        """Return the draws' mean and a Cholesky factor, of which few draws give the diagonal."""
+        """Return the draws' mean and a Cholesky factor; above ``most_dense``, their sds.
+
+        The correlations are shrunk towards zero by (2 d / draws)², as few draws overrate them.
+        """
         (count, dimension), sds = self.positions.shape, self.positions.std(axis=0)
         mean, sds = self.positions.mean(axis=0), np.where(sds > 0, sds, 0.1)
         if dimension > most_dense:
             return mean, sds
         z, share = (self.positions - mean) / sds, min((dimension / count) ** 2 * 4 + 1e-10, 1.0)
         correlation = (1 - share) * z.T @ z / count + share * np.eye(dimension)
-        return mean, sds[:, None] * np.linalg.cholesky(correlation + np.diag(1.0 - z.any(axis=0)))
+        for_constants = np.diag(np.where(z.any(axis=0), 0.0, 1.0))
+        return mean, sds[:, None] * np.linalg.cholesky(correlation + for_constants)
 
     def mode(self, log_target: float) -> Mode:
         mean, root = self.gaussian(self.positions.shape[1])

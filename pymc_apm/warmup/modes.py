@@ -159,8 +159,9 @@ class Modes:
     def report_prior_tail(self, run: Run, position: Array) -> None:
         """Tell of a parameter whose prior is far lower at ``position`` than at the origin."""
         target = run.sampler.target
-        log_prior = target.evaluate(position)[0]
-        if target.surrogate or "prior_tail" in run.messages.sent or log_prior == -math.inf:
+        if target.surrogate or "prior_tail" in run.messages.sent:
+            return
+        if (log_prior := target.evaluate(position)[0]) == -math.inf:
             return
         moved_back = np.where(np.eye(position.size, dtype=bool), self.origin, position)
         gains = [target.evaluate(point)[0] - log_prior for point in moved_back]

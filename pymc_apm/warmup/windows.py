@@ -190,7 +190,7 @@ class Windows(Phase):
     def _end_window(self, run: Run, learnt: Learnt) -> Tuning:
         before, options, was_average = run.sampler.tuning, run.options, bool(learnt.noise.average)
         tuning, sample = self._learn_proposal(run, learnt.modes)
-        if learnt.earlier and not self.inherited and self._disown(learnt, tuning):
+        if learnt.earlier and not self.inherited and self._drop_warm_start(learnt, tuning):
             return before
         tuning, centre = self._learn_noise(run, learnt, tuning)
         change = max(
@@ -223,7 +223,7 @@ class Windows(Phase):
         self.window = Window(length, tuning.proposal.fit)
         return tuning
 
-    def _disown(self, learnt: Learnt, tuning: Tuning) -> bool:
+    def _drop_warm_start(self, learnt: Learnt, tuning: Tuning) -> bool:
         """Go on without a warm start; say if it lies so far off that warm-up must begin again."""
         assert learnt.earlier is not None
         here, old_centre = tuning.proposal, learnt.earlier.positions.mean(axis=0)
