@@ -15,7 +15,7 @@ from pymc_apm.diagnostics.probe import Seed
 from pymc_apm.fits import effects, search
 from pymc_apm.fits.draws import approximate_draws
 from pymc_apm.fits.objective import Objective
-from pymc_apm.fits.report import Report
+from pymc_apm.fits.report import Report, listed
 from pymc_apm.fits.search import Search
 from pymc_apm.marginal.engine import DerivedEstimator
 from pymc_apm.marginal.model_part import part_of
@@ -33,8 +33,6 @@ from pymc_apm.step.groups import Result
 from pymc_apm.step.methods import APM
 from pymc_apm.step.simulators import simulators_of
 from pymc_apm.step.warm_start import HasDraws
-
-_MOST_NAMED = 6
 
 
 class MonteCarloError(float):
@@ -86,7 +84,7 @@ class Fit(HasDraws):
         objective, search, report = self._objective, self._search, self._report
         title = "Mode of the posterior" if objective.has_prior else "Maximum likelihood"
         if latent := list(objective.target.part.latent):
-            title += f", with {_named(latent)} integrated out"
+            title += f", with {listed(latent)} integrated out"
         line = f"Log-likelihood {self.log_likelihood:.3f}"
         if self.mcse:
             line += f" (Monte Carlo error {self.mcse:.1g})"
@@ -173,17 +171,12 @@ def find_mode(
             )
     if left:
         fit._report.notes.append(
-            f"The random effects {_named(left)} could not be integrated out, so this is a joint "
+            f"The random effects {listed(left)} could not be integrated out, so this is a joint "
             "mode, which can lie far from the posterior's bulk."
         )
     for note in fit._report.notes:
         log.warning(note)
     return fit
-
-
-def _named(variables: list[Variable]) -> str:
-    more = f" and {len(variables) - _MOST_NAMED} more" if len(variables) > _MOST_NAMED else ""
-    return ", ".join(rv.name for rv in variables[:_MOST_NAMED]) + more
 
 
 def _derived(model: Model, latent: list[Variable]) -> Estimator:
@@ -207,14 +200,14 @@ def _check_parameters(
     if integers := list(filter(is_discrete, parameters)):
         raise ValueError(
             f"An integer has no curvature to give a standard error, and these would stay "
-            f"parameters: {_named(integers)}. Name them in marginalize=, or draw them inside the "
+            f"parameters: {listed(integers)}. Name them in marginalize=, or draw them inside the "
             "estimator; or use pm.sample."
         )
     left = [rv for rv in hierarchical if rv not in latent]
     if left and not prior:
         raise ValueError(
             f"The likelihood needs all random effects integrated out, and these would stay "
-            f"parameters: {_named(left)}. Pass APM(marginalize=[...]) with them all, if they do "
+            f"parameters: {listed(left)}. Pass APM(marginalize=[...]) with them all, if they do "
             "not multiply one another. Otherwise use pm.sample."
         )
     return left

@@ -61,21 +61,26 @@ class Estimates:
     def seeds(self, count: int) -> list[int]:
         return self._rng.integers(SEED_LIMIT, size=count).tolist()
 
+    @property
+    def _most_n(self) -> float:
+        costs = self.objective.target.engine.costs
+        most = min(costs.most_n, 100_000)
+        if self.is_correction:
+            return min(most, max(_LONGEST_ESTIMATE / costs.particle, self.n))
+        return most
+
     def tune(self, position: Array, aim: float | None = None) -> None:
         """Raise N until the noise at a position is below the aim, if it can."""
-        target, aim = self.objective.target, aim or self.plan.noise
-        most = min(target.engine.costs.most_n, 100_000)
-        if self.is_correction:
-            most = min(most, max(_LONGEST_ESTIMATE / target.engine.costs.particle, self.n))
+        most, aim = self._most_n, aim or self.plan.noise
         while True:
             sigma = noise_level(self.objective.estimates(position, self.n, self.seeds(12)))
             if sigma <= 1.2 * aim or self.n >= int(most):
                 return
             self.n = int(min(math.ceil(self.n * min((sigma / aim) ** 2, 8)), most))
 
-    def differences(self, points: list[Array], count: int) -> Array:
-        """Return estimates of D as (point, repeat). One that fails counts as zero."""
-        objective, seeds = self.objective, self.seeds(count)
+    def differences(self, points: list[Array], seeds: list[int]) -> Array:
+        """Return estimates of D as (point, seed). One that fails counts as zero."""
+        objective = self.objective
         with objective.likelihood.forgiving():
             rows = [
                 objective.estimates(at, self.n, seeds) - objective.smooth(at)[0] for at in points
@@ -84,11 +89,17 @@ class Estimates:
 
     def value(self, position: Array) -> tuple[float, float]:
         """Return the objective at a position, and its Monte Carlo error."""
-        logs = self.objective.estimates(position, self.n, self.seeds(16))
-        most = np.clip(_FOR_THE_VALUE / self.objective.target.estimate_cost(self.n), 16, 400)
-        count = int(min((noise_level(logs) / self.plan.value_error) ** 2, most))
+        n = self.n
+        while True:
+            logs = self.objective.estimates(position, n, self.seeds(16))
+            most = np.clip(_FOR_THE_VALUE / self.objective.target.estimate_cost(n), 16, 400)
+            count = int(min((noise_level(logs) / self.plan.value_error) ** 2, most))
+            # The particles of one estimate are stratified, so a few large ones beat many small.
+            if not self.is_correction or count < 8 * logs.size or 8 * n > self._most_n:
+                break
+            n *= 8
         if count > logs.size:
-            more = self.objective.estimates(position, self.n, self.seeds(count - logs.size))
+            more = self.objective.estimates(position, n, self.seeds(count - logs.size))
             logs = np.concatenate([logs, more])
         value = _log_means(logs)
         return float(value), float(np.exp(logs - value).std(ddof=1) / math.sqrt(logs.size))
@@ -107,23 +118,35 @@ class _Design:
     def __init__(self, estimates: Estimates, position: Array, root: Array, widths: Array) -> None:
         self._estimates, self.size = estimates, root.shape[1]
         self._h = estimates.plan.h * widths
-        is_crossed = self.size <= _MOST_CROSSED or not estimates.is_correction
-        self._pairs = list(itertools.combinations(range(self.size if is_crossed else 0), 2))
-        axes = np.diag(self._h)
-        diagonals = [(axes[i] + axes[j]) * math.sqrt(2) for i, j in self._pairs]
-        moves = [k * axis for k in (1, -1, 2, -2) for axis in axes]
-        moves += [*diagonals, *(-move for move in diagonals)]
-        self._points = [position, *(position + root @ move for move in moves)]
+        self._axes = (root * self._h).T
+        moves = [k * axis for k in (1, -1, 2, -2) for axis in self._axes]
+        self._points = [position, *(position + move for move in moves)]
+        self._pairs: list[tuple[int, int]] = []
+        self._seeds: list[int] = []
         self.logs = np.zeros((len(self._points), 0))
         objective = estimates.objective
         self._slopes = objective.smooth(position)[1] @ root
         self._curvature = np.zeros((self.size, self.size))
         if estimates.is_correction:
             self._curvature = curvature_along(objective, position, root)
+        else:  # no approximation gives the curvature between the axes
+            self.add_diagonals()
+
+    def add_diagonals(self) -> None:
+        """Add their points, with the random numbers that the others have had."""
+        if self._pairs or self.size == 1:
+            return
+        self._pairs = list(itertools.combinations(range(self.size), 2))
+        moves = [(self._axes[i] + self._axes[j]) * math.sqrt(2) for i, j in self._pairs]
+        points = [self._points[0] + sign * move for sign in (1, -1) for move in moves]
+        self._points += points
+        self.logs = np.vstack([self.logs, self._estimates.differences(points, self._seeds)])
 
     def add(self, count: int) -> None:
         """Make so many more estimates at each point."""
-        self.logs = np.hstack([self.logs, self._estimates.differences(self._points, count)])
+        seeds = self._estimates.seeds(count)
+        self._seeds += seeds
+        self.logs = np.hstack([self.logs, self._estimates.differences(self._points, seeds)])
 
     def _changes(self, logs: Array) -> tuple[Array, Array]:
         """Return those from the centre: at h, -h, 2h and -2h by axis, and along the diagonals."""
@@ -177,19 +200,27 @@ def _reach(root: Array, is_transformed: Array) -> Array:
     return 1 / np.maximum(np.abs(root[is_transformed]).max(axis=0, initial=0), 1)
 
 
+def _is_far(design: _Design, plan: _Plan) -> bool:
+    step, errors = design.judged(design.step)
+    return bool((step > plan.last_step + 2.5 * errors).any())
+
+
 def _measured(design: _Design, plan: _Plan, may_narrow: bool) -> tuple[bool, bool]:
     """Add estimates until they are precise enough, or clearly show the design to be poor.
 
     Returns whether its step may be the last, and whether it is too wide.
     """
     design.add(_FEWEST)
+    # The diagonals are most of the points, and a step that is not the last can do without them.
+    if design.size <= _MOST_CROSSED and not _is_far(design, plan):
+        design.add_diagonals()
     while True:
-        (step, errors), count = design.judged(design.step), design.logs.shape[1]
+        errors, count = design.judged(design.step)[1], design.logs.shape[1]
         (misfits, noise), bend_errors = (
             design.judged(design.misfits),
             design.judged(design.bends)[1],
         )
-        is_far = bool((step > plan.last_step + 2.5 * errors).any())
+        is_far = _is_far(design, plan)
         is_wide = may_narrow and count >= 3 * _FEWEST and (misfits > _MISFIT + 2 * noise).any()
         excess = max(errors.max() / plan.error, bend_errors.max() / _BEND_ERROR) ** 2
         wanted = min(math.ceil(1.1 * count * excess), _MOST_REPEATS)
@@ -263,6 +294,6 @@ def _climb(
     curvature = inverse.T @ (axes * np.maximum(eigenvalues, 0.05) @ axes.T) @ inverse
 
     def value(at: Array) -> float:
-        return float(_log_means(estimates.differences([at], 32)[0]))
+        return float(_log_means(estimates.differences([at], estimates.seeds(32))[0]))
 
     return examined(value, position, curvature, objective.is_transformed, _LEAST_FALL), root

@@ -1,5 +1,7 @@
 """A maximum on the natural scale: estimates, their errors, and sentences on what is not plain."""
 
+from collections.abc import Iterable
+
 import numpy as np
 from pytensor.graph.traversal import ancestors
 
@@ -30,6 +32,13 @@ _TEXTS = {
     Kind.RELABELLED: "There is an equal mode with other labels, at {values}. The errors ignore it.",
     Kind.UNSETTLED: "The search has not settled in {names}.",
 }
+
+
+def listed(items: Iterable[object]) -> str:
+    """Name the first few, and count the rest."""
+    names = list(map(str, items))
+    more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
+    return ", ".join(names[:_MOST_NAMED]) + more
 
 
 class Report:
@@ -107,12 +116,10 @@ class Report:
             self.at(self._position + found.move),
             np.flatnonzero(is_concerned & self._is_parameter),
         )
-        more = f" and {places.size - _MOST_NAMED} more" if places.size > _MOST_NAMED else ""
-        names = ", ".join(self.labels[k] for k in places[:_MOST_NAMED])
-        values = ", ".join(f"{self.labels[k]} = {there[k]:.3g}" for k in places[:_MOST_NAMED])
+        names = listed(self.labels[k] for k in places)
+        values = listed(f"{self.labels[k]} = {there[k]:.3g}" for k in places)
         if places.size:
-            text = _TEXTS[found.kind]
-            self.notes.append(text.format(names=names + more, values=values + more, gap=found.gap))
+            self.notes.append(_TEXTS[found.kind].format(names=names, values=values, gap=found.gap))
 
     def by_variable(self, values: Array) -> dict[str, Array]:
         """Split values like the ``estimates``."""

@@ -43,7 +43,7 @@ def by_laplace(objective: Objective, correct: bool, rng: np.random.Generator) ->
         return Search(rough, "", n)
     if not correct or rough.has(Kind.UNBOUNDED):
         return Search(rough, "Laplace", n)
-    if np.abs(estimates.differences([rough.position], 4)).max() < 1e-6:
+    if np.abs(estimates.differences([rough.position], estimates.seeds(4))).max() < 1e-6:
         return Search(rough, "exactly", n)
     found = monte_carlo.refined(estimates, rough)
     return Search(found, "Laplace, corrected by importance sampling", n, rough.position)
