@@ -20,15 +20,15 @@ from pymc_apm.model.graphs import in_order, makes_draws
 _MANY = 40  # variables, from which PyMC's own way is slow
 
 
-def log_densities(model: Model, sources: list[Variable], is_local: bool = False) -> list[Variable]:
+def log_densities(model: Model, sources: list[Variable], alone: bool = False) -> list[Variable]:
     """Return ``model.logp(vars=sources, sum=False)``.
 
-    With ``is_local``, the other variables need no density at all.
+    With ``alone``, the other variables need no density at all.
     """
     variables = model.basic_RVs
     has_dims = any(hasattr(rv.type, "dims") for rv in variables)
     has_parts = any(map(distributions.is_partly_observed, set(variables).intersection(sources)))
-    if has_dims or has_parts or not (is_local or len(variables) >= _MANY):
+    if has_dims or has_parts or not (alone or len(variables) >= _MANY):
         return model.logp(vars=sources, sum=False)
     return list(map(_Writer(model).log_density, sources))
 

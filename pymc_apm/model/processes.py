@@ -108,12 +108,12 @@ def find(model: Model, *, with_effects: bool = True) -> Found:
     for rv, data in _observed_sizes(model).items():
         lengths[series_name(rv.name)] += data + sizes.get(_missing_part(model, rv), 0)
 
-    def is_local(size: int) -> bool:
+    def suits_filter(size: int) -> bool:
         if size < _MANY:
             return size >= SHORTEST_CHAIN and any(abs(n - size) <= 1 for n in lengths.values())
         return with_effects or any(_MOST_SERVED * size >= n >= size / 2 for n in lengths.values())
 
-    long = [rv for rv, size in sizes.items() if size >= _MANY or is_local(size)]
+    long = [rv for rv, size in sizes.items() if size >= _MANY or suits_filter(size)]
     driving, series = (
         _driving(model, long),
         [rv for rv in sizes if sizes[rv] > 1 and _is_series(rv)],
@@ -121,7 +121,7 @@ def find(model: Model, *, with_effects: bool = True) -> Found:
     if not (in_loops or series or driving):
         return Found([], False)
     # A start that cannot be drawn, as from a flat prior, stays a parameter.
-    optional = [*(loop[0] for loop in in_loops), *(rv for rv in long if is_local(sizes[rv]))]
+    optional = [*(loop[0] for loop in in_loops), *(rv for rv in long if suits_filter(sizes[rv]))]
     chosen = [*(rv for loop in in_loops for rv in loop[1:]), *series, *driving]
     chosen += [rv for rv in optional if can_draw(model, rv)]
     return Found(with_descendants(model, chosen), bool(in_loops))

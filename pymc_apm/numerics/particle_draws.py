@@ -25,7 +25,7 @@ _LARGEST_COUNT = 2.0**53  # up to which a float holds every whole number
 
 
 @numba.njit(forceinline=True, **FAST)
-def gamma_attempt(key: np.uint64, counter: int, shape: float) -> float:
+def _gamma_attempt(key: np.uint64, counter: int, shape: float) -> float:
     """Return a draw, or -1 if it is rejected. A shape below one is first raised by one."""
     normal = math.sqrt(-2 * log(uniform(key, counter))) * circle(uniform(key, counter + 1) - 0.5)[0]
     d = (shape + 1 if shape < 1 else shape) - 1 / 3
@@ -52,22 +52,30 @@ def _normals(key: np.uint64, means: Array, sds: Array, out: Array) -> None:
         out[i] = means[i] + sds[i] * out[i] if sds[i] > 0 else np.nan
 
 
-@subroutine
-def _gammas(key: np.uint64, shapes: Array, out: Array) -> None:
-    """For a shape s below one, G(s) = G(s + 1) U^(1/s)."""
-    size, small = out.size, 0
+@numba.njit(forceinline=True, **FAST)
+def standard_gammas(key: np.uint64, size: int, shapes: Array, out: Array) -> None:
+    """Fill ``out``, with no meaning where a shape is negative or not finite.
+
+    For a shape s below one, G(s) = G(s + 1) U^(1/s).
+    """
+    small = 0
     for i in range(size):
-        draw = gamma_attempt(key, size + 3 * i, shapes[i])
-        out[i] = draw if 0 < shapes[i] < np.inf else np.nan
+        out[i] = _gamma_attempt(key, size + 3 * i, shapes[i])
         small += 1 if shapes[i] < 1 else 0
     for i in range(size):
         counter = size + 3 * i
-        while out[i] < 0:
+        while out[i] < 0 and 0 <= shapes[i] < np.inf:
             counter += 3 * size
-            out[i] = gamma_attempt(key, counter, shapes[i])
+            out[i] = _gamma_attempt(key, counter, shapes[i])
     for i in range(size if small else 0):
-        out[i] *= any_exp(log(uniform(key, i)) / shapes[i]) if shapes[i] < 1 else 1.0
-        out[i] = SMALLEST if out[i] < SMALLEST else out[i]
+        out[i] *= any_exp(log(uniform(key, i)) / abs(shapes[i])) if shapes[i] < 1 else 1.0
+
+
+@subroutine
+def _gammas(key: np.uint64, shapes: Array, out: Array) -> None:
+    standard_gammas(key, out.size, shapes, out)
+    for i in range(out.size):
+        out[i] = max(out[i], SMALLEST) if 0 < shapes[i] < np.inf else np.nan
 
 
 @numba.njit(forceinline=True, **FAST)

@@ -17,14 +17,11 @@ from pymc_apm.arrays import Array
 from pymc_apm.numerics.caching import cached
 from pymc_apm.numerics.count_quantiles import CHANCE, CHUNK, COUNT, MEAN, columns, draw_counts
 from pymc_apm.numerics.parameter_rules import BINOMIAL_NEEDS, LARGEST_POISSON, POISSON_NEEDS
-from pymc_apm.numerics.particle_draws import gamma_attempt
+from pymc_apm.numerics.particle_draws import standard_gammas
 from pymc_apm.numerics.vector_math import (
     FAST,
-    any_exp,
     as_float,
     as_integer,
-    log,
-    uniform,
 )
 from pymc_apm.patches.generators import next_uint64
 
@@ -111,22 +108,12 @@ def poissons(key: np.uint64, means: Array) -> Array:
 
 @_linked(_FLOATS, _FLOATS, _FLOATS)
 def _fill_gammas(key: np.uint64, size: int, shapes: Array, scales: Array, out: Array) -> int:
-    """For a shape s below one, G(s) = G(s + 1) U^(1/s)."""
-    invalid = small = 0
+    invalid = 0
     for i in range(size):
         invalid += 1 if (shapes[i] < 0) | (scales[i] < 0) else 0
-        small += 1 if shapes[i] < 1 else 0
     if invalid:
         return invalid
-    for i in range(size):
-        out[i] = gamma_attempt(key, size + 3 * i, shapes[i])
-    for i in range(size):
-        counter = size + 3 * i
-        while out[i] < 0 and shapes[i] < np.inf:
-            counter += 3 * size
-            out[i] = gamma_attempt(key, counter, shapes[i])
-    for i in range(size if small else 0):
-        out[i] *= any_exp(log(uniform(key, i)) / abs(shapes[i])) if shapes[i] < 1 else 1.0
+    standard_gammas(key, size, shapes, out)
     for i in range(size):
         out[i] = (out[i] if shapes[i] < np.inf else shapes[i]) * scales[i]
     return 0

@@ -66,7 +66,7 @@ class DerivedFilter(IntegratingEngine):
             self.start = {value.name: start[value.name] for value in self.values}
             left = {*self.latent, *process.involved}
             self._others = [source for source in sources_of(model) if source not in left]
-            densities = log_densities(model, self._others, is_local=True)
+            densities = log_densities(model, self._others, alone=True)
             self._prior_terms = [without_idle_draws(graph).sum() for graph in densities]
         ends = np.cumsum([0, *(example.size for example in self.start.values())]).tolist()
         self._parts = list(itertools.starmap(slice, itertools.pairwise(ends)))
