@@ -13,7 +13,7 @@ from tests.helpers import run
 from tests.runs.stored_models import DOSE, DRAWS, OPTIONS, STEPS
 
 STORED = sorted(Path(__file__).parents[1].glob("models-*/*"))
-VERSIONS = {"models-2": 0, "models-3": 1}  # of the estimator
+VERSIONS = {"models-2": 0, "models-3": 1, "models-4": 2}  # of the estimator
 each_stored = pytest.mark.parametrize("stored", STORED, ids=lambda p: f"{p.parent.name} {p.name}")
 
 
