@@ -8,14 +8,11 @@ from pathlib import Path
 from pymc_apm.mcmc.messages import KEPT
 
 ROOT = Path(__file__).resolve().parents[1]
-PAGE = ROOT / "docs" / "messages.md"
+PAGE, EXPLAINED = ROOT / "docs" / "messages.md", ROOT / "docs" / "troubleshooting.md"
 INTRODUCTION = """# Index of messages
 
-Each line is the first sentence of a message, with … where it names something of yours. The rest of
-the message says what to do, and the heading links to the background. Warnings during a run, errors
-inside your own functions, and errors that need more explanation are under
-[Troubleshooting](troubleshooting.md).
-`python docs/refresh.py` writes this page.
+Each line is how a message begins, with … where it names something of yours. The rest of the message
+says what to do. Messages that need more explanation are under [Troubleshooting](troubleshooting.md).
 """
 #: The start of a module's path, and its heading. The first match counts.
 TOPICS = {
@@ -29,10 +26,14 @@ TOPICS = {
     "runs/three_step": "[The three-step method](paper.md)",
     "runs|workers": "[Checkpoints and workers](long-runs.md)",
     "fits": "[A fit without a chain](fits.md)",
-    "summary": "[Warnings as `summary` repeats them](troubleshooting.md#warnings)",
     "": "[The step and your own estimator](estimators.md)",
 }
 _REFUSAL = "Cannot integrate the latent variables out: "
+#: Where a main clause ends, and its reason or its details begin.
+_CLAUSE_END = re.compile(
+    r"(?<!')[:;] | \((?!…, |n…|units|lowest)|, (?=(got|so|which|but|because|as|such|since|not|like|for"
+    r"|on|at|where|whose|and|in that|with up|from|or [a-z]+s) )"
+)
 _CALLS = re.compile(
     r"(?!NotImplemented|Attribute)\w*Error|Refusal|Unsupported|NotCompilable|_NotRepeated"
     r"|log\.(warning|info)|warnings\.warn|check\._notes\.append"
@@ -72,7 +73,7 @@ def _part(node, scope, module):
 
 
 def _first_sentence(text, call, module=""):
-    text = re.sub(r"\{\w*(![rs])?(:[^}]*)?\}|%[.\d]*[sdf]", "…", text)
+    text = re.sub(r"\{\w*(![rs])?(:[^}]*)?\}|%[.\d]*[sdfr]", "…", text)
     text = re.sub("…+", "…", re.split(r"(?<=[.?])\s+|\n", text)[0])
     if call == "Unsupported":
         subject = "summing … out from under …" if ".mixed." in module else "…"
@@ -95,7 +96,7 @@ def _stands_alone(sentence):
     """Whether it is a whole sentence, with enough words of its own to be looked up."""
     own = sentence.removeprefix(_REFUSAL)
     is_part = re.match(r"… [A-Z]|…:", own) or own.endswith("… ….")
-    words = re.findall(r"[A-Za-z_]{2,}", own)
+    words = re.findall(r"[A-Za-z_]{2,}", re.sub(r"^… (is … in …, but )?must be|got …", "", own))
     least = 3 if own.endswith(("…", "….")) else 2
     return own.endswith((".", "?", "…")) and not is_part and len(words) >= least
 
@@ -110,9 +111,26 @@ def _message_of(node):
     return "", None
 
 
+def _says_enough(clause):
+    return len(re.findall(r"[A-Za-z_]{2,}", clause)) >= (5 if clause.endswith("…") else 4)
+
+
+def _main_clause(sentence):
+    own = sentence.removeprefix(_REFUSAL)
+    heads = (own[: end.start()] for end in _CLAUSE_END.finditer(own))
+    head = next(filter(_says_enough, heads), None)
+    return sentence.replace(own, head.removesuffix(".") + ".") if head else sentence
+
+
+def _is_explained(sentence):
+    """Whether the page on troubleshooting has a heading that begins as it does."""
+    return f"### {' '.join(sentence.removesuffix('.').split()[:4])}" in EXPLAINED.read_text("utf-8")
+
+
 def _lines(sentences):
-    """Sort the sentences, and give the refusals' common beginning once."""
-    ordered = sorted(sentences, key=lambda s: (s.lower(), s))
+    """Sort their main clauses, and give the refusals' common beginning once."""
+    ordered = sorted(set(map(_main_clause, sentences)), key=lambda s: (s.lower(), s))
+    ordered = [own for own in ordered if own.startswith(_REFUSAL) or not _is_explained(own)]
     reasons = [own.replace(_REFUSAL, "    ") for own in ordered if own.startswith(_REFUSAL)]
     others = [own for own in ordered if not own.startswith(_REFUSAL)]
     return [*others, _REFUSAL.strip(), *reasons] if reasons else others
@@ -125,7 +143,7 @@ def text():
         place = path.relative_to(ROOT / "pymc_apm").as_posix()
         if not _INNER.match(place):
             found[next(start for start in TOPICS if re.match(start, place))].update(messages(path))
-    found["summary"] = {_first_sentence(own, "") for _, own in KEPT.values()}
+    found[""].update(_first_sentence(own, "") for _, own in KEPT.values())
     sections = (
         f"\n## {TOPICS[start]}\n\n```text\n" + "\n".join(_lines(own)) + "\n```\n"
         for start, own in found.items()

@@ -12,6 +12,9 @@ count is ⌊Q⌋, unless Q lies within δ of a whole number; in those few cases 
 δ is found numerically: it is over twice any error against the incomplete beta and gamma functions,
 which the tests check for means up to 3,000, where δ is 1e-7.
 Nothing is rejected, so the loops have no branches and vectorise. `plain_draws` is the twin.
+
+Giles (2016) is Algorithm 955, ACM Transactions on Mathematical Software 42(1). Giles and Beentjes
+(2024) is in Lecture Notes in Computer Science 14749.
 """
 
 import math

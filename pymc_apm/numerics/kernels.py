@@ -6,6 +6,7 @@ exists once, and a call does not pay for passing its dozens of arrays.
 
 A kernel's arguments are arrays, numbers, records, routines, lists of routines, and tuples of these.
 An array without axes stands for the number that it holds at the time of the call.
+Kernels pass ``np.int64(0)`` where a bare 0 would make Numba compile the callee twice.
 """
 
 import ctypes

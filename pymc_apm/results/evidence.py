@@ -99,6 +99,20 @@ def log_evidence(
     ValueError
         If a prior is improper or does not integrate to one, or the result does not come
         from this step and its data.
+
+    Notes
+    -----
+    A Pareto shape above 0.7 gives a warning. The priors are treated as follows.
+
+    - ``Flat``, ``HalfFlat``, ``ICAR``, and ``ordered`` or another joint transform that is not the
+      default, are refused.
+    - ``CAR`` gets the constant that PyMC leaves out.
+    - ``LKJCorr`` and ``LKJCholeskyCov`` get the true LKJ density, which PyMC's is not before
+      version 6.4. There a random ``eta`` is refused.
+    - Under a transform that cuts off a part, the prior counts as truncated. If the share cut off
+      depends on other variables, it is refused; use ``pm.Truncated``.
+    - An unknown distribution or transform must integrate to one for each value. A joint density of
+      several values is taken to do so, with a warning.
     """
     core = core_of_result(idata, step).owning_all()
     correction = _correction(core)

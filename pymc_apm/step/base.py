@@ -1,4 +1,10 @@
-"""The `BlockedStep` under PM and APM: PyMC's hooks around one `Chain`."""
+"""The `BlockedStep` under PM and APM: PyMC's hooks around one `Chain`.
+
+A chain begins with `set_rng` in PyMC 5 and `setup_chain` in PyMC 6. Both reset everything, because
+one step object serves successive chains and calls. A worker's point lives in shared memory, so the
+step copies what it keeps, and returns arrays only. The statistic is ``accept_rate`` because NUTS's
+``acceptance_rate`` would overwrite one of that name.
+"""
 
 import functools
 import time

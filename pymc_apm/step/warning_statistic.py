@@ -1,4 +1,7 @@
-"""Messages that travel to the main process as PyMC's ``warning`` statistic, and show once."""
+"""Messages that travel to the main process as PyMC's ``warning`` statistic, and show once.
+
+PyMC drops every statistic whose name begins so, which is why results keep ``message_flags``.
+"""
 
 import logging
 import secrets

@@ -49,6 +49,22 @@ class ParticleFilter(BuiltIn):
     simulate_observation : callable, optional
         ``simulate_observation(params, t, x, rng)`` draws one ``y`` per particle, for
         `sample_predictive`.
+
+    Notes
+    -----
+    Memory does not grow with the length of the series. Compiled draws have the law of NumPy's, but
+    a seed gives other numbers, and counts may be whole numbers held as floats. These compile:
+
+    - NumPy as far as Numba knows it; also ``np.tile``, ``np.c_``, lists in ``np.array`` and
+      ``np.stack``, ``@`` on integers, ``.astype(int)``, ``.clip``, ``.round``, and ``axis=`` and
+      ``keepdims=`` in reductions;
+    - a variable that is a number on one path and an array on another;
+    - plain or decorated helpers, ``functools.partial``, and the filter's own other functions;
+    - ``logsumexp``, ``softmax``, ``comb``, ``factorial`` and the elementwise ``scipy.special``;
+    - from ``scipy.stats``, frozen or not, ``logpmf`` and ``pmf`` of poisson, binom, nbinom,
+      betabinom, bernoulli and geom; ``logpdf`` and ``pdf`` of norm, halfnorm, lognorm, t, cauchy,
+      laplace, logistic, uniform, expon, gamma, invgamma, chi2, weibull_min and beta; and the tails
+      of norm.
     """
 
     _engine: FilterEngine
