@@ -11,8 +11,9 @@ ROOT = Path(__file__).resolve().parents[1]
 PAGE, EXPLAINED = ROOT / "docs" / "messages.md", ROOT / "docs" / "troubleshooting.md"
 INTRODUCTION = """# Index of messages
 
-Each line is how a message begins, with … where it names something of yours. The rest of the message
-says what to do. Messages that need more explanation are under [Troubleshooting](troubleshooting.md).
+Each line is how a message begins, with … where it names something of yours. The rest of it
+says what to do. Messages that need more explanation are under
+[Troubleshooting](troubleshooting.md).
 """
 #: The start of a module's path, and its heading. The first match counts.
 TOPICS = {
@@ -31,7 +32,8 @@ TOPICS = {
 _REFUSAL = "Cannot integrate the latent variables out: "
 #: Where a main clause ends, and its reason or its details begin.
 _CLAUSE_END = re.compile(
-    r"(?<!')[:;] | \((?!…, |n…|units|lowest)|, (?=(got|so|which|but|because|as|such|since|not|like|for"
+    r"(?<!')[:;] | \((?!…, |n…|units|lowest)"
+    r"|, (?=(got|so|which|but|because|as|such|since|not|like|for"
     r"|on|at|where|whose|and|in that|with up|from|or [a-z]+s) )"
 )
 _CALLS = re.compile(

@@ -42,6 +42,8 @@ def _long_run_variance(series: Array, batch_size: int | None = None) -> Array:
 def inefficiency_factor(draws: Any, *, batch_size: int | None = None) -> Any:
     """Estimate how many draws are worth one independent draw, by overlapping batch means.
 
+    It counts stored draws; multiply by ``steps_per_draw`` for transitions.
+
     Parameters
     ----------
     draws : result of pm.sample, Dataset, DataArray or array_like

@@ -44,7 +44,7 @@ def sample(
     """Sample like ``pm.sample``, with checkpoints, on any executor.
 
     The same seed gives the same draws as ``pm.sample``, wherever the chains run and however often
-    they are interrupted.
+    they are interrupted, unless the step takes on variables that it had left to NUTS.
 
     Parameters
     ----------
