@@ -56,20 +56,22 @@ SIZES = {
     "mixed model, {:,} rows": (
         lambda rows: many_covariates(None, 5, rows // 10),
         (10_000, 100_000, 1_000_000),
+        ["z"],
     ),
-    "hidden Markov model, {:,} steps": (hidden_markov, (10_000, 100_000)),
-    "occupancy, {:,} sites": (occupancy, (1000, 10_000)),
+    "hidden Markov model, {:,} steps": (hidden_markov, (10_000, 100_000), ["states"]),
+    "occupancy, {:,} sites": (occupancy, (1000, 10_000), ["z", "site"]),
 }
 
 
-def by_size(label, make, size):
+def by_size(label, make, size, latent):
+    """The latent variables are named, as a race would add a whole warm-up to the building."""
     model = make(size)
     tracemalloc.start()  # and the caches are filled
-    APM(model=model)
+    APM(marginalize=latent, model=model)
     megabytes = tracemalloc.get_traced_memory()[1] / 1e6
     tracemalloc.stop()
     started = time.process_time()
-    core = core_of(APM(model=model))
+    core = core_of(APM(marginalize=latent, model=model))
     building, position = time.process_time() - started, core.optimum().position
     params, rng = core.target.evaluate(position)[1], np.random.default_rng(0)
     started = time.process_time()
@@ -85,5 +87,9 @@ if __name__ == "__main__":
     headings = ["covariates", "least ESS", "gradients and estimates per effective draw"]
     print(tables.table(headings, list(map(by_covariates, (50, 200)))), flush=True)
     headings = ["model", "building the step", "a gradient and an estimate", "peak memory, MB"]
-    rows = [by_size(label, make, n) for label, (make, sizes) in SIZES.items() for n in sizes]
+    rows = [
+        by_size(label, make, n, latent)
+        for label, (make, sizes, latent) in SIZES.items()
+        for n in sizes
+    ]
     print(tables.table(headings, rows))
