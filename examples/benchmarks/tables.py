@@ -29,6 +29,7 @@ OUTSIDE = {
     "radon": ("linear mixed model", WRITTEN),
     "seeds": ("binomial GLMM", BOTH),
     "glmm1": ("Poisson GLMM", BOTH),
+    # The non-centred form takes nutpie ten times longer.
     "election88": ("logistic GLMM, five factors", WRITTEN),
     "many_covariates": ("logistic GLMM, 200 covariates", WRITTEN),
     "lsat": ("Rasch model", WRITTEN),
