@@ -68,7 +68,8 @@ DEVICES = {
 }
 #: Four seeds show what most devices do. These matter in few runs, or each run is long.
 SEEDS = {
-    **dict.fromkeys(("allows_for_zeros", "long_look", "uncovered"), 16),
+    **dict.fromkeys(("allows_for_zeros", "holds_n_while_climbing", "acceptance_aims"), 16),
+    **dict.fromkeys(("long_look", "uncovered"), 64),
     **{"giving_up_margin": 8, "wide_share": 12, "most_understatement": 20, "long_tail": 40},
     "compares_metrics": 2,
     "least_prior_guard": 12,
