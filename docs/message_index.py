@@ -30,6 +30,7 @@ TOPICS = {
     "": "[The step and your own estimator](estimators.md)",
 }
 _REFUSAL = "Cannot integrate the latent variables out: "
+_WORD = re.compile(r"[A-Za-z_]{2,}")
 #: Where a main clause ends, and its reason or its details begin.
 _CLAUSE_END = re.compile(
     r"(?<!')[:;] | \((?!…, |n…|units|lowest)"
@@ -98,7 +99,7 @@ def _stands_alone(sentence):
     """Whether it is a whole sentence, with enough words of its own to be looked up."""
     own = sentence.removeprefix(_REFUSAL)
     is_part = re.match(r"… [A-Z]|…:", own) or own.endswith("… ….")
-    words = re.findall(r"[A-Za-z_]{2,}", re.sub(r"^… (is … in …, but )?must be|got …", "", own))
+    words = _WORD.findall(re.sub(r"^… (is … in …, but )?must be|got …", "", own))
     least = 3 if own.endswith(("…", "….")) else 2
     return own.endswith((".", "?", "…")) and not is_part and len(words) >= least
 
@@ -114,7 +115,7 @@ def _message_of(node):
 
 
 def _says_enough(clause):
-    return len(re.findall(r"[A-Za-z_]{2,}", clause)) >= (5 if clause.endswith("…") else 4)
+    return len(_WORD.findall(clause)) >= (5 if clause.endswith("…") else 4)
 
 
 def _main_clause(sentence):
@@ -124,15 +125,16 @@ def _main_clause(sentence):
     return sentence.replace(own, head.removesuffix(".") + ".") if head else sentence
 
 
-def _is_explained(sentence):
-    """Whether the page on troubleshooting has a heading that begins as it does."""
-    return f"### {' '.join(sentence.removesuffix('.').split()[:4])}" in EXPLAINED.read_text("utf-8")
+def _has_heading(sentence, page):
+    """Whether a heading of the page begins as the sentence does."""
+    return f"### {' '.join(sentence.removesuffix('.').split()[:4])}" in page
 
 
 def _lines(sentences):
     """Sort their main clauses, and give the refusals' common beginning once."""
     ordered = sorted(set(map(_main_clause, sentences)), key=lambda s: (s.lower(), s))
-    ordered = [own for own in ordered if own.startswith(_REFUSAL) or not _is_explained(own)]
+    page = EXPLAINED.read_text("utf-8")
+    ordered = [own for own in ordered if own.startswith(_REFUSAL) or not _has_heading(own, page)]
     reasons = [own.replace(_REFUSAL, "    ") for own in ordered if own.startswith(_REFUSAL)]
     others = [own for own in ordered if not own.startswith(_REFUSAL)]
     return [*others, _REFUSAL.strip(), *reasons] if reasons else others

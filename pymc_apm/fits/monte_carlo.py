@@ -200,8 +200,8 @@ def _reach(root: Array, is_transformed: Array) -> Array:
     return 1 / np.maximum(np.abs(root[is_transformed]).max(axis=0, initial=0), 1)
 
 
-def _is_far(design: _Design, plan: _Plan) -> bool:
-    step, errors = design.judged(design.step)
+def _is_far(step: Array, errors: Array, plan: _Plan) -> bool:
+    """Whether a step is too long to be the last, by more than its Monte Carlo errors explain."""
     return bool((step > plan.last_step + 2.5 * errors).any())
 
 
@@ -212,15 +212,15 @@ def _measured(design: _Design, plan: _Plan, may_narrow: bool) -> tuple[bool, boo
     """
     design.add(_FEWEST)
     # The diagonals are most of the points, and a step that is not the last can do without them.
-    if design.size <= _MOST_CROSSED and not _is_far(design, plan):
+    if design.size <= _MOST_CROSSED and not _is_far(*design.judged(design.step), plan):
         design.add_diagonals()
     while True:
-        errors, count = design.judged(design.step)[1], design.logs.shape[1]
+        (step, errors), count = design.judged(design.step), design.logs.shape[1]
         (misfits, noise), bend_errors = (
             design.judged(design.misfits),
             design.judged(design.bends)[1],
         )
-        is_far = _is_far(design, plan)
+        is_far = _is_far(step, errors, plan)
         is_wide = may_narrow and count >= 3 * _FEWEST and (misfits > _MISFIT + 2 * noise).any()
         excess = max(errors.max() / plan.error, bend_errors.max() / _BEND_ERROR) ** 2
         wanted = min(math.ceil(1.1 * count * excess), _MOST_REPEATS)
